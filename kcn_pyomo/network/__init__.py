@@ -1,0 +1,1 @@
+"""The network model: instances, queues, costs, compiled loads and the evaluator."""

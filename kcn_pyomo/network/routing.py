@@ -1,0 +1,96 @@
+"""Shortest paths to the nearest server, for many requests at once."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from kcn_pyomo.network.arrays import Floats, Ints, offsets, ranges
+from kcn_pyomo.network.links import LinkTable
+
+_CELLS_PER_BATCH = 4_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Routes:
+    """Route r starts at node `source[r]`. Its objects come back over `links[start[r]:start[r+1]]`,
+    listed from the source outwards, so the nodes that may cache are those links' targets."""
+
+    source: Ints
+    start: Ints
+    links: Ints
+
+    def followed_by(self, other: "Routes") -> "Routes":
+        return Routes(
+            np.concatenate((self.source, other.source)),
+            np.concatenate((self.start, other.start[1:] + self.start[-1])),
+            np.concatenate((self.links, other.links)),
+        )
+
+
+class Router:
+    """Ties go to the server, and then to the link, that is listed first.
+
+    The rule does not depend on the order in which Dijkstra's algorithm visits nodes, so routes are
+    the same on every run, and those of one item merge and never part.
+    """
+
+    def __init__(self, node_count: int, links: LinkTable) -> None:
+        self._node_count = node_count
+        self._links = links
+        ends = links.source.astype(np.int32), links.target.astype(np.int32)
+        self._graph = sparse.csr_array((links.weight, ends), shape=(node_count, node_count))
+
+    def components(self) -> Ints:
+        """A number per node, equal for nodes that can reach each other."""
+        return csgraph.connected_components(self._graph)[1]
+
+    def nearest(self, sources: Ints, first: Ints, counts: Ints, servers: Ints) -> Ints:
+        """For each source, the nearest of `servers[first : first + count]`."""
+        nearest = servers[first]
+        several = np.flatnonzero(counts > 1)
+        candidates = servers[ranges(first[several], counts[several])]
+        asker = np.repeat(several, counts[several])
+        length = np.empty(len(candidates))
+        for members, rows, distance in self._distances(candidates):
+            length[members] = distance[rows, sources[asker[members]]]
+        order = np.lexsort((length, asker))
+        nearest[several] = candidates[order[offsets(counts[several])[:-1]]]
+        return nearest
+
+    def routes(self, sources: Ints, servers: Ints) -> Routes:
+        """A shortest path for each connected pair of source and server."""
+        route_of_hop, link_of_hop = [np.empty(0, np.int64)], [np.empty(0, np.int64)]
+        for members, rows, distance in self._distances(servers):
+            inbound = self._inbound_links(distance)
+            at = sources[members]
+            while len(members):
+                link = inbound[rows, at]
+                moving = link < len(self._links)
+                members, rows, link = members[moving], rows[moving], link[moving]
+                route_of_hop.append(members)
+                link_of_hop.append(link)
+                at = self._links.source[link]
+        route = np.concatenate(route_of_hop)
+        start = offsets(np.bincount(route, minlength=len(sources)))
+        return Routes(sources, start, np.concatenate(link_of_hop)[np.argsort(route, kind="stable")])
+
+    def _distances(self, servers: Ints) -> Iterator[tuple[Ints, Ints, Floats]]:
+        """Batches of: indices into `servers`, the row of each, and rows of distances to nodes."""
+        distinct, row = np.unique(servers, return_inverse=True)
+        batch = max(1, _CELLS_PER_BATCH // max(self._node_count, len(self._links), 1))
+        for first in range(0, len(distinct), batch):
+            members = np.flatnonzero((row >= first) & (row < first + batch))
+            distance = csgraph.dijkstra(self._graph, indices=distinct[first : first + batch])
+            yield members, row[members] - first, distance
+
+    def _inbound_links(self, distance: Floats) -> Ints:
+        """Per row and node, the last link of the shortest path; one past the end if none."""
+        links = self._links
+        before, after = distance[:, links.source], distance[:, links.target]
+        row, link = np.nonzero((before + links.weight == after) & (before < after))
+        inbound = np.full(distance.shape, len(links))
+        np.minimum.at(inbound, (row, links.target[link]), link)
+        return inbound
