@@ -1,0 +1,1 @@
+"""Pyomo blocks: the placement, the loads it causes and what those loads cost."""
