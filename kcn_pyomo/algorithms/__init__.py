@@ -1,0 +1,1 @@
+"""Methods that turn a compiled instance into a placement and a bound."""

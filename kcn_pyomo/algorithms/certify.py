@@ -1,0 +1,135 @@
+"""The methods that close a gap. Each goes one stage further than the last:
+
+1. primal-dual steps on the relaxation, rounded and improved by local search;
+2. the relaxation as an LP in HiGHS, over the variables that stage 1 could not fix;
+3. the MILP, over those that stage 2 could not fix.
+"""
+
+import math
+from dataclasses import dataclass
+
+from kcn_pyomo.algorithms.dual_bound import DualBound
+from kcn_pyomo.algorithms.first_order import PrimalDual
+from kcn_pyomo.algorithms.greedy import greedy
+from kcn_pyomo.algorithms.local_search import improve
+from kcn_pyomo.algorithms.milp import TangentModel
+from kcn_pyomo.algorithms.search import Search
+from kcn_pyomo.errors import InputError
+from kcn_pyomo.network.arrays import Floats
+from kcn_pyomo.network.forest import Forest
+
+# Sizes are in terms. Each costs a few Pyomo objects and HiGHS rows: about 5 kB in all.
+MOST_MILP_TERMS = 200_000
+MOST_LP_TERMS = 20_000  # beyond this, primal-dual steps reach any useful gap sooner
+_STEPS_BEFORE_LP = 60
+_MOST_STEPS = 3000
+
+
+@dataclass
+class _Remainder:
+    """Where the optimum still may be, and the loads that the relaxation expects there."""
+
+    forest: Forest
+    expected_load: Floats
+
+
+def relax(search: Search, most_steps: int = _MOST_STEPS) -> None:
+    rest = _first_order(search, most_steps)
+    if rest is not None and rest.forest.term_count <= MOST_LP_TERMS:
+        TangentModel(search, rest.forest, rest.expected_load).solve_relaxation()
+    search.drop_unused_items()
+
+
+def exact(search: Search) -> None:
+    refuse_if_too_large(search.forest, "exact", "Use auto, which certifies a gap at any size.")
+    if (rest := _first_order(search, _MOST_STEPS // 3)) is not None:
+        branch_and_bound(search, rest.forest, rest.expected_load)
+    search.drop_unused_items()
+
+
+def auto(search: Search) -> None:
+    if search.budget.spent:
+        return
+    # Greedy is there as a floor on quality. Where it is slow, the relaxation must not wait for it.
+    small = search.forest.term_count <= MOST_LP_TERMS
+    if small:
+        _offer_greedy(search)
+    rest = _first_order(search, _MOST_STEPS, offer_greedy=not small)
+    if rest is not None and rest.forest.term_count <= MOST_LP_TERMS:
+        branch_and_bound(search, rest.forest, rest.expected_load)
+    search.drop_unused_items()
+
+
+def refuse_if_too_large(forest: Forest, what: str, alternative: str) -> None:
+    if forest.term_count > MOST_MILP_TERMS:
+        raise InputError(
+            f"This instance is too large for {what}: its loads have {forest.term_count:,} terms, "
+            f"and the limit is {MOST_MILP_TERMS:,}. {alternative}"
+        )
+
+
+def branch_and_bound(search: Search, forest: Forest, expected_load: Floats) -> None:
+    """Stages 2 and 3, starting again whenever much has been fixed or the cost has fallen far."""
+    while not search.over:
+        model = TangentModel(search, forest, expected_load)
+        bound = model.solve_relaxation()
+        if search.over:
+            return
+        if bound is not None:
+            expected_load, narrower = model.expected_load, bound.narrowed(search.cost)
+            if narrower.term_count < 0.6 * forest.term_count:
+                forest = narrower
+                continue
+        if not model.solve_integral():
+            return
+
+
+def _offer_greedy(search: Search) -> None:
+    if math.isfinite(search.baseline) and not search.budget.spent:
+        search.offer(search.forest.placement_keys(greedy(search)))
+
+
+def _first_order(search: Search, most_steps: int, *, offer_greedy: bool = False) -> _Remainder | None:
+    """Stage 1. Returns None if the search is over."""
+    if search.budget.spent:
+        return None
+    forest = search.forest
+    search.prove(search.costs.total(forest.base_load) * (1 - 1e-13))  # if every request were a hit
+    if forest.size == 0:
+        search.prove(search.cost)
+    rest = None
+    if not search.over:
+        run = PrimalDual(forest, search.costs)
+        best = _advance(search, run, None, 0)
+        while not search.over and run.steps < most_steps:
+            best = _advance(search, run, best, max(20, run.steps // 2))
+            if offer_greedy and run.steps >= _STEPS_BEFORE_LP:
+                _offer_greedy(search)
+                offer_greedy = False
+            if run.steps >= _STEPS_BEFORE_LP and not search.over:
+                rest = _Remainder(best.narrowed(search.cost), run.point)
+                settled = run.value() - best.value < (search.cost - best.value) / 50
+                if rest.forest.term_count <= MOST_LP_TERMS or settled:
+                    break
+    if offer_greedy:
+        _offer_greedy(search)
+    return None if search.over else rest
+
+
+def _advance(search: Search, run: PrimalDual, best: DualBound | None, steps: int) -> DualBound:
+    """Take some steps, keep the best bound among them, and round the last."""
+    best = best or run.bound()
+    for steps_left in range(steps - 1, -1, -1):
+        search.report("relaxation")
+        run.step()
+        if steps_left % 10 == 0 or search.budget.spent:
+            best = max(best, run.bound(), key=lambda bound: bound.value)
+            search.prove(best.value)
+        if search.closed:
+            return best
+        if search.budget.spent:
+            break
+    search.prove(best.value)
+    if not search.closed:
+        improve(search, run.rounded(), most_sweeps=20 if steps else 0)
+    return best

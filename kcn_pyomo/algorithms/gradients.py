@@ -1,0 +1,82 @@
+"""Estimates of the gradient of the expected gain, when each x_j is 1 with chance y_j."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse, special
+
+from kcn_pyomo.algorithms.moment_circuit import MomentCircuit
+from kcn_pyomo.algorithms.search import Search
+from kcn_pyomo.network.arrays import Floats
+
+Gradient = Callable[[Floats], Floats]
+
+_CELLS_PER_BATCH = 200_000  # a batch of samples that stays in the processor's cache
+
+
+def series_gradient(search: Search, order: int, *, about_zero: bool) -> Gradient:
+    """Replace each cost by its series about the mean load (Taylor) or about 0 (power series)."""
+    forest, costs = search.forest, search.costs
+    zero = np.zeros(len(forest.base_load))
+    at_zero = costs.taylor(zero, order)
+    if order == 1:
+
+        def first_order(y: Floats) -> Floats:
+            z = forest.misses(y)
+            slope = at_zero[1] if about_zero else costs.tangents(forest.loads(z)).slope
+            return forest.savings(y, z, slope)
+
+        return first_order
+    circuit = MomentCircuit(forest, order, search.budget)
+
+    def higher_order(y: Floats) -> Floats:
+        centre = zero if about_zero else forest.loads(forest.misses(y))
+        series = at_zero if about_zero else costs.taylor(centre, order)
+        return -circuit.gradient(y, _shifted(series, forest.base_load - centre))
+
+    return higher_order
+
+
+def _shifted(polynomial: Floats, offset: Floats) -> Floats:
+    """The coefficients of `h -> polynomial(offset + h)`."""
+    shifted = np.zeros_like(polynomial)
+    for power, coefficient in enumerate(polynomial):
+        lower = np.arange(power + 1)[:, None]
+        shifted[: power + 1] += coefficient * special.binom(power, lower) * offset ** (power - lower)
+    return shifted
+
+
+def sampling_gradient(search: Search, samples: int, rng: np.random.Generator) -> Gradient:
+    """Average each variable's exact marginal gain over placements drawn from y."""
+    forest, costs, coverage = search.forest, search.costs, search.coverage
+    reach = coverage.reach(np.arange(forest.size))
+    streams, links = len(coverage.load), reach.group_link
+    ones = np.ones(len(reach.stream), dtype=np.float32)
+    stopped_by = sparse.csr_array((ones, (reach.stream, reach.owner)), (streams, forest.size))
+    on_link = sparse.csr_array(
+        (coverage.load, (coverage.link, np.arange(streams))), (len(forest.base_load), streams)
+    )
+    in_group = sparse.csr_array((reach.load, (reach.group, reach.stream)), (len(links), streams))
+    batch = max(1, _CELLS_PER_BATCH // max(len(links), 1))
+
+    def cost(load: Floats, link: np.ndarray) -> Floats:
+        flat = np.maximum(load, 0.0).ravel()
+        return costs.value(flat, np.repeat(link, load.shape[1])).reshape(load.shape)
+
+    def gradient(y: Floats) -> Floats:
+        gains = np.zeros(len(links))
+        for done in range(0, samples, batch):
+            if search.budget.spent:
+                break
+            held = rng.random((forest.size, min(batch, samples - done))) < y[:, None]
+            holders = stopped_by @ held.astype(np.float32)
+            missing = (holders == 0).astype(np.float64)
+            load = forest.base_load[:, None] + on_link @ missing
+            # A held item decides the streams that it alone stops; another, those that none stops.
+            holds = held[reach.group_owner]
+            shift = holds * (in_group @ (holders == 1).astype(np.float64)) - in_group @ missing
+            now = cost(load, np.arange(len(load)))[links]
+            gains += np.abs(cost(load[links] + shift, links) - now).sum(axis=1)
+        return reach.per_variable(gains) / samples
+
+    return gradient

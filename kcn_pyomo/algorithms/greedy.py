@@ -1,0 +1,95 @@
+"""The paper's greedy algorithm, with exact marginal gains and many picks per array operation.
+
+Gains only fall as the placement grows. So a candidate that beats every other on each link it
+relieves, and at its node, is sure to be picked with exactly its present gain, and all such
+candidates can be taken at once. The result is that of picking them one by one.
+"""
+
+import numpy as np
+
+from kcn_pyomo.algorithms.coverage import Holding, Reach
+from kcn_pyomo.algorithms.search import Search
+from kcn_pyomo.network.arrays import Floats, Ints, Mask
+
+_SMALLEST_POOL = 1024
+_POOLS_PER_PASS = 200
+
+
+def greedy(search: Search) -> Mask:
+    """Add the item with the largest gain until none gains anything, or the budget is spent."""
+    run, forest = _Greedy(search), search.forest
+    pool_size = max(_SMALLEST_POOL, forest.size // _POOLS_PER_PASS)
+    while not search.budget.spent:
+        search.budget.report(f"greedy: {run.holding.held.sum():,} items placed")
+        candidates = run.refresh_ceilings()
+        if len(candidates) == 0:
+            break
+        run.pick_among(candidates, 0.0, pool_size * 8, pool_size)
+    return run.holding.held
+
+
+class _Greedy:
+    def __init__(self, search: Search) -> None:
+        self._search, self._forest = search, search.forest
+        self.holding = Holding(search.coverage, np.zeros(self._forest.size, dtype=bool))
+        self._free = self._forest.slots.copy()
+        self._ceiling = np.full(self._forest.size, np.inf)  # no gain is higher
+
+    def refresh_ceilings(self) -> Ints:
+        """Lower the ceilings to the linearised gains, which convexity puts above the exact ones."""
+        forest, x = self._forest, self.holding.held.astype(np.float64)
+        z = forest.misses(x)
+        slope = self._search.costs.tangents(forest.loads(z)).slope
+        np.minimum(self._ceiling, forest.savings(x, z, slope) * (1 + 1e-9), out=self._ceiling)
+        return self._open(np.arange(forest.size), 0.0)
+
+    def pick_among(self, candidates: Ints, floor: float, shortlist: int, pool: int) -> None:
+        """Make every pick that the most promising candidates offer, a pool at a time."""
+        candidates, floor = self._best(candidates, floor, shortlist)
+        while len(candidates) and not self._search.budget.spent:
+            self._drain(*self._best(candidates, floor, pool))
+            candidates = self._open(candidates, floor)
+
+    def _open(self, variables: Ints, floor: float) -> Ints:
+        ceiling = self._ceiling[variables]
+        room = self._free[self._forest.node[variables]] > 0
+        return variables[room & (ceiling > 0) & (ceiling >= floor)]
+
+    def _best(self, candidates: Ints, floor: float, count: int) -> tuple[Ints, float]:
+        """The candidates with the highest ceilings, and a gain that none of the rest exceeds."""
+        if len(candidates) <= count:
+            return candidates, floor
+        order = np.argpartition(-self._ceiling[candidates], count)
+        return np.sort(candidates[order[:count]]), float(self._ceiling[candidates[order[count]]])
+
+    def _drain(self, pool: Ints, floor: float) -> None:
+        """Pick from the pool for as long as its best gain is at least `floor`."""
+        reach, costs = self._search.coverage.reach(pool), self._search.costs
+        while len(pool) and not self._search.budget.spent:
+            if len(pool) < len(reach.variables) / 2:
+                reach = self._search.coverage.reach(pool)
+            shifts, links = self.holding.shifts(reach), reach.group_link
+            load = np.maximum(self.holding.load[links], 0.0)
+            after = np.maximum(load + np.minimum(shifts, 0.0), 0.0)
+            gain = reach.per_variable(costs.value(load, links) - costs.value(after, links))
+            self._ceiling[reach.variables] = gain
+            picked = self._unbeaten(reach, shifts, gain, floor)
+            self.holding.flip(reach, picked, shifts)
+            self._free[self._forest.node[reach.variables[picked]]] -= 1
+            self._ceiling[reach.variables[picked]] = 0.0
+            pool = self._open(reach.variables, floor)
+
+    def _unbeaten(self, reach: Reach, shifts: Floats, gain: Floats, floor: float) -> Mask:
+        node = self._forest.node[reach.variables]
+        live = (gain > 0) & (gain >= floor) & (self._free[node] > 0)
+        contenders = np.flatnonzero(live)
+        rank = np.full(len(gain), len(gain))
+        rank[contenders[np.argsort(-gain[contenders], kind="stable")]] = np.arange(len(contenders))
+        relieves = live[reach.group_owner] & (shifts < 0)
+        claimant = np.concatenate((reach.group_owner[relieves], contenders))
+        link_count = len(self.holding.load)
+        claimed = np.concatenate((reach.group_link[relieves], link_count + node[contenders]))
+        first = np.full(link_count + len(self._free), len(gain))
+        np.minimum.at(first, claimed, rank[claimant])
+        live[claimant[first[claimed] < rank[claimant]]] = False
+        return live

@@ -1,0 +1,1 @@
+"""Generators, the bench, simulation, plots and the report."""

@@ -1,0 +1,82 @@
+"""The paper's recipe for demand, capacities and service rates, on any graph."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import networkx as nx
+import numpy as np
+
+from kcn_pyomo.errors import InputError, check_choice, check_count, check_number
+from kcn_pyomo.network.arrays import Floats, Ints
+from kcn_pyomo.network.evaluation import traffic
+from kcn_pyomo.network.graphs import nodes_of_graph
+from kcn_pyomo.network.instance import Instance, tables_of
+from kcn_pyomo.network.records import Item, Link, Request
+
+MOST_ITEMS = 10_000_000
+MOST_REQUESTS = 20_000_000
+_FAST_RATE = 200  # times the heaviest flow
+_SLOW_SHARE = 0.7
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe:
+    """Each of `requests` draws has rate 1, one of `sources` random nodes, and a random item.
+
+    Items are drawn uniformly or by a power law, and each has one random server. Links are slow or
+    fast; with empty caches the busiest are slow, and have the given `load`.
+    """
+
+    demand: Literal["power-law", "uniform"] = "power-law"
+    items: int = 300
+    requests: int = 1000
+    sources: int = 4
+    capacity: int = 3
+    exponent: float = 1.2
+    load: float = 1 / 1.05
+
+    def __post_init__(self) -> None:
+        check_choice("demand", self.demand, ("power-law", "uniform"))
+        check_count("The number of items", self.items, 1, MOST_ITEMS)
+        check_count("The number of requests", self.requests, 0, MOST_REQUESTS)
+        check_count("The number of sources", self.sources, 1)
+        check_count("The capacity", self.capacity)
+        check_number("The exponent", self.exponent, zero=True)
+        check_number("The load", self.load)
+
+    def apply(self, graph: nx.Graph, rng: np.random.Generator, name: str, meta: object) -> Instance:
+        """Draws that repeat a source and an item are merged into one request class."""
+        labels = list(graph)
+        # Demand between disconnected parts could not be served, so all of it is in the largest.
+        largest = max(nx.connected_components(graph), key=len)
+        eligible = np.flatnonzero([label in largest for label in labels])
+        if self.sources > len(eligible):
+            raise InputError(
+                f"{self.sources} sources were asked for, but only {len(eligible)} nodes are "
+                "connected. Ask for fewer sources."
+            )
+        servers = rng.choice(eligible, self.items).tolist()
+        sources = rng.choice(eligible, self.sources, replace=False)
+        slow = rng.random(graph.number_of_edges()) < _SLOW_SHARE
+        items = [Item(f"i{number}", (labels[node],)) for number, node in enumerate(servers)]
+        columns = (column.tolist() for column in self._draw(sources, len(labels), rng))
+        requests = [
+            Request(items[item].id, labels[source], rate)
+            for item, source, rate in zip(*columns, strict=True)
+        ]
+        nodes = nodes_of_graph(graph, self.capacity)
+        probe = tables_of(Instance(nodes, [Link(*ends, 1.0) for ends in graph.edges], items, requests))
+        flow = traffic(probe, probe.pinned).flow.reshape(2, -1).max(axis=0)  # over both directions
+        heaviest = float(flow.max(initial=0.0)) or 1.0
+        slow_rate = float(f"{heaviest / self.load:.15g}")
+        rates = np.where(slow | (flow == heaviest), slow_rate, max(heaviest * _FAST_RATE, slow_rate))
+        links = [Link(*ends, rate) for ends, rate in zip(graph.edges, rates.tolist(), strict=True)]
+        return Instance(nodes, links, items, requests, name=name, meta=meta)
+
+    def _draw(self, sources: Ints, node_count: int, rng: np.random.Generator) -> tuple[Ints, Ints, Floats]:
+        exponent = self.exponent if self.demand == "power-law" else 0.0
+        popularity = np.arange(1.0, self.items + 1) ** -exponent
+        source = rng.choice(sources, self.requests)
+        item = rng.choice(self.items, self.requests, p=popularity / popularity.sum())
+        classes, count = np.unique(item * node_count + source, return_counts=True)
+        return classes // node_count, classes % node_count, count.astype(np.float64)
