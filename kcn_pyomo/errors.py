@@ -3,7 +3,9 @@
 import difflib
 import importlib
 import math
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from itertools import islice
 from numbers import Integral, Real
 from types import ModuleType
@@ -15,6 +17,23 @@ class InputError(ValueError):
 
 class SolverError(RuntimeError):
     """A solver failed, or gave an answer that did not survive our checks."""
+
+
+class InputWarning(UserWarning):
+    """Input was read under an assumption, or a part of it was passed over."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=3)
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Start the message of any InputError with the place, such as a file's name."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
 
 
 def did_you_mean(name: object, known: Iterable[object]) -> str:

@@ -1,1 +1,1 @@
-"""Files in and out: instances, solutions, topologies, tables and logs."""
+"""Instance and solution files, and readers of users' topologies, tables and logs."""

@@ -1,0 +1,74 @@
+"""Numbers with either decimal mark and with thousands separators, read a column at a time."""
+
+import math
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+
+from kcn_pyomo.errors import InputError, warn
+from kcn_pyomo.io.table import Table
+
+_GAPS = " '\u2019\u00a0\u202f\u2009"
+
+
+def _pattern(decimal: str, group: str) -> re.Pattern[str]:
+    grouped = rf"[1-9][0-9]{{0,2}}(?:[{group}{_GAPS}][0-9]{{2,3}})*[{group}{_GAPS}][0-9]{{3}}"
+    whole = rf"(?:{grouped}|[0-9]+)(?:[{decimal}][0-9]*)?"
+    return re.compile(rf"[+-]?(?:{whole}|[{decimal}][0-9]+)(?:[eE][+-]?[0-9]+)?")
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_TO_PLAIN = {
+    ".": str.maketrans("", "", "," + _GAPS),
+    ",": str.maketrans(",", ".", "." + _GAPS),
+}
+
+
+def number(text: str, decimal: str = ".") -> float | None:
+    """The value of the text, or None if it is not a number with this decimal mark."""
+    text = text.strip()
+    if not _PATTERNS[decimal].fullmatch(text):
+        return None
+    return float(text.translate(_TO_PLAIN[decimal]))
+
+
+def amounts(table: Table, cells: Sequence[tuple[int, str]], what: str) -> list[float]:
+    """A column of finite numbers that are not negative. `cells` holds each one's line and text."""
+    decimal = table.options.decimal or _decimal_mark(table, cells)
+    values = []
+    for line, text in cells:
+        value = number(text, decimal)
+        if value is None or not 0 <= value < math.inf:
+            other = number(text, "," if decimal == "." else ".")
+            hint = f" The decimal mark here is {decimal!r}; --decimal changes it."
+            raise InputError(
+                f"{table.at(line)}: the {what} {text.strip()!r} must be a number, 0 or more. "
+                f"Correct it.{hint if value is None and other is not None else ''}"
+            )
+        values.append(value)
+    return values
+
+
+def _decimal_mark(table: Table, cells: Sequence[tuple[int, str]]) -> str:
+    """One number that reads only one way settles the column."""
+    doubtful = None
+    for line, text in cells:
+        point, comma = number(text, "."), number(text, ",")
+        if (point is None) != (comma is None):
+            return "," if point is None else "."
+        if point != comma and doubtful is None:
+            doubtful = line, text.strip()
+    if doubtful is None:
+        return "."
+    line, text = doubtful
+    if "." in text and table.delimiter != ";":
+        return "."
+    with suppress(KeyError):
+        mark = {";": ",", ",": "."}[table.delimiter or ""]
+        if "," in text:
+            warn(f"{table.at(line)}: read {text!r} as {number(text, mark):g}. --decimal changes that.")
+            return mark
+    raise InputError(
+        f"{table.at(line)}: {text!r} could be {number(text, '.'):g} or {number(text, ','):g}. "
+        "Name the decimal mark with --decimal . or --decimal ,"
+    )

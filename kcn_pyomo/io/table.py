@@ -1,0 +1,211 @@
+"""Tables as people save them: the delimiter, the header and the columns are found here."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Literal
+
+from kcn_pyomo.errors import InputError, check_choice, did_you_mean, some_of, warn
+from kcn_pyomo.io.rows import BLANKS, Row, is_workbook, text_rows, workbook_rows
+from kcn_pyomo.io.source import Source
+
+Roles = Mapping[str, Collection[str]]
+"""For each thing that a column can be, its usual headers, the likeliest first."""
+
+_SAMPLE_LINES = 200
+_NAMED_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": BLANKS}
+FORMULA_STARTS = tuple("=+-@\t\r")
+
+
+@dataclass(frozen=True, kw_only=True)
+class FileOptions:
+    """What a reader works out by itself unless it is told.
+
+    `columns` maps a role, such as "item", to a header or to a column's number, counting from 1.
+    """
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: Literal[".", ","] | None = None
+    sheet: str | None = None
+    columns: Mapping[str, str | int] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        check_choice("decimal mark", self.decimal or ".", (".", ","))
+        if self.delimiter not in (None, *_NAMED_DELIMITERS) and (
+            len(self.delimiter or "") != 1 or self.delimiter in ('"', "\n", "\r")
+        ):
+            raise InputError(f"The delimiter is one character, tab or space; got {self.delimiter!r}.")
+
+
+class Table:
+    """`column[role]` is a position in each of `rows()`. Without a header, `header` is empty.
+
+    A row is a header if it names every one of the `required` roles.
+    """
+
+    def __init__(
+        self, source: Source, options: FileOptions, roles: Roles, required: Collection[str]
+    ) -> None:
+        self.source, self.options, self._required = source, options, required
+        self._roles = roles
+        self._named = {role: str(name) for role, name in options.columns.items() if role in roles}
+        self._stored: list[Row] | None = None
+        self.delimiter: str | None = None
+        if is_workbook(source):
+            self._stored = self._best_sheet(workbook_rows(source, options.sheet))
+            self.sample = self._stored[:_SAMPLE_LINES]
+        else:
+            lines = list(islice(source.lines(), _SAMPLE_LINES * 5))
+            self.delimiter = self._best_delimiter(lines)
+            self.sample = self._sampled(lines, self.delimiter)
+        if not self.sample:
+            raise InputError(f"{source} is empty. Check that it was saved or copied whole.")
+        self._header_line, self.header = self._find_header(self.sample) or (0, [])
+        self.column = self._match(self.header, strict=True)
+        for role, name in self._named.items():
+            if role not in self.column:
+                known = self.header or self.sample[0][1]
+                raise InputError(
+                    f"{source} has no column {name!r}.{did_you_mean(name, known)} Its first row "
+                    f"has {some_of([repr(cell) for cell in known], 12)}; give --{role}-column one "
+                    "of these, or a number from 1."
+                )
+
+    def at(self, line: int) -> str:
+        return f"{self.source}, line {line}"
+
+    def rows(self) -> Iterator[Row]:
+        """The data rows, padded to the table's width. What is passed over is reported."""
+        width = max(len(self.header), max(self.column.values(), default=0) + 1)
+        passed_over: list[str] = []
+        started = False
+        for line, cells in self._all_rows():
+            if line == self._header_line or cells[0].startswith("sep="):
+                continue
+            comment = cells[0].startswith("#") and not (self.header and len(cells) == width)
+            if comment and not (self.header and started):
+                continue
+            title = line < self._header_line or not (started or self.header or _width(cells) > 1)
+            if comment or title or cells == self.header:
+                passed_over += [str(line)] * (len(passed_over) < 10_000)
+                continue
+            if self.header and len(cells) > width and _width(cells) > width:
+                raise InputError(
+                    f"{self.at(line)} has {_width(cells)} cells, but the header has {width}. Put "
+                    "quotes around a cell that holds the delimiter, or set --delimiter."
+                )
+            started = True
+            yield line, cells if len(cells) >= width else cells + [""] * (width - len(cells))
+        if passed_over:
+            warn(f"{self.source}: passed over title or comment line {some_of(passed_over)}.")
+
+    def label(self, row: Row, role: str) -> str:
+        """A cell that must name something. It is text, whatever it looks like."""
+        text = unescaped(row[1][self.column[role]].strip())
+        if not text:
+            raise InputError(f"{self.at(row[0])}: the {role} is empty. Fill it in or remove the row.")
+        if "\n" in text and self.delimiter and self.delimiter in text:
+            raise InputError(f"{self.at(row[0])}: a quote is left open. Close it or remove it.")
+        return text
+
+    def heading(self, role: str) -> str:
+        return self.header[self.column[role]] if self.column[role] < len(self.header) else ""
+
+    def drop_first_row(self) -> None:
+        """Take the first row as a header, though its words are not known."""
+        self._header_line, self.header = self.first_row()
+
+    def first_row(self) -> Row:
+        data = [row for row in self.sample if not row[1][0].startswith("#") and _width(row[1]) > 1]
+        return (data or self.sample)[0]
+
+    def _all_rows(self) -> Iterator[Row]:
+        if self._stored is not None:
+            return iter(self._stored)
+        return text_rows(self.source, self.source.lines(), self.delimiter or ",")
+
+    def _sampled(self, lines: list[str], delimiter: str) -> list[Row]:
+        return list(islice(text_rows(self.source, lines, delimiter), _SAMPLE_LINES))
+
+    def _best_sheet(self, sheets: dict[str, list[Row]]) -> list[Row]:
+        filled = {name: rows for name, rows in sheets.items() if rows}
+        fitting = [name for name, rows in filled.items() if self._find_header(rows[:_SAMPLE_LINES])]
+        names = fitting or list(filled)
+        if len(names) > 1:
+            raise InputError(
+                f"{self.source}: the sheets {some_of(names)} could each be meant. "
+                "Choose one with --sheet."
+            )
+        return filled[names[0]] if names else []
+
+    def _best_delimiter(self, lines: list[str]) -> str:
+        if self.options.delimiter is not None:
+            return _NAMED_DELIMITERS.get(self.options.delimiter, self.options.delimiter)
+        if lines and (declared := re.fullmatch(r"sep=(.)\s*", lines[0])):
+            return declared[1]
+
+        def fit(delimiter: str) -> tuple[bool, bool, bool]:
+            rows = self._sampled(lines, delimiter)
+            data = [cells for _, cells in rows if not cells[0].startswith("#")]
+            split = [cells for cells in data if len(cells) > 1]
+            # Without a header, the split that is right makes the same names recur in both columns.
+            recurs = {cells[0].strip() for cells in split} & {cells[1].strip() for cells in split}
+            return bool(self._find_header(rows)), 2 * len(split) > len(data), bool(recurs)
+
+        return max(("\t", ";", ",", "|", BLANKS), key=fit)
+
+    def _find_header(self, rows: list[Row]) -> Row | None:
+        usual_width = Counter(len(c) for _, c in rows if not c[0].startswith("#")).most_common(1)
+        for line, cells in rows[:50]:
+            if cells[0].startswith("#"):
+                if cells[0] == "#" and usual_width and len(cells) > usual_width[0][0]:
+                    cells = cells[1:]
+                if not usual_width or len(cells) != usual_width[0][0]:
+                    continue
+            found = self._match(cells, strict=False)
+            by_name = [role for role in found if not self._named.get(role, "").isdecimal()]
+            if by_name and all(role in found for role in self._required):
+                return line, cells
+        return None
+
+    def _match(self, header: list[str], *, strict: bool) -> dict[str, int]:
+        exact, keys = [cell.strip() for cell in header], [plain_name(cell) for cell in header]
+        found: dict[str, int] = {}
+        for role, name in self._named.items():
+            if name.isdecimal() and int(name) > 0:
+                found[role] = int(name) - 1
+            elif name in exact or plain_name(name) in keys:
+                found[role] = exact.index(name) if name in exact else keys.index(plain_name(name))
+        for role, usual in self._roles.items():
+            for key in usual if role not in self._named else ():
+                free = [at for at, own in enumerate(keys) if own == key and at not in found.values()]
+                if len(free) > 1 and strict:
+                    raise InputError(
+                        f"{self.at(self._header_line)}: columns {free[0] + 1} and {free[1] + 1} "
+                        f"could each be the {role}. Choose one with --{role}-column {free[0] + 1}."
+                    )
+                if free:
+                    found[role] = free[0]
+                    break
+        return found
+
+
+def plain_name(heading: str) -> str:
+    """A heading without its case, punctuation and bracketed unit."""
+    return re.sub(r"[\W_]+", "", re.sub(r"\(.*?\)|\[.*?\]", "", heading)).casefold()
+
+
+def escaped(text: str) -> str:
+    """An apostrophe keeps a spreadsheet from taking the text as a formula."""
+    return f"'{text}" if text.lstrip("' ").startswith(FORMULA_STARTS) else text
+
+
+def unescaped(text: str) -> str:
+    return text[1:] if text[:1] == "'" and text.lstrip("' ").startswith(FORMULA_STARTS) else text
+
+
+def _width(cells: list[str]) -> int:
+    return max(at for at, cell in enumerate(cells, start=1) if cell.strip())
