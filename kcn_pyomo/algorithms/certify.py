@@ -89,7 +89,9 @@ def _offer_greedy(search: Search) -> None:
         search.offer(search.forest.placement_keys(greedy(search)))
 
 
-def _first_order(search: Search, most_steps: int, *, offer_greedy: bool = False) -> _Remainder | None:
+def _first_order(
+    search: Search, most_steps: int, *, offer_greedy: bool = False
+) -> _Remainder | None:
     """Stage 1. Returns None if the search is over."""
     if search.budget.spent:
         return None

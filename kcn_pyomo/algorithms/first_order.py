@@ -51,7 +51,7 @@ class PrimalDual:
         np.clip(self._share, 0.0, 1.0, out=self._share)
 
     def bound(self) -> DualBound:
-        return dual_bound(self._forest, self._lines, self._share * self._weights)
+        return dual_bound(self._forest, self.lines, self._share * self._weights)
 
     def value(self) -> float:
         """The cost of `x` in the relaxation, which no bound from it can exceed."""
@@ -69,15 +69,15 @@ class PrimalDual:
         move = np.clip(load - self.point, -2 * P["reach"] * room, P["reach"] * room)
         self.point = np.minimum(self.point + pace * move, 1 - 1e-7)
         if self._can_overload.any():
-            slope = self._lines.slope
+            slope = self.lines.slope
             scale = np.maximum(slope, 1e-3 * slope.max() or 1.0)
             change = P["toll"] * pace * scale * np.clip(load - 1, -1, 1)
             self._toll = np.clip(self._toll + change, 0.0, 1e100) * self._can_overload
 
     def _price_links(self) -> None:
         tangents = self._costs.tangents(self.point)
-        self._lines = Lines(tangents.intercept - self._toll, tangents.slope + self._toll)
-        self._weights = self._forest.term_weights(self._lines.slope)
+        self.lines = Lines(tangents.intercept - self._toll, tangents.slope + self._toll)
+        self._weights = self._forest.term_weights(self.lines.slope)
 
     def _rescale(self) -> None:
         forest = self._forest

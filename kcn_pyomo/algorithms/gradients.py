@@ -42,7 +42,9 @@ def _shifted(polynomial: Floats, offset: Floats) -> Floats:
     shifted = np.zeros_like(polynomial)
     for power, coefficient in enumerate(polynomial):
         lower = np.arange(power + 1)[:, None]
-        shifted[: power + 1] += coefficient * special.binom(power, lower) * offset ** (power - lower)
+        shifted[: power + 1] += (
+            coefficient * special.binom(power, lower) * offset ** (power - lower)
+        )
     return shifted
 
 

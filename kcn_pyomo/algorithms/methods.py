@@ -143,7 +143,9 @@ class ContinuousGreedy(Method):
         usual = "highs" if forest.term_count <= certify.MOST_LP_TERMS else "sort"
         step: LinearStep | partial[np.ndarray] = partial(best_per_node, forest)
         if (self.linear_step or usual) == "highs":
-            certify.refuse_if_too_large(forest, "the HiGHS linear step", "Use the linear step sort.")
+            certify.refuse_if_too_large(
+                forest, "the HiGHS linear step", "Use the linear step sort."
+            )
             model = placement_model(search, forest, relaxed=True)
             step = LinearStep(model.caches, forest)
         swap = SwapRounding(forest, rng) if self.rounding == "swap" else None

@@ -78,7 +78,9 @@ class TangentModel:
             x = values_of(self._model.loads._x)
             cuts, relaxed_cost = self._model.links._tighten()
             # More rounds are of use only while they could move the bound by a share of the gap.
-            slack = max(search.target_gap * relaxed_cost, min(search.cost, 2 * relaxed_cost) - relaxed_cost)
+            slack = max(
+                search.target_gap * relaxed_cost, min(search.cost, 2 * relaxed_cost) - relaxed_cost
+            )
             if not (cuts and rounds_left) or relaxed_cost - outcome.bound <= slack / 10 < math.inf:
                 bound = self._bound_from_duals()
             self._program.add(cuts)
@@ -142,7 +144,14 @@ class TangentModel:
         modes = links._modes
         low, high = forest.base_load[modes.link], np.minimum(modes.ceiling, 0.99)
         centre = np.clip(self.expected_load[modes.link], low, np.minimum(modes.ceiling, 1 - 1e-6))
-        for toward, share in ((low, 0.0), (low, 0.3), (low, 1.0), (high, 0.1), (high, 0.4), (high, 1.0)):
+        for toward, share in (
+            (low, 0.0),
+            (low, 0.3),
+            (low, 1.0),
+            (high, 0.1),
+            (high, 0.4),
+            (high, 1.0),
+        ):
             load = centre + share * (toward - centre)
             # A tangent this close to the central one would add a row and nothing else.
             apart = np.flatnonzero((share == 0) | (np.abs(load - centre) > 0.01 * (1 - centre)))
@@ -172,7 +181,9 @@ class TangentModel:
         low, high = bracket(lambda load: costs.tangents(load).slope <= slope, top)
         left, right = (costs.tangents(np.maximum(load, base)) for load in (low, high))
         turn = right.slope - left.slope
-        share = np.clip(np.divide(slope - left.slope, turn, out=np.ones(len(top)), where=turn > 0), 0, 1)
+        share = np.clip(
+            np.divide(slope - left.slope, turn, out=np.ones(len(top)), where=turn > 0), 0, 1
+        )
         intercept = left.intercept + share * (right.intercept - left.intercept)
         # Turning a line about either end of the allowed loads lowers it everywhere between them.
         extra = slope - (left.slope + share * turn)

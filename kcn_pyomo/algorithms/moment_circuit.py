@@ -39,7 +39,9 @@ class MomentCircuit:
         self._layers = [gates[:, a:b] for a, b in pairwise(offsets(np.bincount(height)[1:]))]
         self._cells = exponential(np.frombuffer(built.constant), order)
         self._monomial_cell = np.array([cell for cell, _, _ in built.monomials], dtype=np.int64)
-        self._monomial_series = np.array([s for _, _, s in built.monomials]).reshape(-1, order + 1).T
+        self._monomial_series = (
+            np.array([s for _, _, s in built.monomials]).reshape(-1, order + 1).T
+        )
         members = [variables for _, variables, _ in built.monomials]
         columns = np.array([j for variables in members for j in variables], dtype=np.int64)
         start = offsets(np.array([len(variables) for variables in members], dtype=np.int64))
@@ -63,7 +65,9 @@ class MomentCircuit:
         adjoint, gradient = np.zeros_like(cells), np.zeros(self._size + 1)
         factorials = special.factorial(np.arange(self._order + 1))[:, None]
         adjoint[:, self._roots] = (polynomial * factorials)[::-1]
-        for (cell, left, right, variable), both in zip(self._layers[::-1], joined[::-1], strict=True):
+        for (cell, left, right, variable), both in zip(
+            self._layers[::-1], joined[::-1], strict=True
+        ):
             above = adjoint[:, cell]
             np.subtract.at(gradient, variable, (above[::-1][1:] * both[1:]).sum(axis=0))
             above *= 1 - chance[variable]
@@ -139,7 +143,9 @@ class _Builder:
             for earlier, series in list(terms.items()):
                 if series[:-1].any():
                     union = earlier | variables
-                    terms[union] = terms.get(union, 0.0) + np.convolve(series, factor)[: len(factor)]
+                    terms[union] = (
+                        terms.get(union, 0.0) + np.convolve(series, factor)[: len(factor)]
+                    )
             if len(self.monomials) + len(terms) > _MOST_MONOMIALS:
                 raise InputError(
                     f"So many paths of one item part and meet again that order {self._order} needs "

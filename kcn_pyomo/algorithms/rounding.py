@@ -54,12 +54,16 @@ def pipage(search: Search, fractions: Floats) -> Mask:
     return best_per_node(forest, y)
 
 
-def _round_node(costs: LinkCosts, reach: Reach, at_stake: Floats, y: Floats, load: Floats) -> Floats:
+def _round_node(
+    costs: LinkCosts, reach: Reach, at_stake: Floats, y: Floats, load: Floats
+) -> Floats:
     """Round one node's fractions, and keep `load` up to date."""
     links, owner = reach.group_link, reach.group_owner
     while len(unsettled := np.flatnonzero(_is_fractional(y))):
         without = np.maximum(load[links] + y[owner] * at_stake, at_stake)
-        gain = reach.per_variable(costs.value(without, links) - costs.value(without - at_stake, links))
+        gain = reach.per_variable(
+            costs.value(without, links) - costs.value(without - at_stake, links)
+        )
         ranked = unsettled[np.argsort(-gain[unsettled], kind="stable")]
         pairs = len(ranked) // 2
         winners, losers = ranked[:pairs], ranked[::-1][:pairs]

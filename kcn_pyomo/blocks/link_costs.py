@@ -44,6 +44,8 @@ class LinkCostBlockData(BlockData):
     `tangent_error` is the largest share of the true cost by which `cost` can fall short of it.
     """
 
+    _CONSTRAINTS = ("one_rate", "traffic_split", "stability", "headroom", "cuts")
+
     def build(
         self,
         *index: Hashable,
@@ -74,7 +76,8 @@ class LinkCostBlockData(BlockData):
         self.excess = pyo.Var(range(len(modes)), domain=pyo.NonNegativeReals, initialize=0)
         parts = zip(modes.idle.tolist(), self._chosen, modes.unit.tolist(), strict=True)
         total = pyo.quicksum(
-            idle * chosen + unit * self.excess[mode] for mode, (idle, chosen, unit) in enumerate(parts)
+            idle * chosen + unit * self.excess[mode]
+            for mode, (idle, chosen, unit) in enumerate(parts)
         )
         self.cost = pyo.Expression(expr=total + modes.constant + self.zero)
         self.cuts = pyo.ConstraintList()
@@ -198,7 +201,9 @@ class LinkCostBlockData(BlockData):
             share = np.round(share)
             load *= share
             for mode in optional:
-                scaled = load[mode] / modes.ceiling[mode] if load[mode] and modes.ceiling[mode] else 0
+                scaled = (
+                    load[mode] / modes.ceiling[mode] if load[mode] and modes.ceiling[mode] else 0
+                )
                 self.scaled_load[mode].set_value(float(scaled), skip_validation=True)
         else:
             whole = False

@@ -68,7 +68,9 @@ class LinkModes:
         floor = self.costs.value(base_load)
         allowed = limit * (1 + 1e-6) - (self.constant + floor.sum()) + floor
         _, too_high = bracket(lambda load: self.costs.value(load) <= allowed, self.ceiling)
-        self.ceiling = np.where(too_high < np.minimum(self.ceiling, SATURATED), too_high, self.ceiling)
+        self.ceiling = np.where(
+            too_high < np.minimum(self.ceiling, SATURATED), too_high, self.ceiling
+        )
         self.unit = np.clip(self.unit, limit * 1e-9, limit * 1e-3)
 
     def of_link(self, link: int) -> list[int]:

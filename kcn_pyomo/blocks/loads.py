@@ -36,6 +36,8 @@ class LoadBlockData(BlockData):
         load[e] = sum over t of B[e, t] * miss[t]
     """
 
+    _CONSTRAINTS = ("miss_at_least", "miss_at_most", "load_sum")
+
     def build(
         self,
         *index: Hashable,
@@ -83,9 +85,13 @@ class LoadBlockData(BlockData):
         self.miss_at_least = pyo.ConstraintList()
         self.miss_at_most = pyo.ConstraintList()
         self._miss = miss = list(self.miss.values())
-        for z, parent, j in zip(miss, forest.parent.tolist(), forest.variable.tolist(), strict=True):
+        for z, parent, j in zip(
+            miss, forest.parent.tolist(), forest.variable.tolist(), strict=True
+        ):
             x = self._x[j]
-            self.miss_at_least.add((1, z + x, None) if parent < 0 else (0, z + x - miss[parent], None))
+            self.miss_at_least.add(
+                (1, z + x, None) if parent < 0 else (0, z + x - miss[parent], None)
+            )
             if both_sides:
                 self.miss_at_most.add(z + x <= 1)
                 if parent >= 0:

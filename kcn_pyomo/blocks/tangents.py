@@ -23,7 +23,9 @@ def tangent_points(
     for halvings_left in range(_MOST_HALVINGS, -1, -1):
         left, right = costs.tangents(low, link), costs.tangents(high, link)
         turn = right.slope - left.slope
-        crossing = np.divide(left.intercept - right.intercept, turn, out=high.copy(), where=turn > 0)
+        crossing = np.divide(
+            left.intercept - right.intercept, turn, out=high.copy(), where=turn > 0
+        )
         crossing = np.clip(crossing, low, high)
         value = costs.value(crossing, link)
         drawn = np.maximum(*(line.intercept + line.slope * crossing for line in (left, right)))

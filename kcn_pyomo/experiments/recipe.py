@@ -65,15 +65,21 @@ class Recipe:
             for item, source, rate in zip(*columns, strict=True)
         ]
         nodes = nodes_of_graph(graph, self.capacity)
-        probe = tables_of(Instance(nodes, [Link(*ends, 1.0) for ends in graph.edges], items, requests))
+        probe = tables_of(
+            Instance(nodes, [Link(*ends, 1.0) for ends in graph.edges], items, requests)
+        )
         flow = traffic(probe, probe.pinned).flow.reshape(2, -1).max(axis=0)  # over both directions
         heaviest = float(flow.max(initial=0.0)) or 1.0
         slow_rate = float(f"{heaviest / self.load:.15g}")
-        rates = np.where(slow | (flow == heaviest), slow_rate, max(heaviest * _FAST_RATE, slow_rate))
+        rates = np.where(
+            slow | (flow == heaviest), slow_rate, max(heaviest * _FAST_RATE, slow_rate)
+        )
         links = [Link(*ends, rate) for ends, rate in zip(graph.edges, rates.tolist(), strict=True)]
         return Instance(nodes, links, items, requests, name=name, meta=meta)
 
-    def _draw(self, sources: Ints, node_count: int, rng: np.random.Generator) -> tuple[Ints, Ints, Floats]:
+    def _draw(
+        self, sources: Ints, node_count: int, rng: np.random.Generator
+    ) -> tuple[Ints, Ints, Floats]:
         exponent = self.exponent if self.demand == "power-law" else 0.0
         popularity = np.arange(1.0, self.items + 1) ** -exponent
         source = rng.choice(sources, self.requests)

@@ -115,7 +115,9 @@ def _listed_rates(
     if duration is None and per is None and plain_name(heading) in _COUNT_NAMES:
         warn(f"{table.source}: {heading!r} was read as per second. If not, give the --duration.")
     if "time" in table.column:
-        warn(f"{table.source}: rows for different times were added up, as it has a column of rates.")
+        warn(
+            f"{table.source}: rows for different times were added up, as it has a column of rates."
+        )
     seconds = duration or (_SECONDS_IN[per[1].lower()] if per else 1)
     rates: dict[Pair, float] = {}
     for pair, rate in zip(pairs, amounts(table, cells, "rate"), strict=True):
@@ -170,7 +172,11 @@ class _Sizes:
         self._seen: set[float | str] = set()
 
     def add(self, cells: list[str]) -> None:
-        if self._column is not None and len(self._seen) < 2 and (text := cells[self._column].strip()):
+        if (
+            self._column is not None
+            and len(self._seen) < 2
+            and (text := cells[self._column].strip())
+        ):
             self._seen.add(number(text) or text)
 
     def report(self) -> None:

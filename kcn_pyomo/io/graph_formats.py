@@ -94,7 +94,9 @@ def node_link(content: Any, columns: Columns) -> Listing:
 
 
 def _of_graph(graph: nx.Graph, columns: Columns) -> Listing:
-    node_default, edge_default = (graph.graph.get(f"{kind}_default", {}) for kind in ("node", "edge"))
+    node_default, edge_default = (
+        graph.graph.get(f"{kind}_default", {}) for kind in ("node", "edge")
+    )
     nodes = [(node, {**node_default, **own}) for node, own in graph.nodes(data=True)]
     links = [(u, v, {**edge_default, **own}) for u, v, own in graph.edges(data=True)]
     return _listing(nodes, links, graph.is_directed(), columns)
@@ -129,7 +131,9 @@ def _node(node: object, attributes: Attributes) -> ListedNode:
     drawn = plain["graphics"] if isinstance(plain.get("graphics"), dict) else {}
     pairs = [plain.get("pos"), plain.get("position")]
     pairs += [[each.get(x), each.get(y)] for each in (plain, drawn) for x, y in _COORDINATES]
-    points = ([_finite(value) for value in pair] for pair in pairs if isinstance(pair, list | tuple))
+    points = (
+        [_finite(value) for value in pair] for pair in pairs if isinstance(pair, list | tuple)
+    )
     position = next(((p[0], p[1]) for p in points if len(p) > 1 and None not in p[:2]), None)
     label = str(plain.get("label", plain.get("name")) or "").strip()
     return ListedNode(str(node), label or None, position, attributes)  # type: ignore[arg-type]

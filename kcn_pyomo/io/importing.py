@@ -43,7 +43,9 @@ def build_instance(
     """
     parse_queue(queue, "--queue")
     bits = None if object_size is None else size_in_bits(object_size)
-    links, defaulted = _links(topology, bits, _default_rate(service_rate, default_bandwidth, bits), queue)
+    links, defaulted = _links(
+        topology, bits, _default_rate(service_rate, default_bandwidth, bits), queue
+    )
     rates = _rates_by_node(topology, demand, sources)
     homes = {} if servers is None else read_servers(servers, topology, options)
     _serve_the_rest(homes, [item for _, item in rates], topology, origin)
@@ -67,7 +69,9 @@ def _default_rate(rate: float | None, bandwidth: str | None, bits: float | None)
     if rate is not None:
         raise InputError("--service-rate and --default-bandwidth set the same thing. Give one.")
     if bits is None:
-        raise InputError("--default-bandwidth needs the size of an object, as in --object-size 2MB.")
+        raise InputError(
+            "--default-bandwidth needs the size of an object, as in --object-size 2MB."
+        )
     return bits_per_second(bandwidth) / bits
 
 
@@ -184,7 +188,9 @@ def _capacities(
     for node, value in given.items():
         size = number(str(value))
         if size is None or size < 0 or size % 1:
-            raise InputError(f"Node {node!r} has the {attribute} {value!r}. Make it a whole number.")
+            raise InputError(
+                f"Node {node!r} has the {attribute} {value!r}. Make it a whole number."
+            )
         sizes[node] = int(size)
     if not any(sizes.values()):
         warn("No node has a cache. Give them room with --capacity or --capacity-attribute.")

@@ -130,7 +130,9 @@ def _whole(capacity: int | float) -> int:
 def _plain(value: object) -> object:
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
-    raise InputError(f"Cannot write {value!r} as JSON. Keep meta to text, numbers, lists and dicts.")
+    raise InputError(
+        f"Cannot write {value!r} as JSON. Keep meta to text, numbers, lists and dicts."
+    )
 
 
 _ENCODER = msgspec.json.Encoder(enc_hook=_plain)

@@ -50,7 +50,9 @@ def link_table(source: Source, options: FileOptions) -> Listing:
         return dict(zip(texts, amounts(table, list(texts.items()), role), strict=True))
 
     parts = {line: split_unit(text) for line, text in cells("bandwidth").items()}
-    bandwidth = figures({line: amount or unit for line, (amount, unit) in parts.items()}, "bandwidth")
+    bandwidth = figures(
+        {line: amount or unit for line, (amount, unit) in parts.items()}, "bandwidth"
+    )
     unit = {line: _unit(table, line, text) for line, (_, text) in parts.items()}
     rate, weight = (figures(cells(role), role) for role in ("service-rate", "weight"))
     links = [
@@ -120,7 +122,9 @@ def ndnsim(source: Source, text: str) -> Listing:
                 section = words[0]
             elif section == "router":
                 y, x = (number(word) for word in [*words, "", "", ""][2:4])
-                nodes.append(ListedNode(words[0], position=None if x is None or y is None else (x, y)))
+                nodes.append(
+                    ListedNode(words[0], position=None if x is None or y is None else (x, y))
+                )
             elif section == "link" and len(words) > 1:
                 bandwidth = bits_per_second(words[2]) if len(words) > 2 else None
                 metric = number(words[3]) if len(words) > 3 else None

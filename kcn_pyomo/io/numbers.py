@@ -66,7 +66,9 @@ def _decimal_mark(table: Table, cells: Sequence[tuple[int, str]]) -> str:
     with suppress(KeyError):
         mark = {";": ",", ",": "."}[table.delimiter or ""]
         if "," in text:
-            warn(f"{table.at(line)}: read {text!r} as {number(text, mark):g}. --decimal changes that.")
+            warn(
+                f"{table.at(line)}: read {text!r} as {number(text, mark):g}. --decimal changes that."
+            )
             return mark
     raise InputError(
         f"{table.at(line)}: {text!r} could be {number(text, '.'):g} or {number(text, ','):g}. "

@@ -55,7 +55,9 @@ def placement_in(
     source: Source, instance: Instance, options: FileOptions | None
 ) -> dict[Hashable, list[Hashable]]:
     table = headed_table(source, options, {"node": NODE_NAMES, "item": ITEM_NAMES})
-    nodes, items = ({str(label): label for label in own} for own in (instance.nodes, instance.items))
+    nodes, items = (
+        {str(label): label for label in own} for own in (instance.nodes, instance.items)
+    )
     placement: dict[Hashable, list[Hashable]] = {}
     for row in table.rows():
         node = _label(table, row, "node", nodes)

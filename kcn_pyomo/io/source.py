@@ -163,4 +163,6 @@ class Source:
 
 
 def too_deep(place: object) -> InputError:
-    return InputError(f"{place} is nested over {MOST_NESTING} deep, which is the limit. Flatten it.")
+    return InputError(
+        f"{place} is nested over {MOST_NESTING} deep, which is the limit. Flatten it."
+    )

@@ -37,7 +37,9 @@ class FileOptions:
         if self.delimiter not in (None, *_NAMED_DELIMITERS) and (
             len(self.delimiter or "") != 1 or self.delimiter in ('"', "\n", "\r")
         ):
-            raise InputError(f"The delimiter is one character, tab or space; got {self.delimiter!r}.")
+            raise InputError(
+                f"The delimiter is one character, tab or space; got {self.delimiter!r}."
+            )
 
 
 class Table:
@@ -106,7 +108,9 @@ class Table:
         """A cell that must name something. It is text, whatever it looks like."""
         text = unescaped(row[1][self.column[role]].strip())
         if not text:
-            raise InputError(f"{self.at(row[0])}: the {role} is empty. Fill it in or remove the row.")
+            raise InputError(
+                f"{self.at(row[0])}: the {role} is empty. Fill it in or remove the row."
+            )
         if "\n" in text and self.delimiter and self.delimiter in text:
             raise InputError(f"{self.at(row[0])}: a quote is left open. Close it or remove it.")
         return text
@@ -181,7 +185,9 @@ class Table:
                 found[role] = exact.index(name) if name in exact else keys.index(plain_name(name))
         for role, usual in self._roles.items():
             for key in usual if role not in self._named else ():
-                free = [at for at, own in enumerate(keys) if own == key and at not in found.values()]
+                free = [
+                    at for at, own in enumerate(keys) if own == key and at not in found.values()
+                ]
                 if len(free) > 1 and strict:
                     raise InputError(
                         f"{self.at(self._header_line)}: columns {free[0] + 1} and {free[1] + 1} "

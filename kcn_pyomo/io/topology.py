@@ -74,7 +74,9 @@ class Topology:
         if name in self.graph:
             return name
         if len(labelled) > 1:
-            raise InputError(f"Several nodes are labelled {name!r}. Use one of {some_of(labelled)}.")
+            raise InputError(
+                f"Several nodes are labelled {name!r}. Use one of {some_of(labelled)}."
+            )
         if labelled or by_id is not None:
             return labelled[0] if labelled else self._by_id[name]
         hint = did_you_mean(name, [*self.graph, *self._by_label])

@@ -34,7 +34,9 @@ def read_topology(
     options = options or FileOptions()
     unit = None if bandwidth_unit is None else rate_unit(bandwidth_unit)
     if bandwidth_unit is not None and unit is None:
-        raise InputError(f"Unknown bandwidth unit {bandwidth_unit!r}. Use one such as Mbps or Gbps.")
+        raise InputError(
+            f"Unknown bandwidth unit {bandwidth_unit!r}. Use one such as Mbps or Gbps."
+        )
     name = str(source)
     if Path(source).exists():
         file = Source(source, options.encoding, _MOST_BYTES)

@@ -38,7 +38,9 @@ def bits_per_second(bandwidth: str) -> float:
     amount, unit = split_unit(str(bandwidth))
     value, scale = number(amount), rate_unit(unit)
     if value is None or scale is None or not 0 < value < math.inf:
-        raise InputError(f"{bandwidth!r} is not a bandwidth. Write one with its unit, as in 10Gbps.")
+        raise InputError(
+            f"{bandwidth!r} is not a bandwidth. Write one with its unit, as in 10Gbps."
+        )
     return value * scale
 
 
@@ -50,7 +52,9 @@ def size_in_bits(size: str | float) -> float:
         raise InputError(f"{size!r} is not an object size. Write one such as 2MB or 512KiB.")
     word = match[3] or "B"
     if word == "b" and not unit.islower():
-        raise InputError(f"{size!r} could be bits or bytes. Write {size!s:.{len(str(size)) - 1}}B or {size}it.")
+        raise InputError(
+            f"{size!r} could be bits or bytes. Write {size!s:.{len(str(size)) - 1}}B or {size}it."
+        )
     return value * _multiple(match) * (1 if word.lower().startswith("bit") else 8)
 
 

@@ -81,7 +81,9 @@ class Instance:
         tables = self._tables
         nodes = list(tables.node_records)
         if capacity is not None:
-            sizes = capacity if isinstance(capacity, Mapping) else dict.fromkeys(self.nodes, capacity)
+            sizes = (
+                capacity if isinstance(capacity, Mapping) else dict.fromkeys(self.nodes, capacity)
+            )
             for label, size in sizes.items():
                 position = tables.nodes.position(label, "capacity")
                 nodes[position] = dataclasses.replace(nodes[position], capacity=size)
@@ -125,7 +127,9 @@ class Instance:
         """The requests, each with its `source` and its whole `path` filled in."""
         demand = self._tables.demand
         paths = [demand.path(route) for route in range(len(demand.routes.source))]
-        columns = zip(demand.item.tolist(), demand.rate.tolist(), demand.route.tolist(), strict=True)
+        columns = zip(
+            demand.item.tolist(), demand.rate.tolist(), demand.route.tolist(), strict=True
+        )
         return tuple(
             Request(self.items[item], paths[route][0], rate, paths[route], demand.meta.get(index))
             for index, (item, rate, route) in enumerate(columns)

@@ -92,7 +92,9 @@ class NumericCosts(LinkCosts):
         middle, radius = (low + high) / 2, (high - low) / 2
         degree = 14
         points = chebyshev.chebpts1(degree + 1)
-        fit = chebyshev.chebfit(points, self.value(middle + radius * points[:, None], links), degree)
+        fit = chebyshev.chebfit(
+            points, self.value(middle + radius * points[:, None], links), degree
+        )
         coefficients = np.zeros((order + 1, len(load)))
         for power in range(min(order, degree) + 1):
             coefficients[power] = chebyshev.chebval((load - middle) / radius, fit, tensor=False)

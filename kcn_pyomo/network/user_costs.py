@@ -46,7 +46,9 @@ class UserCost(ABC):
         columns = np.stack((function_of[links], queues.channels, queues.deterministic), axis=1)
         kinds, first, kind_of = np.unique(columns, axis=0, return_index=True, return_inverse=True)
         curves = []
-        for (number, channels, deterministic), link in zip(kinds.tolist(), links[first], strict=True):
+        for (number, channels, deterministic), link in zip(
+            kinds.tolist(), links[first], strict=True
+        ):
             kind = number, channels, bool(deterministic)
             if kind not in self._checked:
                 curve = self._curve(functions[number], *kind[1:])

@@ -1,0 +1,63 @@
+"""Output for people. Users' text is never taken as markup or as a control sequence."""
+
+import json
+import sys
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+
+from rich.cells import cell_len
+from rich.console import Console
+from rich.text import Text
+
+from kcn_pyomo.budget import Progress
+
+_QUIET_SECONDS = 5.0  # between lines of progress in a log
+
+
+def printable(text: object) -> str:
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+
+
+def say(message: str) -> None:
+    """A warning, an error or progress: anything that is not the result."""
+    print(printable(message), file=sys.stderr)
+
+
+def show(line: str = "", *, bold: bool = False) -> None:
+    Console(soft_wrap=True).print(Text(printable(line), style="bold" if bold else ""))
+
+
+def show_table(rows: Iterable[Sequence[object]], align: str) -> None:
+    """`align` has < or > for each column. Lines are never wrapped or cut, so they can be copied."""
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        gaps = [" " * (width - cell_len(cell)) for width, cell in zip(widths, row, strict=True)]
+        padded = [
+            c + g if side == "<" else g + c for c, g, side in zip(row, gaps, align, strict=True)
+        ]
+        show(("  " + "  ".join(padded)).rstrip())
+
+
+def show_json(content: object) -> None:
+    print(json.dumps(content, indent=1, allow_nan=False))
+
+
+@contextmanager
+def progress_line(first: str = "starting") -> Iterator[Progress]:
+    """A spinner on a terminal, and elsewhere a line now and then."""
+    console = Console(stderr=True)
+    if console.is_terminal:
+        with console.status(Text(first)) as status:
+            yield lambda message: status.update(Text(printable(message)))
+        return
+    started = last = time.monotonic()
+
+    def now_and_then(message: str) -> None:
+        nonlocal last
+        if time.monotonic() - last >= _QUIET_SECONDS:
+            last = time.monotonic()
+            say(f"[{last - started:.0f} s] {message}")
+
+    yield now_and_then

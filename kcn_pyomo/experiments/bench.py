@@ -1,0 +1,189 @@
+"""Instances x methods x seeds, each measured against the certified optimum."""
+
+import dataclasses
+import importlib.util
+import json
+import time
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from kcn_pyomo.algorithms.methods import Auto, Method, as_method
+from kcn_pyomo.budget import Progress
+from kcn_pyomo.errors import InputError, check_count, check_number, warn
+from kcn_pyomo.experiments.bench_plots import save_bench_plots
+from kcn_pyomo.experiments.bench_rows import BenchRow, SummaryRow, rows_of_instance, summarise
+from kcn_pyomo.experiments.generators import load_instance
+from kcn_pyomo.experiments.plugins import Plugin, Solver, plugin_from_file, plugin_from_function
+from kcn_pyomo.experiments.trials import Problem, Trial, TrialResult
+from kcn_pyomo.experiments.workers import run_locally, run_on_cluster
+from kcn_pyomo.io.atomic import write_text
+from kcn_pyomo.io.result_tables import write_csv
+from kcn_pyomo.io.source import FilePath
+from kcn_pyomo.network.costs import Cost, link_costs
+from kcn_pyomo.network.evaluation import price
+from kcn_pyomo.network.instance import Instance, tables_of
+
+Entry = tuple[str, Trial]
+"""A trial under the name that its method has in the results."""
+
+
+def bench(
+    instances: Iterable[Instance | FilePath],
+    methods: Iterable[str | Method | Solver] = ("greedy", "cgt", "random"),
+    *,
+    output: FilePath,
+    seeds: int = 1,
+    cost: Cost = "queue-size",
+    time_limit: float | None = None,
+    optimum_time_limit: float = 60.0,
+    workers: int = 1,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+) -> list[BenchRow]:
+    """Run every method on every instance with seeds 0 to `seeds - 1`, and write to `output`.
+
+    A method is a name, a method object, "FILE.py:FUNCTION" or a function. Runs that the folder
+    already holds are not repeated, unless they failed or one of their inputs has changed.
+    """
+    check_count("The number of seeds", seeds, 1, 1_000_000)
+    if time_limit is not None:
+        check_number("The time limit", time_limit, zero=True)
+    solvers = [_as_solver(method) for method in _listed(methods)]
+    loaded = [
+        (i.name or "instance", i) if isinstance(i, Instance) else (_short_name(i), load_instance(i))
+        for i in _listed(instances)
+    ]
+    if not (solvers and loaded):
+        raise InputError("There is nothing to run. Give at least one instance and one method.")
+    names = _distinct([name for name, _ in loaded])
+    problems = [
+        Problem(name, instance, cost) for name, (_, instance) in zip(names, loaded, strict=True)
+    ]
+    entries = [
+        (name, Trial(problem, solver, seed, time_limit))
+        for problem in problems
+        for name, solver in zip(_distinct([s.name for s in solvers]), solvers, strict=True)
+        for seed in range(seeds)
+    ]
+    rows = Bench(entries, output, optimum_time_limit).run(workers, scheduler, progress)
+    if importlib.util.find_spec("matplotlib"):
+        save_bench_plots(summarise(rows), Path(output))
+    else:
+        warn('No plots were drawn. For them, run in the kcn_pyomo checkout: pip install ".[plot]"')
+    return rows
+
+
+class Bench:
+    """Each finished trial is a file named after its inputs, which is all that resuming needs."""
+
+    def __init__(
+        self, entries: Sequence[Entry], output: FilePath, optimum_time_limit: float
+    ) -> None:
+        check_number("The time limit for the optimum", optimum_time_limit, zero=True)
+        self._folder = Path(output)
+        self._entries: dict[Problem, list[Entry]] = {}
+        for entry in entries:
+            self._entries.setdefault(entry[1].problem, []).append(entry)
+        self._references = {p: Trial(p, Auto(), 0, optimum_time_limit) for p in self._entries}
+        self._baselines = {problem: _baseline(problem) for problem in self._entries}
+        self._results: dict[str, TrialResult] = {}
+
+    def run(self, workers: int, scheduler: str | None, progress: Progress | None) -> list[BenchRow]:
+        check_count("The number of workers", workers, 1, 1024)
+        try:
+            (self._folder / "trials").mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"Cannot make the folder {self._folder}: {error.strerror}. Choose another."
+            ) from None
+        trials = {
+            trial.identity: trial
+            for problem, entries in self._entries.items()
+            for trial in (self._references[problem], *(trial for _, trial in entries))
+        }
+        pending = [trial for trial in trials.values() if not self._recall(trial)]
+        running = run_on_cluster(pending, scheduler) if scheduler else run_locally(pending, workers)
+        next_save = 0.0
+        try:
+            with closing(running):
+                for trial, result in running:
+                    self._record(trial, result)
+                    if progress is not None:
+                        done = f"{len(self._results):,} of {len(trials):,} runs"
+                        progress(f"{done}: {trial.method.name} on {trial.problem.name}")
+                    if (started := time.monotonic()) >= next_save:
+                        self._save()
+                        next_save = started + 20 * (time.monotonic() - started)
+        finally:
+            if self._results:
+                self._save()
+        for problem, reference in self._references.items():
+            if error := self._results[reference.identity].error:
+                warn(f"{problem.name} has no ratios, as its optimum was not found: {error}")
+        return self._rows()
+
+    def _file(self, trial: Trial) -> Path:
+        return self._folder / "trials" / f"{trial.identity}.json"
+
+    def _recall(self, trial: Trial) -> bool:
+        try:
+            self._results[trial.identity] = TrialResult(
+                **json.loads(self._file(trial).read_bytes())
+            )
+        except (OSError, ValueError, TypeError):
+            return False
+        return True
+
+    def _record(self, trial: Trial, result: TrialResult) -> None:
+        self._results[trial.identity] = result
+        if not result.error:
+            write_text(self._file(trial), json.dumps(dataclasses.asdict(result)))
+
+    def _rows(self) -> list[BenchRow]:
+        results, rows = self._results, []
+        for problem, entries in self._entries.items():
+            reference = results.get(self._references[problem].identity, TrialResult("unknown"))
+            runs = [
+                (name, t.seed, results[t.identity]) for name, t in entries if t.identity in results
+            ]
+            rows += rows_of_instance(problem.name, self._baselines[problem], reference, runs)
+        return rows
+
+    def _save(self) -> None:
+        rows = self._rows()
+        for name, kind, records in (
+            ("results", BenchRow, rows),
+            ("summary", SummaryRow, summarise(rows)),
+        ):
+            header = [field.name for field in dataclasses.fields(kind)]
+            write_csv(self._folder / f"{name}.csv", header, ([*vars(r).values()] for r in records))
+
+
+def _baseline(problem: Problem) -> float:
+    tables = tables_of(problem.instance)
+    return price(tables, link_costs(tables, problem.cost), tables.pinned)
+
+
+def _as_solver(method: str | Method | Solver) -> Method | Plugin:
+    if isinstance(method, str) and (":" in method or method.endswith(".py")):
+        return plugin_from_file(method)
+    return plugin_from_function(method) if callable(method) else as_method(method)
+
+
+def _listed(given: Any) -> list[Any]:
+    return [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
+
+
+def _short_name(path: FilePath) -> str:
+    return Path(path).name.removesuffix(".gz").removesuffix(".json")
+
+
+def _distinct(names: list[str]) -> list[str]:
+    uses, distinct = Counter[str](), []
+    for name in names:
+        uses[name] += 1
+        distinct.append(name if uses[name] == 1 else f"{name} ({uses[name]})")
+    return distinct

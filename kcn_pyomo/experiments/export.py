@@ -1,0 +1,60 @@
+"""The MILP as a file for other solvers."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pyomo.environ as pyo
+
+from kcn_pyomo.algorithms.certify import refuse_if_too_large
+from kcn_pyomo.blocks.network import CacheNetworkBlock
+from kcn_pyomo.engine.highs import HighsSession
+from kcn_pyomo.engine.program import Program
+from kcn_pyomo.errors import InputError
+from kcn_pyomo.io.atomic import check_writable, replacing
+from kcn_pyomo.io.result_tables import write_csv
+from kcn_pyomo.io.source import FilePath
+from kcn_pyomo.network.costs import Cost
+from kcn_pyomo.network.forest import compile_forest
+from kcn_pyomo.network.instance import Instance, tables_of
+
+_FAINT_OBJECTIVE = 1e-4  # solvers' absolute tolerances would swamp smaller coefficients
+
+
+@dataclass(frozen=True)
+class Export:
+    """The file's objective is `objective_scale` times a cost that is short by `tangent_error` at most."""
+
+    column_map: Path
+    tangent_error: float
+    objective_scale: float
+
+
+def export_model(
+    instance: Instance, path: FilePath, *, cost: Cost = "queue-size", tangent_error: float = 1e-3
+) -> Export:
+    """Write the MILP as .mps or .lp, and beside it a CSV map from columns to nodes and items."""
+    target = Path(path)
+    if target.suffix not in (".mps", ".lp"):
+        raise InputError(f"Cannot tell the format of {target}. End its name in .mps or .lp.")
+    check_writable(target)
+    tables = tables_of(instance)
+    refuse_if_too_large(compile_forest(tables), "export", "Use solve, which works at any size.")
+    model = pyo.ConcreteModel()
+    model.cache = CacheNetworkBlock(instance=instance, cost=cost, tangent_error=tangent_error)
+    model.goal = pyo.Objective(expr=model.cache.cost)
+    x = model.cache.caches.x
+    program = Program(model, also=x.values(), objective=model.goal)
+    names = [f"{'x' if column < len(x) else 'c'}{column}" for column in range(len(program.lower))]
+    largest = float(np.abs(program.objective).max(initial=0.0)) or 1.0
+    scale = 10.0 ** -math.floor(math.log10(largest)) if largest < _FAINT_OBJECTIVE else 1.0
+    column_map = target.with_name(f"{target.name}.columns.csv")
+    pairs = tables.labelled_pairs(np.array(list(x), dtype=np.int64))
+    with replacing(target) as scratch:
+        HighsSession(program).write(str(scratch), names, scale)
+        rows = (
+            (name, str(node), str(item)) for name, (node, item) in zip(names, pairs, strict=False)
+        )
+        write_csv(column_map, ("column", "node", "item"), rows)
+    return Export(column_map, model.cache.tangent_error, scale)

@@ -1,0 +1,101 @@
+"""Users' own solvers: a function from an Instance to `{node: items}`."""
+
+import ast
+import inspect
+import random
+import sys
+import types
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kcn_pyomo.errors import InputError, did_you_mean
+from kcn_pyomo.io.source import Source
+
+Solver = Callable[..., Any]
+
+
+@dataclass(frozen=True)
+class Plugin:
+    """`identity` changes whenever the solver may have. `load` runs where the solver will."""
+
+    name: str
+    identity: str
+    load: Callable[[], Solver]
+
+    def seeded(self, seed: int) -> Solver:
+        solver = self.load()
+        # A plug-in may draw from the global generators, and its rows must be repeatable even so.
+        random.seed(seed)
+        np.random.seed(seed)  # noqa: NPY002
+        return (
+            partial(solver, seed=seed) if "seed" in inspect.signature(solver).parameters else solver
+        )
+
+
+def plugin_from_file(given: str) -> Plugin:
+    """`FILE.py:FUNCTION`. The source travels as text, so a cluster needs no copy of the file."""
+    file, _, function = given.rpartition(":")
+    if not (file and function.isidentifier()):
+        raise InputError(f"Name the solver's function too, as in {given.rstrip(':')}:solve.")
+    path = Path(file)
+    text = Source(path).text()
+    try:
+        tree = ast.parse(text, file)
+    except SyntaxError as error:
+        raise InputError(f"{file}, line {error.lineno}: {error.msg}. Mend the syntax.") from None
+    names = {
+        getattr(node, key, None) for node in ast.walk(tree) for key in ("name", "id", "asname")
+    }
+    if function not in names:
+        defined = [node.name for node in tree.body if isinstance(node, ast.FunctionDef)]
+        raise InputError(
+            f"{file} has no function {function!r}.{did_you_mean(function, defined)} "
+            f"It defines: {', '.join(defined) or 'none'}."
+        )
+    load = partial(_from_text, text, path.resolve(), function)
+    return Plugin(f"{path.name}:{function}", repr((function, _sources(path, {}))), load)
+
+
+def plugin_from_function(solver: Solver) -> Plugin:
+    """Its closure and globals may hold anything, so its rows are never taken as unchanged."""
+    return Plugin(getattr(solver, "__name__", "solver"), uuid.uuid4().hex, lambda: solver)
+
+
+def _sources(path: Path, found: dict[str, bytes]) -> dict[str, bytes]:
+    """The file, and the modules and packages beside it that it imports."""
+    found[path.name] = path.read_bytes()
+    pending = [found[path.name]]
+    while pending:
+        for name in _imported(pending.pop()):
+            for file in sorted(
+                [*path.parent.glob(f"{name}.py"), *path.parent.glob(f"{name}/**/*.py")]
+            ):
+                if (key := file.relative_to(path.parent).as_posix()) not in found:
+                    found[key] = file.read_bytes()
+                    pending.append(found[key])
+    return found
+
+
+def _imported(source: bytes) -> list[str]:
+    try:
+        nodes = list(ast.walk(ast.parse(source)))
+    except (SyntaxError, ValueError):  # the row that imports it will say so
+        return []
+    names = [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
+    names += [node.module for node in nodes if isinstance(node, ast.ImportFrom) and node.module]
+    return [name.partition(".")[0] for name in names]
+
+
+def _from_text(text: str, path: Path, function: str) -> Solver:
+    module = sys.modules[f"kcn_plugin_{path.stem}"] = types.ModuleType(f"kcn_plugin_{path.stem}")
+    module.__file__ = str(path)
+    if str(path.parent) not in sys.path:
+        sys.path.append(str(path.parent))
+    exec(compile(text, path, "exec"), vars(module))
+    return getattr(module, function)

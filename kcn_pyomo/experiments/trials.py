@@ -1,0 +1,100 @@
+"""One run of one method on one instance: what a bench hands to a worker, and gets back."""
+
+import hashlib
+import sys
+import time
+from contextlib import redirect_stdout
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kcn_pyomo import __version__
+from kcn_pyomo.algorithms.methods import Method
+from kcn_pyomo.algorithms.solving import solve
+from kcn_pyomo.errors import InputError
+from kcn_pyomo.experiments.plugins import Plugin
+from kcn_pyomo.network.costs import Cost, link_costs
+from kcn_pyomo.network.evaluation import evaluate
+from kcn_pyomo.network.instance import Instance, tables_of
+from kcn_pyomo.network.solution import finite
+
+
+@dataclass(frozen=True)
+class TrialResult:
+    """`status` is a solution's, or "unstable" or "error"."""
+
+    status: str
+    cost: float | None = None
+    lower_bound: float | None = None
+    seconds: float | None = None
+    error: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """An instance under a cost."""
+
+    name: str
+    instance: Instance
+    cost: Cost
+
+    @cached_property
+    def identity(self) -> str:
+        """A digest of all that a method can see. A user's cost is known by its values."""
+        tables = tables_of(self.instance)
+        demand, costs = tables.demand, link_costs(tables, self.cost)
+        records = tables.node_records, tables.links.records, tables.item_records
+        digest = hashlib.sha256(repr((*records, demand.meta, self.instance.meta)).encode())
+        curves = [
+            costs.value(np.full(len(tables.links), x)) for x in 1 - np.geomspace(1, 1e-4, 200)
+        ]
+        columns = demand.item, demand.source, demand.rate, demand.first_hop, demand.hop_count
+        for array in (*columns, demand.routes.links, tables.pinned, *curves):
+            digest.update(array.tobytes() + b"|")
+        return digest.hexdigest()
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    problem: Problem
+    method: Method | Plugin
+    seed: int
+    time_limit: float | None
+
+    @cached_property
+    def identity(self) -> str:
+        method = self.method.identity if isinstance(self.method, Plugin) else repr(self.method)
+        limit = None if self.time_limit is None else float(self.time_limit)
+        inputs = __version__, self.problem.identity, method, self.seed, limit
+        return hashlib.sha256(repr(inputs).encode()).hexdigest()[:32]
+
+    def run(self) -> TrialResult:
+        try:
+            if isinstance(self.method, Plugin):
+                return self._run_plugin(self.method)
+            solution = solve(
+                self.problem.instance,
+                self.method,
+                cost=self.problem.cost,
+                time_limit=self.time_limit,
+                seed=self.seed,
+                bound=False,
+            )
+            return TrialResult(
+                solution.status, solution.cost, solution.lower_bound, solution.seconds
+            )
+        except (Exception, SystemExit) as error:  # one failing method must not stop the others
+            kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
+            return TrialResult("error", error=f"{kind}{error}")
+
+    def _run_plugin(self, plugin: Plugin) -> TrialResult:
+        with redirect_stdout(sys.stderr):
+            solver = plugin.seeded(self.seed)
+            started = time.perf_counter()
+            placement = solver(self.problem.instance)
+            seconds = time.perf_counter() - started
+        priced = evaluate(self.problem.instance, placement, self.problem.cost)
+        return TrialResult(
+            "feasible" if priced.stable else "unstable", finite(priced.cost), None, seconds
+        )
