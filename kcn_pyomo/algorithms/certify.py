@@ -70,6 +70,7 @@ def refuse_if_too_large(forest: Forest, what: str, alternative: str) -> None:
 
 def branch_and_bound(search: Search, forest: Forest, expected_load: Floats) -> None:
     """Stages 2 and 3, starting again whenever much has been fixed or the cost has fallen far."""
+    _prove_the_obvious(search)
     while not search.over:
         model = TangentModel(search, forest, expected_load)
         bound = model.solve_relaxation()
@@ -84,6 +85,12 @@ def branch_and_bound(search: Search, forest: Forest, expected_load: Floats) -> N
             return
 
 
+def _prove_the_obvious(search: Search) -> None:
+    """No placement does better than every cache holding everything."""
+    forest = search.forest
+    search.prove(search.costs.total(forest.base_load) * (1 - 1e-13) if forest.size else search.cost)
+
+
 def _offer_greedy(search: Search) -> None:
     if math.isfinite(search.baseline) and not search.budget.spent:
         search.offer(search.forest.placement_keys(greedy(search)))
@@ -96,9 +103,7 @@ def _first_order(
     if search.budget.spent:
         return None
     forest = search.forest
-    search.prove(search.costs.total(forest.base_load) * (1 - 1e-13))  # if every request were a hit
-    if forest.size == 0:
-        search.prove(search.cost)
+    _prove_the_obvious(search)
     rest = None
     if not search.over:
         run = PrimalDual(forest, search.costs)

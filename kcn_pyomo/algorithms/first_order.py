@@ -15,7 +15,10 @@ from kcn_pyomo.network.forest import Forest
 from kcn_pyomo.network.link_costs import Lines, LinkCosts
 from kcn_pyomo.network.queues import SATURATED
 
-P = dict(step=1.0, follow=0.3, reach=0.5, toll=0.5, decay=100, refresh=5)
+# Halving or doubling any of these changes the number of steps needed by little.
+_PACE = 0.3  # the share of the way to its load that a link's point first moves
+_STEPS_TO_HALF_PACE = 100
+_STEPS_PER_RESCALING = 5
 
 
 class PrimalDual:
@@ -42,12 +45,12 @@ class PrimalDual:
         self.steps += 1
         self._follow(forest.loads(np.maximum(1.0 - self._covered, 0.0)))
         self._price_links()
-        if self.steps < 10 or self.steps % P["refresh"] == 0:
+        if self.steps < 10 or self.steps % _STEPS_PER_RESCALING == 0:
             self._rescale()
         self._worth = forest.per_variable(forest.subtree_sums(self._share * self._weights))
         self.x = self._project(self.x + self._step_size * self._worth)
         previous, self._covered = self._covered, forest.prefix_sums(self.x)
-        self._share += (1.0 - 2 * self._covered + previous) / self._depth / P["step"]
+        self._share += (1.0 - 2 * self._covered + previous) / self._depth
         np.clip(self._share, 0.0, 1.0, out=self._share)
 
     def bound(self) -> DualBound:
@@ -63,15 +66,15 @@ class PrimalDual:
         return best_per_node(self._forest, self.x + 1e-6 * tie_break)
 
     def _follow(self, load: Floats) -> None:
-        pace = P["follow"] / (1 + self.steps / P["decay"])
+        pace = _PACE / (1 + self.steps / _STEPS_TO_HALF_PACE)
         # Slopes are steep near 1, so a point moves by at most a share of its distance from there.
         room = 1 - self.point
-        move = np.clip(load - self.point, -2 * P["reach"] * room, P["reach"] * room)
+        move = np.clip(load - self.point, -room, room / 2)
         self.point = np.minimum(self.point + pace * move, 1 - 1e-7)
         if self._can_overload.any():
             slope = self.lines.slope
             scale = np.maximum(slope, 1e-3 * slope.max() or 1.0)
-            change = P["toll"] * pace * scale * np.clip(load - 1, -1, 1)
+            change = pace / 2 * scale * np.clip(load - 1, -1, 1)
             self._toll = np.clip(self._toll + change, 0.0, 1e100) * self._can_overload
 
     def _price_links(self) -> None:
@@ -83,10 +86,10 @@ class PrimalDual:
         forest = self._forest
         self._most_worth = forest.per_variable(forest.subtree_sums(self._weights))
         least = max(1e-30 * self._most_worth.max(initial=0.0), 1e-200)
-        self._step_size = P["step"] / np.maximum(self._most_worth, least)
+        self._step_size = 1 / np.maximum(self._most_worth, least)
 
     def _project(self, target: Floats) -> Floats:
-        """The nearest fractional placement, by Newton's method on the price of each node's slots."""
+        """The nearest fractional placement, by Newton's method on each node's price per slot."""
         forest, step_size = self._forest, self._step_size
         first, slots = forest.node_start[self._caches], forest.slots[self._caches]
         sizes = np.diff(forest.node_start)[self._caches]

@@ -169,7 +169,7 @@ class TangentModel:
         duals = flow.copy()
         for level in forest.levels[1:]:
             parent = forest.parent[level]
-            duals[level] *= np.minimum(duals[parent] / np.maximum(passed_on[parent], 1e-300), 1.0)
+            duals[level] *= duals[parent] / np.maximum(passed_on[parent], duals[parent] + 1e-300)
         duals -= sum_by(forest.parent + 1, duals, forest.term_count + 1)[1:]
         return dual_bound(forest, self._lines_with_slope(np.maximum(slope, 0.0)), duals)
 

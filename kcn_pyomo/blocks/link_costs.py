@@ -154,7 +154,8 @@ class LinkCostBlockData(BlockData):
         lines = self._modes.costs.tangents(loads, modes)
         unit = self._modes.unit[modes]
         intercepts, slopes = (lines.intercept - self._modes.idle[modes]) / unit, lines.slope / unit
-        usable = (slopes > 0) & (slopes * self._modes.ceiling[modes] <= _STEEPEST)
+        span = np.maximum(self._modes.ceiling, 1e-4 * np.minimum(self._modes.peak, 1))[modes]
+        usable = (slopes > 0) & (slopes * span <= _STEEPEST)
         np.maximum.at(self._steepest_at, modes[usable], loads[usable])
         cuts = []
         columns = (column[usable].tolist() for column in (modes, intercepts, slopes))

@@ -43,7 +43,7 @@ class _FormulaCosts(LinkCosts):
 
     def tangents(self, load: Floats, links: Ints | None = None) -> Lines:
         value, slope = self.taylor(load, 1, links)
-        return Lines(value - slope * load, slope)
+        return Lines(value * (1 - 1e-13) - slope * load, slope)  # lowered by its rounding error
 
 
 def check_cost(cost: Cost) -> None:

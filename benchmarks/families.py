@@ -1,0 +1,31 @@
+"""Large instances by the paper's recipe: the usual kind, and those that are hard on purpose."""
+
+from dataclasses import replace
+
+import networkx as nx
+import numpy as np
+
+import kcn_pyomo as kcn
+from kcn_pyomo.experiments.recipe import Recipe
+
+# Draws that repeat a source and an item merge, so it takes 1.18 million for a million classes.
+MILLION = Recipe(items=100_000, requests=1_180_000, sources=1000, capacity=300, exponent=0.8)
+TENTH = replace(MILLION, items=10_000, requests=113_000, capacity=30)
+FAMILIES = {
+    "million": MILLION,
+    "tenth": TENTH,
+    "long paths": TENTH,
+    "uniform demand": replace(TENTH, demand="uniform", requests=101_000),
+    "one slot per node": replace(TENTH, capacity=1),
+    "loads of 0.999": replace(TENTH, load=0.999),
+    "overloaded": replace(TENTH, load=1.5),
+}
+
+
+def family(name: str) -> kcn.Instance:
+    """On 1,000 nodes: a random graph of mean degree 10, or for long paths a 25 x 40 grid."""
+    if name == "long paths":
+        graph = nx.convert_node_labels_to_integers(nx.grid_2d_graph(25, 40))
+    else:
+        graph = nx.fast_gnp_random_graph(1000, 0.01, seed=1)
+    return FAMILIES[name].apply(graph, np.random.default_rng(0), name, None)
