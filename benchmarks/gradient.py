@@ -3,12 +3,13 @@
 from collections import defaultdict
 from functools import partial
 from itertools import combinations_with_replacement, pairwise
+from statistics import median
 from timeit import repeat
 
 import numpy as np
 
 import kcn_pyomo as kcn
-from benchmarks.measure import header, row, timed
+from benchmarks.measure import PAPER_SIZE, both_demands, header, row, timed
 from kcn_pyomo.algorithms.gradients import series_gradient
 from kcn_pyomo.algorithms.search import Search
 from kcn_pyomo.budget import Budget
@@ -42,7 +43,8 @@ class ExpandedPolynomial:
         self._starts = np.cumsum([0, *map(len, monomials)])[:-1]
 
     def mean(self, y: Floats) -> float:
-        return float(self._weights @ np.multiply.reduceat((1 - y)[self._members], self._starts))
+        products = np.multiply.reduceat((1 - y)[self._members], self._starts)
+        return float((self._weights * products).sum())
 
     def gradient(self, y: Floats) -> Floats:
         at = np.arange(len(y))
@@ -59,12 +61,15 @@ def ours(instance: kcn.Instance) -> tuple[Search, Floats, Floats, float]:
 
 
 def main() -> None:
+    speedups = []
     header("instance", "variables", "ours (ms)", "expanded (s)", "expanded / ours")
-    for name in ("er", "er:uniform", "hc", "hc:uniform", "hc-20q:uniform", "dtelekom:uniform"):
-        search, y, gradient, seconds = ours(kcn.load_instance(name))
+    for name, instance in both_demands(*PAPER_SIZE).items():
+        search, y, gradient, seconds = ours(instance)
         expected, theirs = timed(ExpandedPolynomial(search).gradient, y)
         np.testing.assert_allclose(gradient, expected, rtol=1e-6, atol=1e-10)
-        row(name, len(y), seconds * 1e3, theirs, round(theirs / seconds))
+        speedups.append(theirs / seconds)
+        row(name, len(y), seconds * 1e3, theirs, round(speedups[-1]))
+    print(f"\nMedian speed-up: {median(speedups):.0f}")
     header("requests", "ours (ms)", "microseconds per request")
     for requests in (1000, 4000, 16_000, 64_000):
         instance = kcn.generate("er", demand="uniform", requests=requests, items=requests * 3 // 10)

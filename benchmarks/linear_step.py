@@ -28,14 +28,13 @@ def through_pyomo(instance: kcn.Instance) -> float:
         expr=sum(model.weight[j] * x[j] for j in model.weight), sense=pyo.maximize
     )
     solver = Highs()
+    solver.config.raise_exception_on_nonoptimal_result = solver.config.load_solutions = False
     for check in solver.config.auto_updates:
         solver.config.auto_updates[check] = check == "update_parameters"
 
     def step(weights: Floats) -> Floats:
-        model.weight.store_values(
-            dict(enumerate((weights * 1e4 / weights.max()).tolist())), check=False
-        )
-        solver.solve(model)
+        model.weight.store_values(dict(enumerate((weights / weights.max()).tolist())), check=False)
+        solver.solve(model).solution_loader.load_vars()
         return np.array([variable.value for variable in x])
 
     swap = SwapRounding(forest, np.random.default_rng(0))

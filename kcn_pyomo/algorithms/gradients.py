@@ -5,8 +5,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse, special
 
+from kcn_pyomo.algorithms.factorisation import Factorisation
 from kcn_pyomo.algorithms.moment_circuit import MomentCircuit
 from kcn_pyomo.algorithms.search import Search
+from kcn_pyomo.algorithms.variance_tree import VarianceTree
 from kcn_pyomo.network.arrays import Floats
 
 Gradient = Callable[[Floats], Floats]
@@ -27,12 +29,17 @@ def series_gradient(search: Search, order: int, *, about_zero: bool) -> Gradient
             return forest.savings(y, z, slope)
 
         return first_order
-    circuit = MomentCircuit(forest, order, search.budget)
+    pieces = Factorisation(forest, order, search.budget)
+    moments = VarianceTree(pieces) if order == 2 and not pieces.monomials else MomentCircuit(pieces)
+    power_series = _shifted(at_zero, forest.base_load)
 
     def higher_order(y: Floats) -> Floats:
-        centre = zero if about_zero else forest.loads(forest.misses(y))
-        series = at_zero if about_zero else costs.taylor(centre, order)
-        return -circuit.gradient(y, _shifted(series, forest.base_load - centre))
+        if about_zero:
+            return -moments.gradient(y, power_series)
+        centre = forest.loads(forest.misses(y))
+        return -moments.gradient(
+            y, _shifted(costs.taylor(centre, order), forest.base_load - centre)
+        )
 
     return higher_order
 

@@ -1,37 +1,26 @@
-"""The moments of every link's load under independent variables, without expanding `load ** L`.
+"""The moments of every link's load under independent variables, to any order.
 
-We carry the series of E[exp(s * load)] up to s^L. Parts of a load that share no variable are
-independent, so their series multiply. A variable x with mean y that is common to a whole part R
-gives E[exp(s (1 - x) R)] = y + (1 - y) E[exp(s R)]. Those two rules take apart all paths that merge
-toward the link. Only paths of one item that part and meet again are left to be expanded.
+We carry the series of E[exp(s * load)] up to s^L. The series of independent parts multiply, and a
+variable x with mean y gives E[exp(s (1 - x) R)] = y + (1 - y) E[exp(s R)]. All terms are positive,
+so no digits are lost at high orders, as they would be with cumulants.
 """
 
-from array import array
-from collections import defaultdict
 from itertools import pairwise
 
 import numpy as np
 from scipy import sparse, special
 
-from kcn_pyomo.budget import Budget
-from kcn_pyomo.errors import InputError
+from kcn_pyomo.algorithms.factorisation import Factorisation, exponential
 from kcn_pyomo.network.arrays import Floats, offsets
-from kcn_pyomo.network.forest import Forest
 from kcn_pyomo.network.series import multiply
-
-Streams = list[tuple[frozenset[int], float]]
-"""A load: the sum of `weight * product of (1 - x_j)` over pairs of variables and weight."""
-
-_MOST_MONOMIALS = 2_000_000
-_ONE = 0  # the cell that holds the series of a load of zero
 
 
 class MomentCircuit:
     """Each cell holds a series: a constant load's, an expanded load's, or `y + (1 - y) * a * b`."""
 
-    def __init__(self, forest: Forest, order: int, budget: Budget) -> None:
-        self._size, self._order = forest.size, order
-        built = _Builder(forest, order, budget)
+    def __init__(self, built: Factorisation) -> None:
+        self._size, self._order = built.size, built.order
+        order = built.order
         self._roots = np.array(built.roots, dtype=np.int64)
         gates = np.frombuffer(built.gates, dtype=np.int64).reshape(-1, 4)
         height = np.frombuffer(built.height, dtype=np.int64)[gates[:, 0]]
@@ -45,7 +34,7 @@ class MomentCircuit:
         members = [variables for _, variables, _ in built.monomials]
         columns = np.array([j for variables in members for j in variables], dtype=np.int64)
         start = offsets(np.array([len(variables) for variables in members], dtype=np.int64))
-        shape = (len(members), forest.size)
+        shape = (len(members), built.size)
         self._members = sparse.csr_array((np.ones(len(columns)), columns, start), shape)
 
     def gradient(self, y: Floats, polynomial: Floats) -> Floats:
@@ -75,102 +64,3 @@ class MomentCircuit:
             adjoint[:, right] = multiply(above, cells[:, left])
         weight = (adjoint[::-1, self._monomial_cell] * self._monomial_series).sum(axis=0)
         return gradient[:-1] - (self._members.T @ (weight * products)) / stays
-
-
-def exponential(load: Floats, order: int) -> Floats:
-    """The series of exp(s * load)."""
-    power = np.arange(order + 1)[:, None]
-    return load**power / special.factorial(power)
-
-
-class _Builder:
-    def __init__(self, forest: Forest, order: int, budget: Budget) -> None:
-        self._order = order
-        self.constant, self.height = array("d", [0.0]), array("q", [0])
-        self.gates = array("q")  # cell, left, right, variable
-        self.monomials: list[tuple[int, frozenset[int], Floats]] = []
-        self.roots = [_ONE] * len(forest.base_load)
-        by_link = forest.matrix.tocsr()
-        variable, parent = forest.variable.tolist(), forest.parent.tolist()
-
-        def prefix(term: int) -> frozenset[int]:
-            variables = []
-            while term >= 0:
-                variables.append(variable[term])
-                term = parent[term]
-            return frozenset(variables)
-
-        for link, (first, last) in enumerate(pairwise(by_link.indptr.tolist())):
-            if budget.spent:
-                break
-            terms, loads = by_link.indices[first:last].tolist(), by_link.data[first:last].tolist()
-            self.roots[link] = self._sum(list(zip(map(prefix, terms), loads, strict=True)))
-
-    def _cell(self, constant: float = 0.0, height: int = 0) -> int:
-        self.constant.append(constant)
-        self.height.append(height)
-        return len(self.height) - 1
-
-    def _gate(self, left: int, right: int, variable: int = -1) -> int:
-        cell = self._cell(height=max(self.height[left], self.height[right]) + 1)
-        self.gates.extend((cell, left, right, variable))
-        return cell
-
-    def _sum(self, streams: Streams) -> int:
-        cells = [self._connected(part) for part in _independent_parts(streams)]
-        if constant := sum(load for variables, load in streams if not variables):
-            cells.append(self._cell(constant))
-        while len(cells) > 1:  # in pairs, which keeps the circuit shallow
-            paired = [self._gate(a, b) for a, b in zip(cells[::2], cells[1::2], strict=False)]
-            cells = paired + cells[2 * len(paired) :]
-        return cells[0] if cells else _ONE
-
-    def _connected(self, streams: Streams) -> int:
-        common = frozenset.intersection(*(variables for variables, _ in streams))
-        if not common:
-            return self._expanded(streams)
-        cell = self._sum([(variables - common, load) for variables, load in streams])
-        for variable in common:
-            cell = self._gate(cell, _ONE, variable)
-        return cell
-
-    def _expanded(self, streams: Streams) -> int:
-        """exp(s w z) = 1 + z (exp(s w) - 1) for a binary z, multiplied out over the streams."""
-        terms = {frozenset[int](): exponential(np.zeros(1), self._order)[:, 0]}
-        for variables, load in streams:
-            factor = exponential(np.array([load]), self._order)[:, 0]
-            factor[0] = 0.0
-            for earlier, series in list(terms.items()):
-                if series[:-1].any():
-                    union = earlier | variables
-                    terms[union] = (
-                        terms.get(union, 0.0) + np.convolve(series, factor)[: len(factor)]
-                    )
-            if len(self.monomials) + len(terms) > _MOST_MONOMIALS:
-                raise InputError(
-                    f"So many paths of one item part and meet again that order {self._order} needs "
-                    f"over {_MOST_MONOMIALS:,} monomials. Use a lower order, or sampling."
-                )
-        cell = self._cell()
-        self.monomials += [(cell, union, series) for union, series in terms.items() if union]
-        return cell
-
-
-def _independent_parts(streams: Streams) -> list[Streams]:
-    """Group the streams that are connected through shared variables."""
-    users = defaultdict(list)
-    for index, (variables, _) in enumerate(streams):
-        for variable in variables:
-            users[variable].append(index)
-    parts, seen = [], set[int]()
-    for start, (variables, _) in enumerate(streams):
-        if variables and start not in seen:
-            seen.add(start)
-            members = [start]
-            for member in members:
-                for variable in streams[member][0]:
-                    fresh = [other for other in users.pop(variable, ()) if other not in seen]
-                    seen.update(fresh)
-                    members += fresh
-            parts.append([streams[member] for member in members])
-    return parts
