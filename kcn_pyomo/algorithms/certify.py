@@ -18,7 +18,7 @@ from kcn_pyomo.errors import InputError
 from kcn_pyomo.network.arrays import Floats
 from kcn_pyomo.network.forest import Forest
 
-# Sizes are in terms. Each costs a few Pyomo objects and HiGHS rows: about 5 kB in all.
+# Sizes are in terms. Each costs a few Pyomo objects and HiGHS rows.
 MOST_MILP_TERMS = 200_000
 MOST_LP_TERMS = 20_000  # beyond this, primal-dual steps reach any useful gap sooner
 _STEPS_BEFORE_LP = 60
@@ -48,13 +48,7 @@ def exact(search: Search) -> None:
 
 
 def auto(search: Search) -> None:
-    if search.budget.spent:
-        return
-    # Greedy is there as a floor on quality. Where it is slow, the relaxation must not wait for it.
-    small = search.forest.term_count <= MOST_LP_TERMS
-    if small:
-        _offer_greedy(search)
-    rest = _first_order(search, _MOST_STEPS, offer_greedy=not small)
+    rest = _first_order(search, _MOST_STEPS, with_greedy=True)
     if rest is not None and rest.forest.term_count <= MOST_LP_TERMS:
         branch_and_bound(search, rest.forest, rest.expected_load)
     search.drop_unused_items()
@@ -91,35 +85,28 @@ def _prove_the_obvious(search: Search) -> None:
     search.prove(search.costs.total(forest.base_load) * (1 - 1e-13) if forest.size else search.cost)
 
 
-def _offer_greedy(search: Search) -> None:
-    if math.isfinite(search.baseline) and not search.budget.spent:
-        search.offer(search.forest.placement_keys(greedy(search)))
-
-
 def _first_order(
-    search: Search, most_steps: int, *, offer_greedy: bool = False
+    search: Search, most_steps: int, *, with_greedy: bool = False
 ) -> _Remainder | None:
     """Stage 1. Returns None if the search is over."""
     if search.budget.spent:
         return None
-    forest = search.forest
     _prove_the_obvious(search)
+    if search.bound == math.inf or search.forest.size == 0 or search.budget.spent:
+        return None
+    run = PrimalDual(search.forest, search.costs)
+    best = _advance(search, run, None, 0)
+    # Greedy is a floor on quality, so it runs even if the gap is closed, and before time runs out.
+    if with_greedy and math.isfinite(search.baseline) and not search.budget.spent:
+        search.offer(search.forest.placement_keys(greedy(search)))
     rest = None
-    if not search.over:
-        run = PrimalDual(forest, search.costs)
-        best = _advance(search, run, None, 0)
-        while not search.over and run.steps < most_steps:
-            best = _advance(search, run, best, max(20, run.steps // 2))
-            if offer_greedy and run.steps >= _STEPS_BEFORE_LP:
-                _offer_greedy(search)
-                offer_greedy = False
-            if run.steps >= _STEPS_BEFORE_LP and not search.over:
-                rest = _Remainder(best.narrowed(search.cost), run.point)
-                settled = run.value() - best.value < (search.cost - best.value) / 50
-                if rest.forest.term_count <= MOST_LP_TERMS or settled:
-                    break
-    if offer_greedy:
-        _offer_greedy(search)
+    while not search.over and run.steps < most_steps:
+        best = _advance(search, run, best, max(20, run.steps // 2))
+        if run.steps >= _STEPS_BEFORE_LP and not search.over:
+            rest = _Remainder(best.narrowed(search.cost), run.point)
+            settled = run.value() - best.value < (search.cost - best.value) / 50
+            if rest.forest.term_count <= MOST_LP_TERMS or settled:
+                break
     return None if search.over else rest
 
 
@@ -137,6 +124,7 @@ def _advance(search: Search, run: PrimalDual, best: DualBound | None, steps: int
         if search.budget.spent:
             break
     search.prove(best.value)
-    if not search.closed:
+    # Where most of the cost is constant, empty caches may be within the gap. Fill them anyway.
+    if not search.closed or (steps == 0 and search.bound < math.inf):
         improve(search, run.rounded(), most_sweeps=20 if steps else 0)
     return best

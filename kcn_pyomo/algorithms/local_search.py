@@ -35,7 +35,7 @@ class _PenalisedCosts:
 def improve(search: Search, held: Mask, most_sweeps: int = 20) -> None:
     """Sweep over the caches until a sweep gains next to nothing, and offer the result."""
     forest = search.forest
-    if not search.budget.spent:
+    if most_sweeps and not search.budget.spent:
         costs = _PenalisedCosts(search.costs, forest.peak_load)
         holding = Holding(search.coverage, held)
         for _ in range(most_sweeps):

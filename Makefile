@@ -1,0 +1,31 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+BACKBONE := instances/geant2012.json
+
+.PHONY: run test lint instances
+
+run: $(VENV)/.plot
+	@$(BIN)/kcn solve $(BACKBONE) --method exact
+	@echo
+	@$(BIN)/kcn bench $(BACKBONE) --method greedy --method cgt --method random -o results/run
+
+test: $(VENV)/.dev
+	$(BIN)/python -m pytest -q -n 2
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+instances: $(VENV)/.plot
+	$(BIN)/kcn generate path -o instances/path.json
+	$(BIN)/kcn generate topozoo/Abilene --items 50 --requests 300 --capacity 2 -o instances/abilene-zoo.json
+	$(BIN)/kcn generate topozoo/Geant2012 --items 100 --sources 8 --capacity 2 -o instances/geant2012.json
+
+# One stamp for each extra that is installed.
+$(VENV)/.plot $(VENV)/.dev: $(VENV)/.%: pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

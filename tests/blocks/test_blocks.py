@@ -1,0 +1,160 @@
+import copy
+import math
+import pickle
+
+import networkx as nx
+import pyomo.environ as pyo
+import pytest
+from hypothesis import given, settings
+
+import kcn_pyomo as kcn
+from tests import cases, oracle
+
+PATH_OPTIMUM = 0.5 / 199.5
+
+
+def path_model(**options):
+    model = pyo.ConcreteModel()
+    model.cache = kcn.CacheNetworkBlock(instance=kcn.load_instance("path"), **options)
+    model.goal = pyo.Objective(expr=model.cache.cost)
+    return model
+
+
+def plain_solve(model):
+    pyo.SolverFactory("highs").solve(model, options={"mip_rel_gap": 0, "mip_abs_gap": 0})
+    return pyo.value(model.goal)
+
+
+@pytest.mark.parametrize(
+    "duplicate", [lambda m: m.clone(), copy.deepcopy, lambda m: pickle.loads(pickle.dumps(m))]
+)
+@pytest.mark.parametrize("solved_first", [False, True])
+def test_a_copy_is_solved_without_touching_the_original(duplicate, solved_first):
+    model = path_model(service_rates={("z", "w"): [1, 2]})
+    if solved_first:
+        kcn.solve_model(model)
+    before = {v.name: v.value for v in model.component_data_objects(pyo.Var)}, model.nconstraints()
+    twin = duplicate(model)
+    twin.rule = pyo.Constraint(expr=twin.cache.stores("w", "2") + twin.cache.stores("z", "1") == 0)
+    assert kcn.solve_model(twin).objective == pytest.approx(PATH_OPTIMUM + 1 / 3)
+    assert twin.cache.chosen_rates() == {("z", "w"): 2}
+    assert before == (
+        {v.name: v.value for v in model.component_data_objects(pyo.Var)},
+        model.nconstraints(),
+    )
+    assert kcn.solve_model(model).objective == pytest.approx(PATH_OPTIMUM)
+
+
+def test_nested_indexed_and_deactivated():
+    model = pyo.ConcreteModel()
+    model.region = pyo.Block([1, 2])
+    for region in model.region.values():
+        region.cache = kcn.CacheNetworkBlock(["a", "b"], instance=cases.line(0.5, 0.2))
+    model.hopeless = kcn.CacheNetworkBlock(instance=cases.line(2, 2))
+    model.goal = pyo.Objective(
+        expr=sum(b.cost for r in model.region.values() for b in r.cache.values())
+    )
+    assert kcn.solve_model(model).status == "infeasible"
+    model.hopeless.deactivate()
+    assert kcn.solve_model(model).objective == pytest.approx(4 * 0.5)
+    assert not model.hopeless.active
+
+
+def test_a_shared_placement_that_is_deactivated_is_noticed():
+    model = path_model()
+    model.night = kcn.CacheNetworkBlock(instance=model.cache.instance, placement=model.cache)
+    model.cache.deactivate()
+    with pytest.raises(kcn.InputError, match=r"relies on cache\.caches"):
+        kcn.solve_model(model)
+
+
+def test_in_an_abstract_model():
+    abstract = pyo.AbstractModel()
+    abstract.cache = kcn.CacheNetworkBlock(instance=kcn.load_instance("path"))
+    abstract.goal = pyo.Objective(rule=lambda m: m.cache.cost)
+    assert kcn.solve_model(abstract.create_instance()).objective == pytest.approx(PATH_OPTIMUM)
+
+
+def test_tuple_and_non_ascii_labels_stay_distinct():
+    first, second = (("東京", 1), 2), ("東京", (1, 2))
+    instance = kcn.Instance.from_graph(
+        nx.path_graph([first, second, "Zürich"]),
+        servers={("é",): "Zürich", "é": "Zürich"},
+        requests=[(("é",), first, 0.5), ("é", first, 0.2)],
+        capacity=1,
+        service_rate=1,
+    )
+    model = pyo.ConcreteModel()
+    model.cache = kcn.CacheNetworkBlock(instance=instance)
+    model.goal = pyo.Objective(expr=model.cache.cost)
+    assert plain_solve(model) == pytest.approx(0.25, rel=1e-3)
+    assert model.cache.placement() == {first: [("é",)], second: ["é"]}
+
+
+def test_relaxed_integers_give_a_lower_bound():
+    model = pyo.ConcreteModel()
+    model.cache = kcn.CacheNetworkBlock(instance=cases.line(0.4, 0.4), capacity={"u": 1.5})
+    model.goal = pyo.Objective(expr=model.cache.cost)
+    relaxed = pyo.TransformationFactory("core.relax_integer_vars").create_using(model)
+    assert kcn.solve_model(relaxed, gap=1e-6).objective == pytest.approx(2 * 0.2 / 0.8)
+    assert kcn.solve_model(model).objective == pytest.approx(2 * 0.4 / 0.6)
+    with pytest.raises(kcn.InputError, match="fractions"):
+        relaxed.cache.placement()
+
+
+@pytest.mark.parametrize("error", [0.05, 1e-3, 1e-5])
+@settings(max_examples=15)
+@given(cases.randoms)
+def test_a_plain_solve_is_within_the_error_that_it_states(error, rng):
+    instance = cases.random_instance(rng, loads=(0.2, 0.6, 0.9, 0.99))
+    model = pyo.ConcreteModel()
+    model.cache = kcn.CacheNetworkBlock(instance=instance, tangent_error=error)
+    model.goal = pyo.Objective(expr=model.cache.cost)
+    best = oracle.optimum(instance)
+    assert model.cache.tangent_error <= error
+    assert best * (1 - model.cache.tangent_error) - 1e-6 <= plain_solve(model) <= best + 1e-6
+
+
+def test_the_placement_block_alone():
+    model = pyo.ConcreteModel()
+    model.caches = kcn.PlacementBlock(instance=cases.line(1, 1, 1, capacity=2, pinned={"u": ["0"]}))
+    worth = sum(int(item) * model.caches.stores(node, item) for item in "012" for node in "uvs")
+    model.goal = pyo.Objective(expr=worth, sense=pyo.maximize)
+    assert plain_solve(model) == 2
+    assert model.caches.placement() == {"u": ["0", "2"]}
+
+
+def test_the_load_block_alone_allows_overload():
+    model = pyo.ConcreteModel()
+    model.loads = kcn.LoadBlock(instance=cases.line(3, 2))
+    model.rule = pyo.Constraint(expr=model.loads.stores("u", "1") == 1)
+    model.goal = pyo.Objective(expr=model.loads.link_load("s", "v"), sense=pyo.maximize)
+    assert plain_solve(model) == pytest.approx(3) == kcn.solve_model(model).objective
+
+
+def test_the_cost_block_alone_splits_traffic_between_two_links():
+    model = pyo.ConcreteModel()
+    model.share = pyo.Var(bounds=(0, 1))
+    loads = {("v", "u"): 1.2 * model.share, ("s", "v"): 0.6 * (1 - model.share)}
+    model.links = kcn.LinkCostBlock(instance=cases.line(), loads=loads)
+    model.goal = pyo.Objective(expr=model.links.cost)
+    best = min(1 / (1 - 1.2 * s / 1e4) + 1 / (0.4 + 0.6 * s / 1e4) - 2 for s in range(8000))
+    assert kcn.solve_model(model, gap=1e-6).objective == pytest.approx(best, rel=2e-6)
+    assert not math.isclose(model.share.value, 0)
+
+
+@pytest.mark.parametrize(
+    ("ask", "name"),
+    [
+        (lambda cache: cache.stores("x", "1"), "node 'x'"),
+        (lambda cache: cache.stores("u", 1), "item 1"),
+        (lambda cache: cache.link_load("u", "z"), "from 'u' to 'z'"),
+        (lambda cache: cache.link_load("u", "x"), "node 'x'"),
+        (lambda cache: cache.uses_rate("z", "w", 3), "rate 3"),
+        (lambda cache: path_model(capacity={"x": 1}), "node 'x'"),
+        (lambda cache: path_model(service_rates={("u", "z"): [1]}), "from 'u' to 'z'"),
+    ],
+)
+def test_an_unknown_name_is_named(ask, name):
+    with pytest.raises(kcn.InputError, match=name):
+        ask(path_model().cache)

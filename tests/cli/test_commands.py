@@ -1,0 +1,186 @@
+import json
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from kcn_pyomo.cli.main import app
+from tests import cases
+
+PATH = cases.ROOT / "instances/path.json"
+REFERENCE = cases.ROOT / "tests/reference"
+
+
+def test_solve_writes_what_it_prints_and_evaluate_agrees(kcn_command):
+    solved = kcn_command(
+        "solve", PATH, "--method", "exact", "--cost", "delay", "--json", "-o", "s.json"
+    )
+    assert (solved.status, solved.err, solved.out) == (0, "", Path("s.json").read_text())
+    assert solved.json.keys() == {
+        *("format", "version", "method", "cost_function", "status", "stop_reason", "cost"),
+        *("baseline_cost", "gain", "lower_bound", "gap", "ratio", "placement", "seconds"),
+    }
+    priced = kcn_command("evaluate", PATH, "s.json", "--json").json
+    assert (priced["cost"], priced["stable"]) == (solved.json["cost"], True)
+
+
+def test_placements_and_links_as_csv(kcn_command):
+    assert "Optimal" in kcn_command("solve", "path", "-o", "p.csv", "--links", "l.csv").out
+    assert Path("p.csv").read_text().split() == ["node,item", "u,1", "w,2"]
+    assert len(Path("l.csv").read_text().splitlines()) == 7
+    assert "0.00250627" in kcn_command("evaluate", "path", "p.csv").out
+
+
+def test_no_stable_placement(kcn_command):
+    run = kcn_command("solve", REFERENCE / "hopeless.json", "--json", "-o", "s.json")
+    assert (run.status, run.json["status"], run.json["cost"]) == (1, "infeasible", None)
+    assert kcn_command("evaluate", REFERENCE / "hopeless.json", "s.json").status == 2
+    Path("empty.csv").write_text("node,item\n")
+    priced = kcn_command("evaluate", REFERENCE / "hopeless.json", "empty.csv", "--json").json
+    assert (priced["cost"], priced["stable"]) == (None, False)
+    simulated = kcn_command("simulate", REFERENCE / "hopeless.json", "empty.csv")
+    assert (simulated.status, "unstable" in simulated.out) == (1, True)
+    assert kcn_command("stability", REFERENCE / "hopeless.json", "--json").json["upper_bound"] < 1
+
+
+def test_simulate_sets_a_policy_beside_the_placement(kcn_command):
+    run = kcn_command("simulate", "path", "--policy", "fifo", "--requests", 300, "--json").json
+    assert run["delay"].keys() == run["queue_size"].keys() == {"mean", "low", "high", "predicted"}
+    assert run["optimised"]["delay"]["mean"] < run["delay"]["mean"]
+
+
+def test_labels_are_not_markup_or_control_codes(kcn_command):
+    Path("i.json").write_text(PATH.read_text().replace('"u"', r'"[/bold]:smile:\u001b[2J"'))
+    assert r"[/bold]:smile:\x1b[2J" in kcn_command("solve", "i.json").out
+
+
+def changed(change):
+    content = json.loads(PATH.read_text())
+    change(content)
+    return json.dumps(content)
+
+
+def request(**fields):
+    return changed(lambda c: c["requests"].append({"item": "2", "rate": 1, **fields}))
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("", "is empty"),
+        ('{"format": "kcn-instance",\n oops}', "line 2, column 2"),
+        ('{"format": "kcn-instance", "format": 1}', "'format' appears twice"),
+        ("[1]", "not a kcn-instance file"),
+        (changed(lambda c: c.update(version=2, novelty=1)), "version 2"),
+        (
+            changed(lambda c: c["nodes"][1].update(capacty=1)),
+            "nodes[1] has the unknown key 'capacty'. Did you mean 'capacity'?",
+        ),
+        (changed(lambda c: c.pop("links")), "lacks the key 'links'"),
+        (
+            changed(lambda c: c["nodes"][0].update(capacity=1.5)),
+            "nodes[0].capacity must be a whole",
+        ),
+        (changed(lambda c: c["nodes"].append({"id": "u"})), "'u' is used twice"),
+        (
+            changed(lambda c: c["links"][0].update(service_rate="fast")),
+            "links[0].service_rate must be a number",
+        ),
+        (changed(lambda c: c["links"][0].update(service_rate=0)), "links[0].service_rate"),
+        (changed(lambda c: c["links"][0].update(queue="M/G/1")), "links[0].queue"),
+        (changed(lambda c: c["links"].pop()), "can be reached from 'u'"),
+        (changed(lambda c: c.update(pinned={"u": ["1", "2"]})), "over the node's capacity"),
+        (request(source="uu"), "requests[2]: unknown node 'uu'. Did you mean 'u'?"),
+        (request(source="u", item="3"), "requests[2].item: unknown item"),
+        (request(source="u", rate=-1), "requests[2].rate"),
+        (request(source="u", rate=float("nan")), "requests[2].rate"),
+        (request(path=list("uwuwz")), "Remove the loop"),
+        (request(path=list("uz")), "no link joins them"),
+        (request(path=list("uw")), "not a server"),
+        (request(path=list("zwuv"), item="2"), "not a server"),
+        (request(), "Give it a source or a path"),
+    ],
+    ids=lambda value: value[-30:],
+)
+def test_a_bad_file_gets_one_message_and_nothing_is_lost(kcn_command, text, words):
+    Path("bad.json").write_text(text)
+    Path("out.json").write_text("precious")
+    run = kcn_command("solve", "bad.json", "-o", "out.json")
+    assert (run.status, run.out, run.err.count("\n")) == (2, "", 1)
+    assert run.err.startswith("Error: bad.json")
+    assert words in run.err
+    assert Path("out.json").read_text() == "precious"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ("solve gaent", "Did you mean 'geant'?"),
+        ("solve .", "Cannot read"),
+        ("solve path --method gredy", "Did you mean 'greedy'?"),
+        ("solve path --method cgt0", "order"),
+        ("solve path --cost speed", "queue-size"),
+        ("solve path --gap nan", "gap"),
+        ("solve path --gap wide", "--gap"),
+        ("solve path --time-limit -1", "time limit"),
+        ("solve path --seed -1", "seed"),
+        ("solve path --steps 0", "steps"),
+        ("solve path -m cgt --rounding up", "swap, pipage"),
+        ("solve path -o no/such/s.json", "no folder"),
+        ("export path -o model.txt", ".mps or .lp"),
+        ("bench path -m mine.py -o out", "mine.py:solve"),
+        ("bench path --seeds 0 -o out", "seeds"),
+        ("bench path --cost speed -o out", "queue-size"),
+        ("simulate path --policy mru", "lru, lfu, fifo"),
+        ("inspect topozoo/Geant2021", "Did you mean 'topozoo/Geant20"),
+    ],
+)
+def test_a_bad_option(kcn_command, arguments, words):
+    run = kcn_command(*arguments.split())
+    assert (run.status, run.out) == (2, "")
+    assert words in run.err
+    assert not list(Path().iterdir())
+
+
+@pytest.mark.parametrize(
+    "command", [c.name or c.callback.__name__ for c in app.registered_commands]
+)
+def test_every_command_has_help_and_is_in_the_manual(kcn_command, command):
+    run = kcn_command(command, "--help")
+    manual = (cases.ROOT / "docs/cli.md").read_text("utf-8")
+    flags = {word.strip(",;.") for word in run.out.split() if word.startswith("--")} - {"--help"}
+    assert run.status == 0
+    assert [name for name in (f"kcn {command}", *flags) if name not in manual] == []
+
+
+def test_a_missing_extra_gives_the_command_that_installs_it(kcn_command, monkeypatch):
+    monkeypatch.setitem(sys.modules, "ciw", None)
+    assert 'pip install ".[sim]"' in kcn_command("simulate", "path").err
+
+
+def test_help_does_not_import_pyomo():
+    command = [sys.executable, "-X", "importtime", "-m", "kcn_pyomo", "--help"]
+    imported = [
+        line.split()[-1]
+        for line in subprocess.run(command, capture_output=True, text=True).stderr.splitlines()
+    ]
+    assert "typer" in imported
+    assert "pyomo" not in imported
+
+
+def test_ctrl_c_still_writes_the_best_so_far(tmp_path):
+    arguments = ["solve", "geant", "-m", "cgt", "--steps", "100000000", "-o", tmp_path / "s.json"]
+    with subprocess.Popen(
+        [sys.executable, "-m", "kcn_pyomo", *arguments],
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # CI may ignore it
+    ) as run:
+        next(line for line in run.stderr if b"continuous greedy" in line)
+        run.send_signal(signal.SIGINT)
+        assert run.wait() == 130
+    solution = json.loads((tmp_path / "s.json").read_text())
+    assert solution["stop_reason"] == "interrupted"
+    assert solution["gain"] > 0

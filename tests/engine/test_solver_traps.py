@@ -1,0 +1,100 @@
+"""Ways in which HiGHS gives a wrong answer with no error, each tried on the real solver."""
+
+import math
+import random
+
+import pyomo.environ as pyo
+import pytest
+
+import kcn_pyomo as kcn
+from kcn_pyomo.budget import Budget
+from kcn_pyomo.engine.highs import HighsSession
+from kcn_pyomo.engine.program import Program
+
+
+def knapsack(size=12, weight=1.0, worth=1.0, constant=0.0, rows=1):
+    rng = random.Random(0)
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var(range(size), domain=pyo.Binary)
+    model.room = pyo.ConstraintList()
+    for _ in range(rows):
+        used = sum(rng.randint(10, 99) * weight * x for x in model.x.values())
+        model.room.add(used <= 25 * size * weight)
+    value = sum(rng.randint(50, 99) * worth * x for x in model.x.values())
+    model.goal = pyo.Objective(expr=value + constant, sense=pyo.maximize)
+    return model
+
+
+@pytest.mark.parametrize(
+    "scale", [{"weight": 1e16}, {"weight": 1e-12}, {"worth": 1e-12}, {"worth": 1e20}]
+)
+def test_huge_and_tiny_coefficients_change_nothing(scale):
+    expected = kcn.solve_model(knapsack(), gap=0).objective * scale.get("worth", 1)
+    result = kcn.solve_model(knapsack(**scale), gap=0)
+    assert (result.objective, result.bound) == pytest.approx((expected, expected), rel=1e-8, abs=0)
+
+
+def test_the_bound_is_the_dual_bound_and_not_the_objective():
+    best = kcn.solve_model(knapsack(30, rows=3), gap=0).objective
+    result = kcn.solve_model(knapsack(30, rows=3, constant=1e6), gap=1e-2)
+    assert result.bound - 1e6 >= best >= result.objective - 1e6
+
+
+@pytest.mark.parametrize("bad", [math.nan, math.inf])
+def test_a_coefficient_that_is_no_number_is_refused(bad):
+    model = knapsack()
+    model.broken = pyo.Constraint(expr=bad * model.x[0] + model.x[1] <= 1)
+    with pytest.raises(kcn.InputError, match="broken has an infinite or NaN"):
+        kcn.solve_model(model)
+
+
+def test_an_unfinished_lp_gives_no_bound_beyond_the_obvious():
+    model = knapsack(200, rows=50)
+    program = Program(model, objective=model.goal)
+    outcome = HighsSession(program).solve_relaxed(Budget(0), 1.0)
+    assert (outcome.status, outcome.values) == ("stopped", None)
+    assert outcome.bound == program.box_bound()
+
+
+def test_an_interrupted_mip_keeps_its_incumbent_and_bound():
+    class Impatient(Budget):
+        looks = 0
+
+        @property
+        def spent(self):
+            self.looks += 1
+            return self.looks > 20
+
+    model = knapsack(120, rows=30)
+    program = Program(model, objective=model.goal)
+    outcome = HighsSession(program).solve(Impatient(), gap=0, magnitude=1e3)
+    assert outcome.status == "stopped"
+    assert program.box_bound() < outcome.bound < program.objective @ outcome.values
+
+
+def test_rows_added_later_reach_the_solver():
+    model = knapsack()
+    program = Program(model, objective=model.goal)
+    session = HighsSession(program)
+    assert session.solve(Budget(), gap=0, magnitude=1).values.sum() > 1.5
+    program.add([model.room.add(sum(model.x.values()) <= 1)])
+    assert session.solve(Budget(), gap=0, magnitude=1).values.sum() == pytest.approx(1)
+
+
+def test_a_misspelt_option_is_an_error():
+    with pytest.raises(kcn.SolverError, match="mip_gapp"):
+        HighsSession(Program(knapsack())).set_options(mip_gapp=0.1)
+
+
+@pytest.mark.parametrize(("value", "status"), [(0, "optimal"), (1, "infeasible")])
+def test_a_model_with_no_free_variable(value, status):
+    model = knapsack()
+    model.x.fix(value)
+    assert kcn.solve_model(model).status == status
+
+
+def test_constraints_that_are_not_linear_rows_are_not_ignored():
+    model = knapsack()
+    model.one_of = pyo.SOSConstraint(var=model.x, sos=1)
+    with pytest.raises(kcn.InputError, match="one_of is a SOSConstraint"):
+        kcn.solve_model(model)

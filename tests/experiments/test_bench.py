@@ -1,0 +1,118 @@
+import csv
+import dataclasses
+import subprocess
+import sys
+import time
+
+import pytest
+from distributed import LocalCluster
+
+import kcn_pyomo as kcn
+from tests import cases
+
+PLUGINS = """
+import os, pathlib, random, time
+import kcn_pyomo as kcn
+
+def counted(instance, seed):
+    with open(pathlib.Path(__file__).with_name("calls"), "a") as calls:
+        calls.write(f"{seed}\\n")
+    while seed == 2 and pathlib.Path(__file__).with_name("hold").exists():
+        time.sleep(0.05)
+    return {"u": ["1"]}
+
+def lucky(instance): return {"u": [random.choice(instance.items)]}
+def raises(instance): raise KeyError("oops")
+def crashes(instance): os._exit(3)
+def cheats(instance): return {"u": ["1", "2"]}
+"""
+
+
+@pytest.fixture
+def plugins(tmp_path):
+    (tmp_path / "mine.py").write_text(PLUGINS)
+    return tmp_path / "mine.py"
+
+
+def results(folder):
+    with (folder / "results.csv").open(newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def test_ratios_files_and_the_shipped_solvers(tmp_path):
+    shipped = [
+        f"{cases.ROOT}/solvers/{name}.py:solve" for name in ("exhaustive", "scip", "most_popular")
+    ]
+    rows = kcn.bench(["path", "abilene"], ["greedy", *shipped], output=tmp_path, workers=2)
+    assert [row.error for row in rows] == [""] * 8
+    assert [row.ratio for row in rows[:3]] == pytest.approx([0.501253, 1, 1], abs=1e-6)
+    assert [row.ratio for row in rows[5:7]] == pytest.approx([1, 1], abs=1e-3)
+    assert (rows[0].excess, rows[0].against) == (pytest.approx(398), "optimum")
+    assert [float(row["cost"]) for row in results(tmp_path)] == [row.cost for row in rows]
+    assert {"summary.csv", "ratio.png", "seconds.png"} <= {file.name for file in tmp_path.iterdir()}
+
+
+def test_a_failing_method_is_recorded_and_the_rest_go_on(tmp_path, plugins):
+    methods = [f"{plugins}:{name}" for name in ("raises", "crashes", "cheats")]
+    rows = kcn.bench(["path"], [*methods, lambda instance: {"w": ["2"]}], output=tmp_path / "out")
+    assert [row.status for row in rows] == ["error", "error", "error", "feasible"]
+    for row, words in zip(
+        rows, ("KeyError: 'oops'", "process failed", "capacity of 1"), strict=False
+    ):
+        assert words in row.error
+    assert rows[3].gain == pytest.approx(1)
+
+
+def test_rows_are_marked_when_the_optimum_is_not_reached(tmp_path):
+    (row,) = kcn.bench(["geant"], ["exact"], output=tmp_path, optimum_time_limit=0)
+    assert row.against == "bound"
+    assert row.ratio < 0.95
+
+
+def test_a_killed_bench_resumes_and_changed_inputs_run_again(tmp_path, plugins):
+    calls, out, method = tmp_path / "calls", tmp_path / "out", f"{plugins}:counted"
+    (tmp_path / "hold").touch()
+    arguments = ["bench", "path", "-m", method, "--seeds", "4", "-o", out]
+    with subprocess.Popen(
+        [sys.executable, "-m", "kcn_pyomo", *arguments], stderr=subprocess.DEVNULL
+    ) as run:
+        while run.poll() is None and not (calls.exists() and "2" in calls.read_text()):
+            time.sleep(0.05)
+        run.kill()
+    (tmp_path / "hold").unlink()
+
+    def new_calls(instance="path", **options):
+        calls.write_text("")
+        assert len(kcn.bench([instance], [method], output=out, **{"seeds": 1, **options})) > 0
+        return calls.read_text().split()
+
+    assert new_calls(seeds=4) == ["2", "3"]
+    assert len(results(out)) == 4
+    assert new_calls() == []
+    assert new_calls(cost="load") == ["0"]
+    assert new_calls(kcn.generate("path", fast_rate=3)) == ["0"]
+    plugins.write_text(PLUGINS + "# edited")
+    assert new_calls() == ["0"]
+
+
+def test_a_dask_cluster_gives_the_same_rows(tmp_path, plugins):
+    def run(folder, **where):
+        methods = ["cgt", "random", f"{plugins}:lucky", f"{plugins}:raises"]
+        rows = kcn.bench(["path"], methods, seeds=3, output=tmp_path / folder, **where)
+        return [dataclasses.replace(row, seconds=None) for row in rows]
+
+    with LocalCluster(n_workers=2, host="127.0.0.1", dashboard_address=None) as cluster:
+        on_cluster = run("cluster", scheduler=cluster.scheduler_address)
+    assert on_cluster == run("local")
+    assert len({row.cost for row in on_cluster if row.method.endswith("lucky")}) == 2
+
+
+def test_the_papers_evaluation_draws_its_figures(tmp_path, monkeypatch):
+    from kcn_pyomo.experiments import paper
+
+    monkeypatch.setattr(paper, "BUILT_IN", ("path", "geant"))
+    monkeypatch.setattr(paper, "_WORST_CASE_SEEDS", 1)
+    rows = paper.rerun_paper(tmp_path, methods=["greedy", "cgt"], steps=5, workers=2)
+    assert len(rows) == 2 * (4 + 8 + 10 + 8)
+    assert all(row.against == "optimum" and row.ratio >= 0.5 for row in rows)
+    assert {"topologies.png", "sweeps.png"} <= {file.name for file in tmp_path.iterdir()}

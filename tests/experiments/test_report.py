@@ -1,0 +1,73 @@
+import base64
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import networkx as nx
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from matplotlib.figure import Figure
+
+import kcn_pyomo as kcn
+from kcn_pyomo.experiments import wording
+from tests import cases
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.addresses, self.text = set(), [], ""
+        self.feed(path.read_text("utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.addresses += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_the_page_is_self_contained_and_labels_stay_text(tmp_path):
+    node, item = "<script>$x^$</script>", "<b>東京&amp;"
+    instance = kcn.Instance.from_graph(
+        nx.path_graph([node, "東京"]),
+        servers={item: "東京", "other": "東京"},
+        requests=[(item, node, 2), ("other", node, 0.5)],
+        capacity=1,
+        service_rate=1,
+        name=node,
+    )
+    kcn.write_report(instance, kcn.solve(instance), tmp_path / "r.html")
+    page = Page(tmp_path / "r.html")
+    assert not page.tags & {"script", "b", "link"}
+    for words in (node, item, "Optimal: no placement costs less than", "before: unstable"):
+        assert words in page.text
+    assert len(page.addresses) == 3
+    for address in page.addresses:
+        drawing = ElementTree.fromstring(
+            base64.b64decode(address.removeprefix("data:image/svg+xml;base64,"))
+        )
+        assert "東京" in "".join(drawing.itertext())
+
+
+def test_another_instances_bound_is_not_shown(tmp_path):
+    with pytest.warns(kcn.InputWarning, match="bound is left out"):
+        kcn.write_report(cases.line(0.1, 0.5), kcn.solve(cases.line(0.5, 0.1)), tmp_path / "r.html")
+    assert "No bound is given" in Page(tmp_path / "r.html").text
+
+
+def test_plots_draw_on_the_axes_given():
+    instance = kcn.load_instance("path")
+    left, right = Figure().subplots(1, 2)
+    assert kcn.plot_network(instance, {"u": ["1"]}, left) is left
+    assert sorted(left.collections[0].get_array())[-2:] == [0.0025, 0.5]
+    assert left.collections[2].get_offsets().tolist() == [[1, 0]]
+    kcn.plot_link_loads(instance, {"u": ["1"]}, right)
+    assert [bar.get_width() for bar in right.patches] == [0.5, 0.0025, 0.5, 0.5, 0.0025, 0]
+
+
+@given(st.floats(1e-12, 1))
+def test_rounding_never_strengthens_a_certificate(value):
+    assert float(wording.lower_bound(value)) <= value * (1 + 1e-15)
+    assert float(wording.at_least(value)[:-1]) <= 100 * value * (1 + 1e-15)
+    assert float(wording.at_most(value)[:-1]) >= 100 * value * (1 - 1e-15)

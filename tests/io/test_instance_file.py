@@ -1,0 +1,93 @@
+import gzip
+import json
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import kcn_pyomo as kcn
+from tests import cases
+
+PATH = cases.ROOT / "instances/path.json"
+json_values = st.recursive(
+    st.none() | st.integers(-(2**53), 2**53) | st.text(max_size=5),
+    lambda inner: (
+        st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=3), inner, max_size=3)
+    ),
+    max_leaves=5,
+)
+
+
+@given(
+    cases.randoms, st.lists(st.text(max_size=6), min_size=6, max_size=6, unique=True), json_values
+)
+def test_an_instance_comes_back_as_it_was_written(tmp_path, rng, names, meta):
+    draft = cases.random_instance(rng, most_placements=2000)
+    instance = kcn.Instance(
+        [kcn.Node(names[n], draft.capacity[n], (rng.random(), n), meta) for n in draft.nodes],
+        [
+            kcn.Link(
+                names[e.source], names[e.target], e.service_rate, e.queue, rng.uniform(1, 2), meta
+            )
+            for e in draft.links
+        ],
+        [
+            kcn.Item(item, [names[s] for s in servers], meta)
+            for item, servers in draft.servers.items()
+        ],
+        [
+            kcn.Request(
+                r.item,
+                names[r.source],
+                r.rate,
+                rng.choice([None, [names[n] for n in r.path]]),
+                meta,
+            )
+            for r in draft.requests
+        ],
+        pinned={names[node]: held for node, held in draft.pinned.items()},
+        name=names[0],
+        meta=meta,
+    )
+    kcn.write_instance(instance, tmp_path / "i.json")
+    assert kcn.read_instance(tmp_path / "i.json") == instance
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "gzip"])
+def test_however_it_was_saved(tmp_path, encoding):
+    text = PATH.read_text().replace("\n", "\r\n")
+    (tmp_path / "i").write_bytes(
+        gzip.compress(text.encode()) if encoding == "gzip" else text.encode(encoding)
+    )
+    assert kcn.read_instance(tmp_path / "i") == kcn.read_instance(PATH)
+
+
+def test_integer_ids_are_text_and_large_files_read_the_same(tmp_path):
+    (tmp_path / "i.json").write_text(PATH.read_text().replace('"1"', "1") + " " * 6_000_000)
+    assert kcn.read_instance(tmp_path / "i.json") == kcn.read_instance(PATH)
+
+
+def test_labels_that_would_merge_are_not_written(tmp_path):
+    with pytest.raises(kcn.InputError, match="both be written as '1'"):
+        kcn.write_instance(kcn.Instance([kcn.Node(1), kcn.Node("1")], [], [], []), tmp_path / "i")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("rates", [(0.5, 0.1), (2, 0.5), (2, 2), ()])
+def test_a_solution_comes_back_as_it_was_written(tmp_path, rates):
+    solution = kcn.solve(cases.line(*rates))
+    kcn.write_solution(solution, tmp_path / "s.json")
+    assert kcn.read_solution(tmp_path / "s.json") == solution
+    assert json.loads((tmp_path / "s.json").read_text(), parse_constant=pytest.fail)["version"] == 1
+
+
+def test_version_1_files_still_open():
+    """These two files are never regenerated."""
+    instance = kcn.read_instance(cases.ROOT / "tests/io/version_1/instance.json")
+    solution = kcn.read_solution(cases.ROOT / "tests/io/version_1/solution.json")
+    assert (instance.pinned, instance.meta, instance.links[1].queue) == (
+        {"w": ["2"]},
+        {"by": "test"},
+        "M/M/2",
+    )
+    assert kcn.evaluate(instance, solution.placement).cost == pytest.approx(solution.cost)

@@ -1,0 +1,73 @@
+import math
+
+import pytest
+from hypothesis import given, settings
+
+import kcn_pyomo as kcn
+from tests import cases, oracle
+
+
+@settings(max_examples=150)
+@given(cases.randoms)
+def test_costs_and_loads_match_the_textbook(rng):
+    instance = cases.random_instance(rng, most_placements=60)
+    placement = rng.choice(list(oracle.placements(instance)))
+    for cost in oracle.COSTS:
+        result = kcn.evaluate(instance, placement, cost)
+        expected = oracle.cost_of(instance, placement, cost)
+        assert result.cost == pytest.approx(expected, rel=1e-9, abs=0)
+        assert result.stable == math.isfinite(expected)
+    loads = {ends: link.load for ends, link in result.links.items()}
+    assert loads == pytest.approx(oracle.loads(instance, placement))
+
+
+@pytest.mark.parametrize("channels", [100, 900])
+@pytest.mark.parametrize("load", [0.5, 0.95, 0.9999])
+def test_erlang_c_holds_with_hundreds_of_servers(channels, load):
+    instance = cases.line(load * channels, capacity=0, queue=f"M/M/{channels}")
+    waiting = kcn.evaluate(instance, {}, "wait-probability").cost
+    assert waiting == pytest.approx(2 * oracle.erlang_c(channels, load), rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize("cost", oracle.COSTS)
+def test_rates_that_add_up_to_the_service_rate_are_unstable(cost):
+    result = kcn.evaluate(cases.line(*[0.1] * 10), {}, cost)
+    assert (result.stable, result.cost) == (False, math.inf)
+
+
+def test_hits_and_delays():
+    result = kcn.evaluate(cases.line(0.3, 0.1), {"u": ["0"]})
+    assert result.hit_ratio == pytest.approx(0.75)
+    assert (result.caches["u"].hit_rate, result.caches["u"].request_rate) == pytest.approx(
+        (0.3, 0.4)
+    )
+    assert result.links["v", "u"].delay == pytest.approx(1 / 0.9)
+    assert result.links["u", "v"].delay == 1
+    assert result.delay == pytest.approx(0.25 * 2 / 0.9)
+
+
+@pytest.mark.parametrize(
+    ("placement", "words"),
+    [
+        ({"u": ["0", "1"]}, "capacity of 1"),
+        ({"u": ["1"]}, "pinned at 'u'"),
+        ({"x": []}, "unknown node 'x'"),
+        ({"u": ["9"]}, "unknown item '9'"),
+        ({"u": "0"}, "list of items"),
+        ([], "node: items"),
+    ],
+)
+def test_a_placement_that_breaks_the_rules_is_refused(placement, words):
+    with pytest.raises(kcn.InputError, match=words):
+        kcn.evaluate(cases.line(0.3, 0.1, pinned={"u": ["0"]}), placement)
+
+
+def test_finite_buffers_are_refused_because_caching_can_raise_a_load():
+    """The paper's line 1 - 2 - 3: node 1 asks node 3, and the link from 3 to 2 drops objects."""
+    rate, buffer = 0.9, 2
+    dropped = rate**buffer * (1 - rate) / (1 - rate ** (buffer + 1))
+    last_link_without_cache = rate * (1 - dropped)
+    last_link_with_cache = oracle.loads(cases.line(rate), {"v": ["0"]})["v", "u"]
+    assert last_link_with_cache > last_link_without_cache * 1.4
+    with pytest.raises(kcn.InputError, match="finite buffer.*neither monotone"):
+        cases.line(rate, queue=f"M/M/1/{buffer}")
