@@ -9,8 +9,8 @@ import pyomo.environ as pyo
 import kcn_pyomo as kcn
 
 BUDGET = 20
-SLOT_PRICE = 2
-UPGRADE_PRICES = {1: 0, 2: 5, 4: 9}  # by the factor on the service rate
+SLOT_PRICE = 4
+UPGRADE_PRICES = {1: 0, 2: 2, 4: 5}  # by the factor on the service rate
 
 instance = kcn.generate("topozoo/Abilene", items=30, requests=200, capacity=0)
 busiest = [(link.source, link.target) for link in kcn.evaluate(instance, {}).busiest_links(5)]

@@ -54,6 +54,10 @@ class Program:
         if not (np.isfinite(self.objective).all() and np.isfinite(offset)):
             raise InputError("The objective has an infinite or NaN coefficient. Check its data.")
         self.lower, self.upper = _limits([variable.bounds for variable in self.variables])
+        # A constant in disguise must not count among the coefficients that set the scale.
+        constant = self.lower == self.upper
+        self.offset += float(self.objective[constant] @ self.lower[constant])
+        self.objective[constant] = 0.0
         self.integer = np.array([not v.is_continuous() for v in self.variables], dtype=bool)
         self.batches = [self._rows(constraints, terms)]
 

@@ -72,7 +72,8 @@ def test_optima_found_by_scip(name, baseline, optimum):
     instance = kcn.read_instance(cases.ROOT / f"tests/reference/{name}.json")
     solution = kcn.solve(instance, kcn.Exact(gap=1e-6))
     assert solution.status == ("infeasible" if optimum is None else "optimal")
-    assert (solution.baseline_cost, solution.cost) == pytest.approx((baseline, optimum), rel=3e-6)
+    assert solution.baseline_cost == (baseline and pytest.approx(baseline, rel=3e-6))
+    assert solution.cost == (optimum and pytest.approx(optimum, rel=3e-6))
 
 
 @pytest.mark.parametrize("demand", ["power-law", "uniform"])

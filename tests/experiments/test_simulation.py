@@ -58,7 +58,8 @@ def test_one_cache_agrees_with_the_che_approximation():
 
 def test_pinned_items_are_never_evicted():
     instance = cases.line(0.1, 0.4, pinned={"u": ["0"]})
-    assert within(kcn.simulate(instance, policy="lru", **QUICK).hit_ratio, 0.2)
+    hit_ratio = kcn.simulate(instance, policy="lru", **QUICK).hit_ratio.mean
+    assert hit_ratio == pytest.approx(0.2, abs=0.01)  # an evicting slot would give 0.68
 
 
 @pytest.mark.parametrize("what", [{"placement": {"u": ["0"]}}, {"policy": "lru"}])
