@@ -95,6 +95,8 @@ class TangentModel:
         """Cut until the gap closes. Return whether a new model could still do better."""
         search = self._search
         gap = search.target_gap / 2
+        if search.cost < math.inf:
+            self._draw_around_best()
         while not search.over:
             search.report("branch and bound")
             outcome = self._session.solve(
@@ -156,6 +158,18 @@ class TangentModel:
             # A tangent this close to the central one would add a row and nothing else.
             apart = np.flatnonzero((share == 0) | (np.abs(load - centre) > 0.01 * (1 - centre)))
             links._draw(apart, load[apart])
+
+    def _draw_around_best(self) -> None:
+        """Rivals differ by a few requests per link. Pricing them well often saves a second MILP."""
+        links, forest = self._model.links, self.forest
+        modes = links._modes
+        load = forest.loads(forest.misses(self._search.best_in(forest)))[modes.link]
+        least = [self._model.loads._row(link)[1].min() for link in modes.link]
+        step = np.maximum(least, 0.003 * (1 - load))
+        low, high = forest.base_load[modes.link] - 1e-12, np.minimum(modes.ceiling, 0.9999)
+        points = load + step * np.array([-5, -3, -2, -1, 1, 2, 3, 5])[:, None]
+        possible = (points >= low) & (points <= high)
+        self._program.add(links._draw(np.nonzero(possible)[1], np.maximum(points[possible], 0.0)))
 
     def _bound_from_duals(self) -> DualBound:
         forest, loads = self.forest, self._model.loads

@@ -22,10 +22,14 @@ _OPTIONS = {
     "mip_abs_gap": 0.0,
     "mip_feasibility_tolerance": 1e-7,
 }
+_HEURISTICS = [
+    f"mip_heuristic_run_{name}"
+    for name in ("rins", "rens", "root_reduced_cost", "feasibility_jump")
+]
 
 
 class HighsSession(Session):
-    """Every call's status is checked, because HiGHS reports a refused batch of rows no other way."""
+    """Every call's status is checked, as HiGHS reports a refused batch of rows no other way."""
 
     def __init__(self, program: Program) -> None:
         super().__init__(program)
@@ -44,7 +48,8 @@ class HighsSession(Session):
         self, budget: Budget, *, gap: float, magnitude: float, start: Floats | None = None
     ) -> Outcome:
         self._prepare(magnitude, integral=True)
-        self.set_options(mip_rel_gap=gap)
+        # Our starts are nearly optimal, and then these take most of the time and find nothing.
+        self.set_options(mip_rel_gap=gap, **dict.fromkeys(_HEURISTICS, start is None))
         if start is not None and self._integral:
             self._highs.setSolution(len(self._all), self._all, start)
         return self._run(budget)
