@@ -43,7 +43,7 @@ def lp_relaxation(search: Search, near_load: Floats, solver: str) -> tuple[str, 
         ("solver", solver),
         ("time_limit", LP_TIME_LIMIT),
     ):
-        highs.setOptionValue(option, value)  # type: ignore[call-overload]
+        highs.setOptionValue(option, value)
     highs.setOptionValue("run_crossover", "off")
     highs.addVars(len(costs), np.zeros(len(costs)), np.where(costs > 0, np.inf, 1.0))
     highs.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs)

@@ -1,4 +1,4 @@
-"""1,000 steps of continuous greedy, beside re-solving the block through Pyomo's persistent HiGHS."""
+"""1,000 steps of continuous greedy, beside re-solving through Pyomo's persistent HiGHS."""
 
 from statistics import median
 

@@ -1,11 +1,13 @@
 """From a file to a certified placement, at a million request classes and on the hard families."""
 
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import kcn_pyomo as kcn
 from benchmarks.families import FAMILIES, family
 from benchmarks.measure import header, in_child, peak_gigabytes, row, timed
+from kcn_pyomo.algorithms.methods import as_method
 
 GAP = 1e-3
 
@@ -17,7 +19,7 @@ def write(name: str, file: Path) -> int:
 
 
 def from_file(file: Path, method: str) -> tuple[str, float | None, float | None, float, float]:
-    chosen = {"relax": kcn.Relax, "auto": kcn.Auto, "greedy": kcn.Greedy}[method](gap=GAP)
+    chosen = replace(as_method(method), gap=GAP)
 
     def run() -> kcn.Solution:
         solution = kcn.solve(kcn.read_instance(file), chosen, time_limit=110)

@@ -1,6 +1,6 @@
 """Where should 24 cache slots go on the GEANT backbone?
 
-Each node's capacity is a variable, so the solver shares out the budget and fills the caches at once.
+Each node's capacity is a variable, so one solve shares out the budget and fills the caches.
 """
 
 import pyomo.environ as pyo
@@ -25,6 +25,4 @@ for node, items in model.cache.placement().items():
 each = -(-BUDGET // len(instance.nodes))
 even = kcn.solve(instance.replace(capacity=each), cost="delay")
 print(f"Mean delay: {pyo.value(model.goal) * 1000:.1f} ms.")
-print(
-    f"With {each} slots at every node, {each * len(instance.nodes)} in all: {(even.cost or 0) * 1000:.1f} ms."
-)
+print(f"With {each} slots at every node, more in all: {(even.cost or 0) * 1000:.1f} ms.")

@@ -29,7 +29,7 @@ class Run:
 
 @pytest.fixture
 def kcn_command(capsys, tmp_path, monkeypatch):
-    """Runs `kcn` in an empty folder. Any exception but an exit is a traceback, and fails the test."""
+    """Runs `kcn` in an empty folder. An exception that users would see as a traceback fails."""
     monkeypatch.chdir(tmp_path)
 
     def run(*arguments):

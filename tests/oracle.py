@@ -1,4 +1,4 @@
-"""Costs and optima from textbook formulas and exhaustive search. It shares no code with the library."""
+"""Costs from textbook formulas and optima by exhaustive search, with none of the library's code."""
 
 import math
 from fractions import Fraction

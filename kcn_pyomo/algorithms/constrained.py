@@ -30,7 +30,7 @@ def continuous_greedy(
     time_limit: float | None = None,
     seed: int = 0,
 ) -> Solution:
-    """Run continuous greedy under every active constraint of the block's model, and load the result.
+    """Run continuous greedy under the constraints of the block's model, and load the result.
 
     The placement honours those constraints. The lower bound ignores them, so it is valid but
     may be loose.

@@ -43,7 +43,7 @@ def dual_bound(forest: Forest, lines: Lines, duals: Floats) -> DualBound:
     parts = lines.intercept, lines.slope * forest.base_load, duals, -worth[best]
     rounding = _ROUNDING * sum(np.abs(part).sum() for part in parts)
     value = float(sum(part.sum() for part in parts) - rounding)
-    # Stable loads put the lines no higher than this, so a bound above it leaves no stable placement.
+    # Stable loads put the lines no higher than this, so a bound above it rules them all out.
     highest = (lines.intercept + lines.slope * np.minimum(forest.peak_load, 1.0)).sum()
     hopeless = value > highest + rounding + 1e-9 * abs(highest)
     return DualBound(forest, math.inf if hopeless else value, worth, best)

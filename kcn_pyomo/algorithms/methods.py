@@ -153,7 +153,7 @@ class ContinuousGreedy(Method):
         search.offer(forest.placement_keys(pipage(search, y) if swap is None else swap.held))
 
 
-_PLAIN = {"auto": Auto, "exact": Exact, "relax": Relax, "greedy": Greedy, "random": Random}
+_PLAIN = {method.name: method for method in (Auto(), Exact(), Relax(), Greedy(), Random())}
 
 
 def as_method(method: str | Method) -> Method:
@@ -162,12 +162,13 @@ def as_method(method: str | Method) -> Method:
         return method
     name = str(method).lower()
     if name in _PLAIN:
-        return _PLAIN[name]()
+        return _PLAIN[name]
     match = re.fullmatch(r"(cgt|cg-ps|cg-rs)([0-9]{0,9})", name)
     if match is None:
+        hint = did_you_mean(name, [*_PLAIN, "cgt", "cg-ps2", "cg-rs500"])
         raise InputError(
-            f"Unknown method {method!r}.{did_you_mean(name, [*_PLAIN, 'cgt', 'cg-ps2', 'cg-rs500'])}"
-            f" Choose one of: {', '.join(_PLAIN)}, cgt, cgt<order>, cg-ps<order>, cg-rs<samples>."
+            f"Unknown method {method!r}.{hint} "
+            f"Choose one of: {', '.join(_PLAIN)}, cgt, cgt<order>, cg-ps<order>, cg-rs<samples>."
         )
     if match[1] == "cg-rs":
         return ContinuousGreedy(gradient="sampling", samples=int(match[2] or 500))

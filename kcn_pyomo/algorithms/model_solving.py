@@ -18,7 +18,7 @@ from kcn_pyomo.network.solution import Status, finite, relative_gap
 
 @dataclass(frozen=True)
 class ModelResult:
-    """`objective` is that of the loaded solution, at true costs. None can be better than `bound`."""
+    """`objective` is that of the loaded solution, at true costs. Nothing beats `bound`."""
 
     status: Status
     stop_reason: StopReason

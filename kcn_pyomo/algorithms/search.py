@@ -81,7 +81,9 @@ class Search:
         if math.isfinite(self.baseline):
             return
         load = link_loads(self.tables, self.tables.pinned)
-        overloaded = sorted(np.flatnonzero(load >= SATURATED), key=lambda link: -load[link])
+        overloaded = sorted(
+            np.flatnonzero(load >= SATURATED).tolist(), key=lambda link: -load[link]
+        )
         names = [f"{self.tables.links.name(link)} (load {load[link]:.3g})" for link in overloaded]
         raise InputError(
             f"{method} needs a network that is stable with only the pinned items, but these "

@@ -12,7 +12,7 @@ from kcn_pyomo.network.arrays import Floats, offsets, sum_by
 
 
 class VarianceTree:
-    """The links come first, and then, by depth, one part `(1 - x) * R` for each factored variable."""
+    """The links come first, and then, by depth, a part `(1 - x) * R` per factored variable."""
 
     def __init__(self, built: Factorisation) -> None:
         self._size, self._links = built.size, len(built.roots)

@@ -86,10 +86,10 @@ class LinkCostBlockData(BlockData):
         self._steepest_at = np.zeros(len(modes))
         if _cost_limit is None:  # a method that sets a limit also draws its own tangents
             top = np.minimum(modes.ceiling, HIGHEST_PLAIN_LOAD)
-            *points, self.tangent_error = tangent_points(
+            which, points, self.tangent_error = tangent_points(
                 modes.costs, top, tangent_error, _FAINTEST * modes.unit
             )
-            self._draw(*points)
+            self._draw(which, points)
 
     def link_load(self, source: Hashable, target: Hashable) -> Any:
         """The load of the link from `source` to `target`, at the service rate it chooses."""

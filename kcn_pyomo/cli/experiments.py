@@ -76,7 +76,7 @@ def paper(
     workers: Workers = 1,
     scheduler: Scheduler = None,
 ) -> None:
-    """Rerun the paper's evaluation, with the certified optimum in each figure."""
+    """Rerun the paper's evaluation, with the optimum added."""
     from kcn_pyomo.experiments import paper as evaluation
 
     with progress_line() as progress:
@@ -139,7 +139,7 @@ def simulate(
     seed: Seed = 0,
     as_json: AsJson = False,
 ) -> None:
-    """Check the predictions by discrete-event simulation, or compare with eviction."""
+    """Check a placement by simulation, or compare it with LRU."""
     from kcn_pyomo.cli.given_solution import load_solution
 
     check_choice("policy", policy or "lru", ("lru", "lfu", "fifo"))
@@ -181,9 +181,7 @@ def _show_simulations(network: "kcn.Instance", name: str, runs: Sequence["kcn.Si
         show()
         title = run.policy or "placement"
         if not run.stable:
-            show(
-                f"{title}: unstable. A link's load is {run.max_load:.4g}, so its queue grows without limit."
-            )
+            show(f"{title}: unstable, as a link's load is {run.max_load:.4g}.")
             continue
         table = [(title, "simulated", f"{run.confidence:.0%} interval", "predicted")]
         for what, e in (
@@ -196,9 +194,8 @@ def _show_simulations(network: "kcn.Instance", name: str, runs: Sequence["kcn.Si
         show_table(table, "<>>>")
     if len(runs) == 2 and runs[0].delay.mean and runs[1].delay.mean:
         show()
-        show(
-            f"The delay under {runs[0].policy} is {runs[0].delay.mean / runs[1].delay.mean:.3g} times the placement's."
-        )
+        ratio = runs[0].delay.mean / runs[1].delay.mean
+        show(f"The delay under {runs[0].policy} is {ratio:.3g} times the placement's.")
 
 
 def report(
@@ -206,7 +203,7 @@ def report(
     solution: SolutionFile,
     file: Annotated[Path, output("The HTML page to write.")],
 ) -> None:
-    """Write one HTML page with the figures, the certificate, maps and the caches."""
+    """Write an HTML page with figures, maps and the certificate."""
     from kcn_pyomo.cli.given_solution import load_solution
 
     with progress_line("drawing"):

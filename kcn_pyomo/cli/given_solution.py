@@ -7,6 +7,7 @@ from kcn_pyomo.io.result_tables import placement_in
 from kcn_pyomo.io.rows import is_workbook
 from kcn_pyomo.io.solution_file import solution_in
 from kcn_pyomo.io.source import Source
+from kcn_pyomo.io.table import FileOptions
 from kcn_pyomo.network.instance import Instance, tables_of
 from kcn_pyomo.network.records import Placement
 from kcn_pyomo.network.solution import Solution
@@ -25,7 +26,7 @@ def load_solution(
             cost_function="queue-size",
             status="unknown",
             stop_reason="finished",
-            placement=placement_in(source, instance, None),
+            placement=placement_in(source, instance, FileOptions()),
             seconds=0.0,
             **dict.fromkeys(("cost", "baseline_cost", "gain", "lower_bound", "gap", "ratio")),
         )

@@ -156,7 +156,7 @@ def import_(
     ] = None,
     duration: Annotated[float | None, option("S", "Seconds that the counts or log cover.")] = None,
     time_format: Annotated[
-        str | None, option("FORMAT", "s, ms, us, ns, or as %d/%m/%Y %H:%M.")
+        str | None, option("FORMAT", "s, ms, us, ns, days, or as %d/%m/%Y %H:%M.")
     ] = None,
     source_column: Annotated[str | None, _column("sources")] = None,
     item_column: Annotated[str | None, _column("items")] = None,
@@ -209,9 +209,8 @@ def import_(
         )
     counts = network.summary()
     show(f"Demand: {sum(rates.rates.values()):.6g} requests per second in all.")
-    show(
-        f"{instance.meta['links_with_default_rate']:,} of {counts['links']:,} links took the default rate."
-    )
+    defaulted = instance.meta["links_with_default_rate"]
+    show(f"{defaulted:,} of {counts['links']:,} links took the default rate.")
     if counts["links_with_weight"]:
         show("Routes follow the topology's link weights.")
     _write(instance, file)

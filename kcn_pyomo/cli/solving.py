@@ -45,7 +45,7 @@ def solve(
     file: Annotated[Path | None, output("Write the solution, or as .csv its placement.")] = None,
     links: LinksFile = None,
 ) -> None:
-    """Find a placement, and a bound on how much better any other could be."""
+    """Find a placement, and certify how good it is."""
     started = time.monotonic()
     from kcn_pyomo.cli import summaries
     from kcn_pyomo.io.solution_file import solution_text
@@ -57,7 +57,7 @@ def solve(
         check_writable(path)
     with progress_line("reading") as progress:
         network = kcn.load_instance(instance)
-        # A small instance is solved in less time than Python takes to start, so that is not counted.
+        # Reading counts, but not Python's start, which outlasts the solving of a small instance.
         overhead = max(time.monotonic() - started - 2, 0)
         left = None if time_limit is None else max(time_limit - overhead, 0)
         solution = kcn.solve(
@@ -102,7 +102,7 @@ def evaluate(
     links: LinksFile = None,
     encoding: Encoding = None,
 ) -> None:
-    """Price a placement: its cost, stability, link loads and hit ratios."""
+    """Price a placement: cost, stability, loads and hit ratios."""
     from kcn_pyomo.cli import summaries
     from kcn_pyomo.cli.given_solution import load_solution
 
@@ -176,16 +176,14 @@ def export(
         float, option("E", "The share of the cost by which the objective may fall short.")
     ] = 1e-3,
 ) -> None:
-    """Write the MILP for another solver, with a map from its columns to nodes and items."""
+    """Write the MILP as MPS or LP, with a map of its columns."""
     from kcn_pyomo.experiments.wording import at_most
 
     written = kcn.export_model(
         kcn.load_instance(instance), file, cost=cost, tangent_error=tangent_error
     )
     show(f"Wrote {file}, and its map of columns to {written.column_map}.")
-    show(
-        f"Its objective falls short of the true {cost} by at most {at_most(written.tangent_error)}."
-    )
+    show(f"Its objective is short of the true {cost} by at most {at_most(written.tangent_error)}.")
     if written.objective_scale != 1:
         say(
             f"Note: the objective is multiplied by {written.objective_scale:g}, to keep it in range."

@@ -12,7 +12,7 @@ from kcn_pyomo.engine.session import Outcome, Session
 from kcn_pyomo.errors import SolverError
 from kcn_pyomo.network.arrays import Floats, Ints
 
-_Status = highspy.HighsModelStatus
+_Status: Any = highspy.HighsModelStatus  # its type stub lacks a member
 _STOPPED = (_Status.kTimeLimit, _Status.kInterrupt, _Status.kHighsInterrupt)
 _UNBOUNDED = (_Status.kUnbounded, _Status.kUnboundedOrInfeasible)
 

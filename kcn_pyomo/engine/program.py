@@ -42,9 +42,8 @@ class Program:
             if not variable.fixed:
                 self._register(variable)
         self.sense = -1 if objective is not None and objective.sense == pyo.maximize else 1
-        columns, values, offset = [], [], 0.0
-        if objective is not None:
-            columns, values, offset = self._linear_terms(objective.expr, objective)
+        goal = 0 if objective is None else objective.expr
+        columns, values, offset = self._linear_terms(goal, objective)
         constraints = list(model.component_data_objects(pyo.Constraint, active=True))
         terms = [self._linear_terms(constraint.body, constraint) for constraint in constraints]
 

@@ -69,7 +69,7 @@ class PyomoSession(Session):
             if budget.spent:
                 return Outcome("stopped")
             raise SolverError(f"The solver ended with '{ending}' and no solution. Try 'highs'.")
-        reached = (self.program.objective @ values + self.program.offset) * scale
+        reached = float(self.program.objective @ values + self.program.offset) * scale
         # GLPK calls a run that stops at its gap "feasible", as it does one that runs out of time.
         finished = ending == _Ending.optimal or (ending == _Ending.feasible and not budget.spent)
         bound = _reported_bound(results, reached)

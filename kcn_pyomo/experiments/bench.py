@@ -121,8 +121,8 @@ class Bench:
             if self._results:
                 self._save()
         for problem, reference in self._references.items():
-            if error := self._results[reference.identity].error:
-                warn(f"{problem.name} has no ratios, as its optimum was not found: {error}")
+            if reason := self._results[reference.identity].error:
+                warn(f"{problem.name} has no ratios, as its optimum was not found: {reason}")
         return self._rows()
 
     def _file(self, trial: Trial) -> Path:

@@ -15,7 +15,7 @@ POLICIES = {"lru": "LRUCache", "lfu": "LFUCache", "fifo": "FIFOCache"}
 
 @dataclass(frozen=True, slots=True)
 class Journey:
-    """A request class. Its objects reach `nodes[k]` over `links[k]`, an index of `instance.links`."""
+    """A request class. Its objects reach `nodes[k]` over `instance.links[links[k]]`."""
 
     item: int
     nodes: tuple[Hashable, ...]

@@ -24,7 +24,7 @@ _FAINT_OBJECTIVE = 1e-4  # solvers' absolute tolerances would swamp smaller coef
 
 @dataclass(frozen=True)
 class Export:
-    """The file's objective is `objective_scale` times a cost that is short by `tangent_error` at most."""
+    """The objective is `objective_scale` times a cost that is at most `tangent_error` short."""
 
     column_map: Path
     tangent_error: float

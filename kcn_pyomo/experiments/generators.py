@@ -80,7 +80,7 @@ def generate(
     """Make an instance by the paper's recipe, on a built-in name, a topohub name or a file.
 
     What is left out takes the paper's value. `load` is that of the busiest link with empty caches,
-    and `nodes` resizes a synthetic graph. `path` and `abilene` are fixed but for `fast_rate`, their M.
+    and `nodes` resizes a synthetic graph. `path` and `abilene` take only `fast_rate`, their M.
     """
     check_count("The seed", seed)
     sizes = {"items": items, "requests": requests, "sources": sources, "capacity": capacity}

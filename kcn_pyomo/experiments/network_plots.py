@@ -14,6 +14,7 @@ from kcn_pyomo.network.instance import Instance, tables_of
 from kcn_pyomo.network.records import Placement
 
 _MOST_LABELS = 70
+_HALO = {"facecolor": "white", "alpha": 0.6, "linewidth": 0, "pad": 0.3}
 _LOAD_COLOURS = ("#9ecae1", "#f2c744", "#e8762c", "#b2182b")
 
 
@@ -25,7 +26,7 @@ def plot_network(instance: Instance, placement: Placement | None = None, ax: Any
     ax = new_figure(7, 5.5).subplots() if ax is None else ax
     placement = instance.pinned if placement is None else placement
     tables, at = tables_of(instance), _positions(instance)
-    links, fineness = tables.links, min(1.0, 7 / np.sqrt(max(len(at), 1)))
+    links, fineness = tables.links, min(1.6, 6.5 / np.sqrt(max(len(at), 1)))
     load = np.array([link.load for link in evaluate(instance, placement).links.values()])
     order = np.argsort(load, kind="stable")  # the busiest are drawn last, on top
     colours = import_extra("matplotlib.colors", "plot")
@@ -38,6 +39,7 @@ def plot_network(instance: Instance, placement: Placement | None = None, ax: Any
         cmap=scale,
         norm=colours.Normalize(1e-12, 1),
         linewidths=np.where(load[order] > 0, 1.3, 0.8) * fineness + 3 * np.minimum(load[order], 1),
+        alpha=np.minimum(fineness**1.2 + 2 * load[order], 1) if len(load) else None,
         capstyle="round",
         rasterized=len(load) > 3000,
     )
@@ -54,7 +56,9 @@ def plot_network(instance: Instance, placement: Placement | None = None, ax: Any
     ax.margins(0.08)
     ax.set_axis_off()
     if len(at) <= _MOST_LABELS:
-        _label_nodes(ax, instance.nodes, at * [1, _aspect(instance, at)], at)
+        busiest = np.stack((links.source, links.target), axis=1)[order[::-1]].ravel().tolist()
+        first = list(dict.fromkeys([*busiest, *range(len(at))]))
+        _label_nodes(ax, [instance.nodes[n] for n in first], at[first], _aspect(instance, at))
     ax.legend(loc="lower left", bbox_to_anchor=(0, -0.05), ncols=2, frameon=False, fontsize=9,
               markerscale=1 / fineness, handletextpad=0.1)  # fmt: skip
     bar = ax.figure.colorbar(
@@ -69,18 +73,19 @@ def plot_network(instance: Instance, placement: Placement | None = None, ax: Any
 def plot_link_loads(
     instance: Instance, placement: Placement, ax: Any = None, count: int = 12
 ) -> Any:
-    """Draw the loads of the busiest links, without the placement and with it. Returns the axes."""
+    """Draw the links that are busiest without the placement, and what it leaves on them."""
     ax = new_figure(7, 4.5).subplots() if ax is None else ax
     before, after = (evaluate(instance, held).links for held in (instance.pinned, placement))
     busy = [ends for ends, link in before.items() if link.load > 0]
-    busy = sorted(busy, key=lambda ends: (-after[ends].load, -before[ends].load))[:count]
+    busy = sorted(busy, key=lambda ends: -before[ends].load)[:count]
     rows = range(len(busy))
     ax.barh(rows, [before[ends].load for ends in busy], 0.75, color="#d0d7de", label="before")
     ax.barh(rows, [after[ends].load for ends in busy], 0.45, color=COLOURS[0], label="after")
     ax.set_yticks(rows, [f"{literal(u, 18)} → {literal(v, 18)}" for u, v in busy], fontsize=9)
     ax.axvline(1, color=_LOAD_COLOURS[-1], linewidth=1, linestyle=":")
-    ax.set(xlabel="link load (unstable from 1)", xlim=(0, None))
-    ax.invert_yaxis()
+    ax.set(
+        xlabel="link load (unstable from 1)", xlim=(0, None), ylim=(max(len(busy), 7) - 0.4, -0.6)
+    )
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
     tidy(ax)
     return ax
@@ -118,8 +123,9 @@ def _aspect(instance: Instance, at: Floats) -> float:
     return float(1 / np.cos(np.radians(min(abs(at[:, 1].mean()), 65)))) if on_earth else 1.0
 
 
-def _label_nodes(ax: Any, labels: tuple[Hashable, ...], drawn_at: Floats, at: Floats) -> None:
+def _label_nodes(ax: Any, labels: list[Hashable], at: Floats, aspect: float) -> None:
     """Leave out a label that would run into an earlier one."""
+    drawn_at = at * [1, aspect]
     extent = float(np.ptp(drawn_at, axis=0).max()) if len(at) else 0.0
     taken: list[tuple[Floats, float]] = []
     for label, place, point in zip(labels, drawn_at / (extent or 1.0), at, strict=True):
@@ -127,5 +133,5 @@ def _label_nodes(ax: Any, labels: tuple[Hashable, ...], drawn_at: Floats, at: Fl
         half = 0.008 * len(text)
         if all(abs(place[0] - p[0]) > half + w or abs(place[1] - p[1]) > 0.028 for p, w in taken):
             taken.append((place, half))
-            ax.annotate(text, point, (0, 5), textcoords="offset points", ha="center", zorder=4,
-                        fontsize=10 if len(at) < 15 else 7.5, color="#1f2328")  # fmt: skip
+            ax.annotate(text, point, (0, 8 if len(at) < 15 else 5), textcoords="offset points", ha="center", zorder=4,
+                        fontsize=10 if len(at) < 15 else 7.5, color="#1f2328", bbox=_HALO)  # fmt: skip

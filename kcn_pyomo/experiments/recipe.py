@@ -66,7 +66,7 @@ class Recipe:
         ]
         nodes = nodes_of_graph(graph, self.capacity)
         probe = tables_of(
-            Instance(nodes, [Link(*ends, 1.0) for ends in graph.edges], items, requests)
+            Instance(nodes, [Link(u, v, 1.0) for u, v in graph.edges], items, requests)
         )
         flow = traffic(probe, probe.pinned).flow.reshape(2, -1).max(axis=0)  # over both directions
         heaviest = float(flow.max(initial=0.0)) or 1.0
@@ -74,7 +74,7 @@ class Recipe:
         rates = np.where(
             slow | (flow == heaviest), slow_rate, max(heaviest * _FAST_RATE, slow_rate)
         )
-        links = [Link(*ends, rate) for ends, rate in zip(graph.edges, rates.tolist(), strict=True)]
+        links = [Link(u, v, rate) for (u, v), rate in zip(graph.edges, rates.tolist(), strict=True)]
         return Instance(nodes, links, items, requests, name=name, meta=meta)
 
     def _draw(

@@ -64,8 +64,10 @@ def write_report(
 </div>
 <h2>Busiest links</h2>
 <div class="pair">
-{_image("Loads of the busiest links", lambda ax: plot_link_loads(instance, placement, ax, _BUSIEST), 4.4)}
-{_link_table(before, after)}
+<figure><figcaption>Those that were busiest before</figcaption>
+{_image("Loads of the busiest links", lambda ax: plot_link_loads(instance, placement, ax))}</figure>
+<figure><figcaption>Those that are busiest after</figcaption>
+{_link_table(before, after)}</figure>
 </div>
 <h2>Caches</h2>
 <p class="note">The hit ratio is the share of the requests reaching a cache that it answers.</p>
@@ -109,8 +111,8 @@ def _duration(seconds: float) -> str:
     return f"{seconds / size:.3g} {unit}" if seconds else "0 s"
 
 
-def _image(description: str, draw: Callable[[Any], object], height: float = 5.2) -> str:
-    canvas = new_figure(6.4, height)
+def _image(description: str, draw: Callable[[Any], object]) -> str:
+    canvas = new_figure(6.4, 5)
     draw(canvas.subplots())
     data = base64.b64encode(rendered(canvas, "svg")).decode()
     return f'<img alt="{description}" src="data:image/svg+xml;base64,{data}">'

@@ -121,7 +121,7 @@ def _reach(workload: Workload, caches: Caches, link_count: int) -> tuple[list[in
 def _replay(
     draws: Iterator[Journey], caches: Caches, count: int, link_count: int
 ) -> tuple[Floats, float]:
-    """Serve requests in no time. Return the share that crossed each link, and the share that hit."""
+    """Serve requests in no time. Return the shares that crossed each link, and that hit."""
     crossings, hits = [0] * link_count, 0
     for journey in islice(draws, count):
         misses = caches.misses(journey)

@@ -56,8 +56,8 @@ def read_demand(
     """Read a table (source, item, rate) or a log (time, item, source), as text, gzip or xlsx.
 
     Repeated rows add up. `duration` is the seconds that counts were taken over; for a log it is by
-    default the span of its times. `time_format` is s, ms, us, ns or a `strptime` pattern. The roles
-    in `options.columns` are "source", "item", "rate", "time" and "size".
+    default the span of its times. `time_format` is s, ms, us, ns, days or a `strptime` pattern.
+    The roles in `options.columns` are "source", "item", "rate", "time" and "size".
     """
     options = options or FileOptions()
     if duration is not None:
@@ -73,7 +73,7 @@ def read_demand(
         rates = _logged_rates(table, duration, time_format, first_line)
     else:
         raise InputError(
-            f"{source} has no column of rates or times among {some_of(table.header or ['its own'], 12)}. "
+            f"{source} has no column of rates or times among {some_of(table.first_row()[1], 12)}. "
             "Name one with --rate-column, or for a log --time-column."
         )
     return DemandTable(rates, str(source), first_line)

@@ -91,7 +91,7 @@ def checked(source: Source, content: Any, schema: type[Schema], kind: str) -> Sc
     if version != VERSION:
         raise InputError(f'{source}: the version is {version!r}. Write "version": {VERSION}.')
     try:
-        return msgspec.convert(content, schema)
+        return msgspec.convert({**content, "version": VERSION}, schema)
     except msgspec.ValidationError as error:
         raise InputError(f"{source}: {_explained(str(error), schema)}") from None
 

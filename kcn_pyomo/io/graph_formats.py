@@ -3,7 +3,7 @@
 import math
 import re
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 from xml.etree import ElementTree
 
@@ -104,7 +104,7 @@ def _of_graph(graph: nx.Graph, columns: Columns) -> Listing:
 
 def _listing(
     nodes: Iterable[tuple[Any, Attributes]],
-    links: list[tuple[Any, Any, Attributes]],
+    links: Sequence[tuple[Any, Any, Attributes]],
     directed: bool,
     columns: Columns,
 ) -> Listing:

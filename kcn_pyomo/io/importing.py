@@ -42,6 +42,7 @@ def build_instance(
     `meta["links_with_default_rate"]` says how many did.
     """
     parse_queue(queue, "--queue")
+    options = options or FileOptions()
     bits = None if object_size is None else size_in_bits(object_size)
     links, defaulted = _links(
         topology, bits, _default_rate(service_rate, default_bandwidth, bits), queue
@@ -90,7 +91,8 @@ def _links(
             warn(f"The bandwidths of {topology.name} were not used, as there is no --object-size.")
         elif topology._lacks_unit:
             raise InputError(
-                f"{topology.name} gives bandwidths with no unit. Name it, as in --bandwidth-unit Mbps."
+                f"{topology.name} gives bandwidths with no unit. "
+                "Name it, as in --bandwidth-unit Mbps."
             )
         else:
             rates = {ends: bandwidth / bits for ends, bandwidth in bandwidths.items()}
@@ -98,9 +100,9 @@ def _links(
     lacking = [f"{u} - {v}" for u, v in graph.edges if (u, v) not in rates and u < v]
     if lacking and default is None:
         raise InputError(
-            f"{len(lacking):,} link(s) of {topology.name} have no bandwidth: {some_of(lacking, 3)}. "
-            "Give them a default with --service-rate (objects per second), or with "
-            "--default-bandwidth 1Gbps and --object-size 2MB."
+            f"{len(lacking):,} link(s) of {topology.name} have no bandwidth: "
+            f"{some_of(lacking, 3)}. Give them a default with --service-rate (objects per second), "
+            "or with --default-bandwidth 1Gbps and --object-size 2MB."
         )
     links: dict[tuple[str, str], Link] = {}
     for source, target, weight in graph.edges(data="weight", default=1.0):
@@ -144,7 +146,8 @@ def _serve_the_rest(
     unserved = [item for item in dict.fromkeys(items) if item not in homes]
     if origin is not None:
         with located("--origin"):
-            homes.update(dict.fromkeys(unserved, [topology.node(origin)]))
+            node = topology.node(origin)
+        homes.update({item: [node] for item in unserved})
     elif unserved:
         raise InputError(
             f"These items have no server: {some_of([repr(item) for item in unserved])}."
@@ -171,7 +174,7 @@ def _check_reachable(
 
 
 def _capacities(
-    topology: Topology, capacity: int | FilePath, attribute: str | None, options: FileOptions | None
+    topology: Topology, capacity: int | FilePath, attribute: str | None, options: FileOptions
 ) -> dict[str, int]:
     graph = topology.graph
     if isinstance(capacity, str | os.PathLike):

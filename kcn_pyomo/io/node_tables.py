@@ -21,9 +21,8 @@ _CAPACITY_ROLES = {
 }
 
 
-def headed_table(source: Source, options: FileOptions | None, roles: Roles) -> Table:
+def headed_table(source: Source, options: FileOptions, roles: Roles) -> Table:
     """A table that must name all its columns."""
-    options = options or FileOptions()
     general = FileOptions(encoding=options.encoding, decimal=options.decimal)
     table = Table(source, general, roles, required=roles)
     if not table.header:
@@ -35,11 +34,9 @@ def headed_table(source: Source, options: FileOptions | None, roles: Roles) -> T
     return table
 
 
-def read_servers(
-    path: FilePath, topology: Topology, options: FileOptions | None
-) -> dict[str, list[str]]:
+def read_servers(path: FilePath, topology: Topology, options: FileOptions) -> dict[str, list[str]]:
     """An item with several servers has a row for each."""
-    table = headed_table(Source(path, options and options.encoding), options, _SERVER_ROLES)
+    table = headed_table(Source(path, options.encoding), options, _SERVER_ROLES)
     servers: dict[str, list[str]] = {}
     for row, node in _with_nodes(table, "server", topology):
         if node not in (own := servers.setdefault(table.label(row, "item"), [])):
@@ -47,10 +44,8 @@ def read_servers(
     return servers
 
 
-def read_capacities(
-    path: FilePath, topology: Topology, options: FileOptions | None
-) -> dict[str, int]:
-    table = headed_table(Source(path, options and options.encoding), options, _CAPACITY_ROLES)
+def read_capacities(path: FilePath, topology: Topology, options: FileOptions) -> dict[str, int]:
+    table = headed_table(Source(path, options.encoding), options, _CAPACITY_ROLES)
     rows = list(_with_nodes(table, "node", topology))
     cells = [(line, row[table.column["capacity"]]) for (line, row), _ in rows]
     capacities: dict[str, int] = {}
@@ -63,7 +58,9 @@ def read_capacities(
 
 
 def _with_nodes(table: Table, role: str, topology: Topology) -> Iterator[tuple[Row, str]]:
-    for row in table.rows():
+    if not (rows := list(table.rows())):
+        raise InputError(f"{table.source} has a header and no rows. Add some, or leave it out.")
+    for row in rows:
         name = table.label(row, role)
         with located(table.at(row[0])):
             node = topology.node(name)

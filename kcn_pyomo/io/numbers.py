@@ -3,11 +3,11 @@
 import math
 import re
 from collections.abc import Sequence
-from contextlib import suppress
 
 from kcn_pyomo.errors import InputError, warn
 from kcn_pyomo.io.table import Table
 
+_USUAL_MARKS = {";": ",", ",": "."}  # by delimiter, as spreadsheets pair them
 _GAPS = " '\u2019\u00a0\u202f\u2009"
 
 
@@ -63,13 +63,9 @@ def _decimal_mark(table: Table, cells: Sequence[tuple[int, str]]) -> str:
     line, text = doubtful
     if "." in text and table.delimiter != ";":
         return "."
-    with suppress(KeyError):
-        mark = {";": ",", ",": "."}[table.delimiter or ""]
-        if "," in text:
-            warn(
-                f"{table.at(line)}: read {text!r} as {number(text, mark):g}. --decimal changes that."
-            )
-            return mark
+    if "," in text and (mark := _USUAL_MARKS.get(table.delimiter or "")):
+        warn(f"{table.at(line)}: read {text!r} as {number(text, mark):g}. --decimal changes that.")
+        return mark
     raise InputError(
         f"{table.at(line)}: {text!r} could be {number(text, '.'):g} or {number(text, ','):g}. "
         "Name the decimal mark with --decimal . or --decimal ,"

@@ -48,11 +48,12 @@ def read_placement(
     path: FilePath, instance: Instance, *, options: FileOptions | None = None
 ) -> dict[Hashable, list[Hashable]]:
     """Read a table (node, item) into a placement with the instance's own labels."""
-    return placement_in(Source(path, options and options.encoding), instance, options)
+    options = options or FileOptions()
+    return placement_in(Source(path, options.encoding), instance, options)
 
 
 def placement_in(
-    source: Source, instance: Instance, options: FileOptions | None
+    source: Source, instance: Instance, options: FileOptions
 ) -> dict[Hashable, list[Hashable]]:
     table = headed_table(source, options, {"node": NODE_NAMES, "item": ITEM_NAMES})
     nodes, items = (

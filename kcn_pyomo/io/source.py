@@ -119,16 +119,17 @@ class Source:
             declared = re.match(rb"\s*<\?xml[^>]*encoding=[\"']([\w-]+)", self.head)
             if declared and self._first_failure(declared[1].decode()) is None:
                 return declared[1].decode()
-            # Western words have an accent here and there. Whole runs of them are another script.
-            if not re.search(rb"[\x80-\xff]{3}", sample) and self._first_failure("cp1252") is None:
+            # Western words have an odd accent. Runs of them are another script, or UTF-8.
+            foreign = re.search(rb"[\x80-\xff]{3}|[\xc2-\xc5][\x80-\xbf]", sample)
+            if not foreign and self._first_failure("cp1252") is None:
                 warn(
                     f"{self}, line {line}: not UTF-8, so it was read as Windows-1252. If names "
-                    "look wrong, save it as UTF-8, or name its code page with --encoding."
+                    "look wrong, save it as UTF-8, or for a table or topology use --encoding."
                 )
                 return "cp1252"
         raise InputError(
-            f"{self}, line {line}: this is not {encoding} text. Save the file as UTF-8, or name "
-            "its code page, as in --encoding cp1251."
+            f"{self}, line {line}: this is not {encoding} text. Save the file as UTF-8. For a "
+            "table or a topology, you can instead name its code page, as in --encoding cp1251."
         )
 
     def _first_failure(self, encoding: str) -> tuple[int, bytes] | None:

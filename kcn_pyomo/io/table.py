@@ -1,6 +1,7 @@
 """Tables as people save them: the delimiter, the header and the columns are found here."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -106,10 +107,10 @@ class Table:
 
     def label(self, row: Row, role: str) -> str:
         """A cell that must name something. It is text, whatever it looks like."""
-        text = unescaped(row[1][self.column[role]].strip())
+        text = composed(unescaped(row[1][self.column[role]].strip()))
         if not text:
             raise InputError(
-                f"{self.at(row[0])}: the {role} is empty. Fill it in or remove the row."
+                f"{self.at(row[0])}: the {role} cell is empty. Fill it in or remove the row."
             )
         if "\n" in text and self.delimiter and self.delimiter in text:
             raise InputError(f"{self.at(row[0])}: a quote is left open. Close it or remove it.")
@@ -202,6 +203,11 @@ class Table:
 def plain_name(heading: str) -> str:
     """A heading without its case, punctuation and bracketed unit."""
     return re.sub(r"[\W_]+", "", re.sub(r"\(.*?\)|\[.*?\]", "", heading)).casefold()
+
+
+def composed(name: str) -> str:
+    """macOS writes ü as u and a dieresis. It is the same name."""
+    return unicodedata.normalize("NFC", name)
 
 
 def escaped(text: str) -> str:

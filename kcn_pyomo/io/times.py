@@ -10,9 +10,13 @@ from kcn_pyomo.errors import InputError, check_choice
 from kcn_pyomo.io.numbers import number
 
 _UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+_DAY = 86_400.0
+_SPREADSHEET_DAYS = (32_874, 73_050)  # the years 1990 to 2099
 _CLOCKS = (" %H:%M:%S", " %H:%M:%S.%f", " %H:%M", " %I:%M:%S %p", " %I:%M %p", "")
-_DATES = ("%d/%m/%Y", "%m/%d/%Y", "%d/%m/%y", "%m/%d/%y", "%d.%m.%Y", "%d.%m.%y", "%d-%m-%Y",
-          "%m-%d-%Y", "%Y/%m/%d", "%Y-%m-%d", "%d-%b-%Y", "%d-%b-%y", "%d %b %Y", "%b %d, %Y")  # fmt: skip
+_DATES = (
+    *("%d/%m/%Y", "%m/%d/%Y", "%d/%m/%y", "%m/%d/%y", "%d.%m.%Y", "%d.%m.%y", "%d-%m-%Y"),
+    *("%m-%d-%Y", "%Y/%m/%d", "%Y-%m-%d", "%d-%b-%Y", "%d-%b-%y", "%d %b %Y", "%b %d, %Y"),
+)
 _OTHER_FORMATS = ("%d/%b/%Y:%H:%M:%S %z", "%a, %d %b %Y %H:%M:%S %Z", "%H:%M:%S", "%H:%M:%S.%f")
 
 Reading = Callable[[str], float]
@@ -22,7 +26,7 @@ class TimeSpan:
     """Follows every reading of the times that still fits, since 01/02 can be either month."""
 
     def __init__(self, time_format: str | None, decimal: str) -> None:
-        self._unit = _UNITS.get(time_format or "")
+        self._unit = _DAY if time_format == "days" else _UNITS.get(time_format or "")
         numeric = {"number": partial(_number, decimal)}
         self._readings: dict[str, Reading]
         if time_format is None:
@@ -31,7 +35,9 @@ class TimeSpan:
         elif "%" in time_format:
             self._readings = {time_format: _Formats(time_format)}
         else:
-            check_choice("time format", time_format, [*_UNITS, "a pattern such as %d/%m/%Y %H:%M"])
+            check_choice(
+                "time format", time_format, [*_UNITS, "days", "a pattern such as %d/%m/%Y %H:%M"]
+            )
             self._readings = {**numeric}
         self._ranges = {name: [math.inf, -math.inf] for name in self._readings}
         self._last = ""
@@ -57,6 +63,12 @@ class TimeSpan:
     def seconds(self) -> float:
         if "number" in self._readings:
             first, last = self._ranges["number"]
+            dates = _SPREADSHEET_DAYS[0] < first and last < _SPREADSHEET_DAYS[1]
+            if self._unit is None and dates and (first % 1 or last % 1):
+                raise InputError(
+                    f"{self._last!r} could be seconds or a spreadsheet's date. "
+                    "Say which with --time-format s or --time-format days."
+                )
             # As seconds, an epoch time of 1e11 lies past the year 5000.
             guessed = next((unit for unit in _UNITS.values() if first * unit < 1e11), 1.0)
             return (last - first) * (self._unit or guessed)

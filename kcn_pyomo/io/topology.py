@@ -8,6 +8,7 @@ from typing import Any, Literal
 import networkx as nx
 
 from kcn_pyomo.errors import InputError, check_choice, did_you_mean, some_of, warn
+from kcn_pyomo.io.table import composed
 
 NodeNames = Literal["label", "id"]
 
@@ -65,6 +66,7 @@ class Topology:
 
     def node(self, name: str) -> str:
         """The node that a label or an id stands for."""
+        name = name if name in self.graph else composed(name)
         labelled, by_id = self._by_label.get(name, []), self._by_id.get(name)
         if self._node_names is None and by_id is not None and labelled and labelled != [by_id]:
             raise InputError(

@@ -11,7 +11,7 @@ from kcn_pyomo.io import graph_formats, link_lists
 from kcn_pyomo.io.documents import parse_json
 from kcn_pyomo.io.rows import is_workbook
 from kcn_pyomo.io.source import FilePath, Source
-from kcn_pyomo.io.table import FileOptions
+from kcn_pyomo.io.table import FileOptions, composed
 from kcn_pyomo.io.topology import Listing, NodeNames, Topology
 from kcn_pyomo.io.units import rate_unit
 
@@ -67,7 +67,7 @@ def _listing_in(source: Source, options: FileOptions) -> Listing:
     """The content decides the format, as real files have any suffix or none."""
     if is_workbook(source):
         return link_lists.link_table(source, options)
-    text = source.text()
+    text = composed(source.text())
     start = text.lstrip()[:1]
     if start == "{" or source.suffix == ".json":
         content = parse_json(source, text)

@@ -53,7 +53,7 @@ def size_in_bits(size: str | float) -> float:
     word = match[3] or "B"
     if word == "b" and not unit.islower():
         raise InputError(
-            f"{size!r} could be bits or bytes. Write {size!s:.{len(str(size)) - 1}}B or {size}it."
+            f"{size!r} could be bits or bytes. Write {amount}{unit[:-1]}B or {size}it."
         )
     return value * _multiple(match) * (1 if word.lower().startswith("bit") else 8)
 

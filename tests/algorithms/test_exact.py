@@ -97,5 +97,5 @@ def test_caches_are_filled_even_if_empty_ones_are_within_the_gap():
 
 def test_exact_refuses_what_is_far_too_large():
     instance = kcn.generate("hc", demand="uniform", items=9000, requests=90_000, sources=100)
-    with pytest.raises(kcn.InputError, match="too large for exact.*Use auto"):
+    with pytest.raises(kcn.InputError, match=r"too large for exact.*Use auto"):
         kcn.solve(instance, "exact")

@@ -63,7 +63,7 @@ def test_plots_draw_on_the_axes_given():
     assert sorted(left.collections[0].get_array())[-2:] == [0.0025, 0.5]
     assert left.collections[2].get_offsets().tolist() == [[1, 0]]
     kcn.plot_link_loads(instance, {"u": ["1"]}, right)
-    assert [bar.get_width() for bar in right.patches] == [0.5, 0.0025, 0.5, 0.5, 0.0025, 0]
+    assert [bar.get_width() for bar in right.patches] == [0.5, 0.5, 0.0025, 0, 0.5, 0.0025]
 
 
 @given(st.floats(1e-12, 1))

@@ -31,6 +31,7 @@ def read(tmp_path):
     "content",
     [
         CLEAN,
+        CLEAN.replace("ö", "o\u0308"),
         CLEAN.encode("utf-8-sig"),
         CLEAN.replace(",", "\t").encode("utf-16"),
         CLEAN.replace("\n", "\r\n").encode("cp1252"),
@@ -39,11 +40,12 @@ def read(tmp_path):
         "sep=;\n" + CLEAN.replace(",", ";").replace(".", ",").replace("1234", "1.234"),
         CLEAN.replace("1234.5", '"1,234.5"'),
         CLEAN.replace("1234.5", "1\u00a0234.5"),
-        "Demand, third quarter\n\n Client , OBJECT ,Rate (req/s),\n Köln ,007 , 1234.5,\n,,,\nNA,1e5,.75,\n",
+        "Demand, third quarter\n\n Client , OBJECT ,Rate (req/s),\n"
+        " Köln ,007 , 1234.5,\n,,,\nNA,1e5,.75,\n",
         'rate,note,item,source\n1234.5,,007,Köln\n0.75,"a, b",1e5,NA\n',
         "node,content,requests per minute\nKöln,007,74070\nNA,1e5,45\n",
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_tables_as_people_save_them(read, content):
     assert read(content) == RATES
@@ -71,7 +73,7 @@ def test_a_workbook(tmp_path):
     ):
         log.append(row)
     book.save(tmp_path / "d.xlsx")
-    with pytest.raises(kcn.InputError, match="Demand, Log.*--sheet"):
+    with pytest.raises(kcn.InputError, match=r"Demand, Log.*--sheet"):
         kcn.read_demand(tmp_path / "d.xlsx")
     for name, rates in (("Demand", RATES), ("Log", {(None, "a"): 0.5})):
         assert (
@@ -142,9 +144,10 @@ def test_what_is_passed_over_is_reported(read):
         ("source,item,rate\nu,a,-1\n", "line 2.*'-1'"),
         ("source,item,rate\nu,a,NaN\n", "line 2.*'NaN'"),
         ("source,item,rate\nu,a,\n", "line 2.*rate"),
-        ("source,item,rate\nu,,1\n", "line 2: the item is empty"),
+        ("source,item,rate\nu,,1\n", "line 2: the item cell is empty"),
         ('source,item,rate\nu,"a,1\nv,b,2\n', "line 2: a quote is left open"),
         ("time,item\n5,a\n5,b\n", "--duration"),
+        ("time,item\n45352.4,a\n45353.5,b\n", "--time-format days"),
         ("time,item\n5,a\nnoon,b\n", "line 3.*--time-format"),
         ("time,item\n01/02/2024,a\n02/02/2024,b\n", "day or the month first.*--time-format"),
     ],

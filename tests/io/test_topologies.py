@@ -82,7 +82,8 @@ def test_nodes_go_by_label_or_by_id(read):
 @pytest.mark.parametrize(
     "text",
     [
-        "Nodes: 3\tLinks: 4\nIndex\tSource\tDestination\tCapacity(kbps)\n0\ta\tb\t1500\n1\tb\ta\t1500\n2\tb\tc\t20\n",
+        "Nodes: 3\tLinks: 4\nIndex\tSource\tDestination\tCapacity(kbps)\n"
+        "0\ta\tb\t1500\n1\tb\ta\t1500\n2\tb\tc\t20\n",
         " FROM ; TO ; Bandwidth [Mbps]\n\na;b;1,5\n;;\nb;c;0,02\n",
         'source,target,bandwidth\na,b,1Mbps\na,b,500 kbit/s\nb,c,"20,000.0 bps"\n',
         "# a comment, with commas\na b 1.5Mbps\nb   c\t20Kbps\n",
@@ -134,7 +135,7 @@ def test_every_zoo_and_sndlib_network_opens():
     [
         ("", "is empty"),
         ("source,target\n", "lists no links"),
-        ("source,target\na,b\nc\n", "line 3: the to is empty"),
+        ("source,target\na,b\nc\n", "line 3: the to cell is empty"),
         ("source,target,speed\na,b,3 knots\n", "line 2: unknown unit 'knots'"),
         ("here,there,how fast\na,b,1\nb,c,2\n", "looks like a header.*--from-column"),
         ("router\na\nlink\na b 1Mbps\n", "ends at 'b'"),

@@ -69,5 +69,5 @@ def test_finite_buffers_are_refused_because_caching_can_raise_a_load():
     last_link_without_cache = rate * (1 - dropped)
     last_link_with_cache = oracle.loads(cases.line(rate), {"v": ["0"]})["v", "u"]
     assert last_link_with_cache > last_link_without_cache * 1.4
-    with pytest.raises(kcn.InputError, match="finite buffer.*neither monotone"):
+    with pytest.raises(kcn.InputError, match=r"finite buffer.*neither monotone"):
         cases.line(rate, queue=f"M/M/1/{buffer}")

@@ -2,7 +2,6 @@ import pickle
 from itertools import pairwise
 
 import networkx as nx
-import pytest
 from hypothesis import given
 
 import kcn_pyomo as kcn
