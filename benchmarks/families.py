@@ -1,5 +1,6 @@
 """Large instances by the paper's recipe: the usual kind, and those that are hard on purpose."""
 
+from collections import Counter
 from dataclasses import replace
 
 import networkx as nx
@@ -8,7 +9,7 @@ import numpy as np
 import kcn_pyomo as kcn
 from kcn_pyomo.experiments.recipe import Recipe
 
-# Draws that repeat a source and an item merge, so it takes 1.18 million for a million classes.
+# We merge requests that share a source and an item, so a million classes take 1.18 million.
 MILLION = Recipe(items=100_000, requests=1_180_000, sources=1000, capacity=300, exponent=0.8)
 TENTH = replace(MILLION, items=10_000, requests=113_000, capacity=30)
 FAMILIES = {
@@ -28,4 +29,6 @@ def family(name: str) -> kcn.Instance:
         graph = nx.convert_node_labels_to_integers(nx.grid_2d_graph(25, 40))
     else:
         graph = nx.fast_gnp_random_graph(1000, 0.01, seed=1)
-    return FAMILIES[name].apply(graph, np.random.default_rng(0), name, None)
+    drawn = FAMILIES[name].apply(graph, np.random.default_rng(0), name, None)
+    classes = Counter((request.item, request.source) for request in drawn.requests)
+    return drawn.replace(requests=[kcn.Request(*pair, rate) for pair, rate in classes.items()])

@@ -65,7 +65,7 @@ def generate(
     seed: Seed = 0,
     nodes: Annotated[int | None, option("N", "Nodes of a synthetic graph.")] = None,
     items: Annotated[int | None, option("N", "Items in the catalogue; 300.")] = None,
-    requests: Annotated[int | None, option("N", "Requests drawn, each of rate 1; 1000.")] = None,
+    requests: Annotated[int | None, option("N", "Requests, each of rate 1; 1000.")] = None,
     sources: Annotated[int | None, option("N", "Nodes that requests start at; 4.")] = None,
     capacity: Annotated[int | None, option("N", "Slots at each node; 3.")] = None,
     exponent: Annotated[float | None, option("X", "Exponent of the power law; 1.2.")] = None,

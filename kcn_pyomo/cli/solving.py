@@ -183,8 +183,6 @@ def export(
         kcn.load_instance(instance), file, cost=cost, tangent_error=tangent_error
     )
     show(f"Wrote {file}, and its map of columns to {written.column_map}.")
-    show(f"Its objective is short of the true {cost} by at most {at_most(written.tangent_error)}.")
+    show(f"Its objective is below the true {cost} by at most {at_most(written.tangent_error)}.")
     if written.objective_scale != 1:
-        say(
-            f"Note: the objective is multiplied by {written.objective_scale:g}, to keep it in range."
-        )
+        say(f"Note: the objective is tiny, so it is multiplied by {written.objective_scale:g}.")

@@ -19,7 +19,7 @@ def show_instance(instance: Instance, fallback_name: object) -> None:
     show(
         f"{instance.name or fallback_name}: {len(instance.nodes):,} nodes, "
         f"{len(instance.links):,} directed links, {len(instance.items):,} items, "
-        f"{len(tables_of(instance).demand):,} request classes",
+        f"{len(tables_of(instance).demand):,} requests",
         bold=True,
     )
 

@@ -14,7 +14,13 @@ from kcn_pyomo.network.instance import Instance, tables_of
 from kcn_pyomo.network.records import Placement
 
 _MOST_LABELS = 70
-_HALO = {"facecolor": "white", "alpha": 0.6, "linewidth": 0, "pad": 0.3}
+_LABEL_STYLE = {
+    "textcoords": "offset points",
+    "ha": "center",
+    "zorder": 4,
+    "color": "#1f2328",
+    "bbox": {"facecolor": "white", "alpha": 0.6, "linewidth": 0, "pad": 0.3},
+}
 _LOAD_COLOURS = ("#9ecae1", "#f2c744", "#e8762c", "#b2182b")
 
 
@@ -50,8 +56,15 @@ def plot_network(instance: Instance, placement: Placement | None = None, ax: Any
         *at[~caching].T, s=22 * fineness**2, c="white", edgecolors="#59636e", label="node", **style
     )
     if caching.any():
-        ax.scatter(*at[caching].T, s=46 * fineness**2, c="#0b3d66", marker="s", edgecolors="white",
-                   label="cache in use", **style)  # fmt: skip
+        ax.scatter(
+            *at[caching].T,
+            s=46 * fineness**2,
+            c="#0b3d66",
+            marker="s",
+            edgecolors="white",
+            label="cache in use",
+            **style,
+        )
     ax.set_aspect(_aspect(instance, at), adjustable="datalim")
     ax.margins(0.08)
     ax.set_axis_off()
@@ -59,8 +72,15 @@ def plot_network(instance: Instance, placement: Placement | None = None, ax: Any
         busiest = np.stack((links.source, links.target), axis=1)[order[::-1]].ravel().tolist()
         first = list(dict.fromkeys([*busiest, *range(len(at))]))
         _label_nodes(ax, [instance.nodes[n] for n in first], at[first], _aspect(instance, at))
-    ax.legend(loc="lower left", bbox_to_anchor=(0, -0.05), ncols=2, frameon=False, fontsize=9,
-              markerscale=1 / fineness, handletextpad=0.1)  # fmt: skip
+    ax.legend(
+        loc="lower left",
+        bbox_to_anchor=(0, -0.05),
+        ncols=2,
+        frameon=False,
+        fontsize=9,
+        markerscale=1 / fineness,
+        handletextpad=0.1,
+    )
     bar = ax.figure.colorbar(
         lines, ax=ax, shrink=0.55, extend="max" if load.max(initial=0) > 1 else "neither"
     )
@@ -133,5 +153,5 @@ def _label_nodes(ax: Any, labels: list[Hashable], at: Floats, aspect: float) -> 
         half = 0.008 * len(text)
         if all(abs(place[0] - p[0]) > half + w or abs(place[1] - p[1]) > 0.028 for p, w in taken):
             taken.append((place, half))
-            ax.annotate(text, point, (0, 8 if len(at) < 15 else 5), textcoords="offset points", ha="center", zorder=4,
-                        fontsize=10 if len(at) < 15 else 7.5, color="#1f2328", bbox=_HALO)  # fmt: skip
+            offset, size = (8, 10) if len(at) < 15 else (5, 7.5)
+            ax.annotate(text, point, (0, offset), fontsize=size, **_LABEL_STYLE)

@@ -7,7 +7,7 @@ import networkx as nx
 import numpy as np
 
 from kcn_pyomo.errors import InputError, check_choice, check_count, check_number
-from kcn_pyomo.network.arrays import Floats, Ints
+from kcn_pyomo.network.arrays import Floats
 from kcn_pyomo.network.evaluation import traffic
 from kcn_pyomo.network.graphs import nodes_of_graph
 from kcn_pyomo.network.instance import Instance, tables_of
@@ -21,7 +21,7 @@ _SLOW_SHARE = 0.7
 
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
-    """Each of `requests` draws has rate 1, one of `sources` random nodes, and a random item.
+    """Each request has rate 1, one of `sources` random nodes, and a random item.
 
     Items are drawn uniformly or by a power law, and each has one random server. Links are slow or
     fast; with empty caches the busiest are slow, and have the given `load`.
@@ -45,7 +45,6 @@ class Recipe:
         check_number("The load", self.load)
 
     def apply(self, graph: nx.Graph, rng: np.random.Generator, name: str, meta: object) -> Instance:
-        """Draws that repeat a source and an item are merged into one request class."""
         labels = list(graph)
         # Demand between disconnected parts could not be served, so all of it is in the largest.
         largest = max(nx.connected_components(graph), key=len)
@@ -59,11 +58,9 @@ class Recipe:
         sources = rng.choice(eligible, self.sources, replace=False)
         slow = rng.random(graph.number_of_edges()) < _SLOW_SHARE
         items = [Item(f"i{number}", (labels[node],)) for number, node in enumerate(servers)]
-        columns = (column.tolist() for column in self._draw(sources, len(labels), rng))
-        requests = [
-            Request(items[item].id, labels[source], rate)
-            for item, source, rate in zip(*columns, strict=True)
-        ]
+        askers = rng.choice(sources, self.requests).tolist()
+        asked = rng.choice(self.items, self.requests, p=self._popularity()).tolist()
+        requests = [Request(items[i].id, labels[n]) for i, n in zip(asked, askers, strict=True)]
         nodes = nodes_of_graph(graph, self.capacity)
         probe = tables_of(
             Instance(nodes, [Link(u, v, 1.0) for u, v in graph.edges], items, requests)
@@ -77,12 +74,7 @@ class Recipe:
         links = [Link(u, v, rate) for (u, v), rate in zip(graph.edges, rates.tolist(), strict=True)]
         return Instance(nodes, links, items, requests, name=name, meta=meta)
 
-    def _draw(
-        self, sources: Ints, node_count: int, rng: np.random.Generator
-    ) -> tuple[Ints, Ints, Floats]:
+    def _popularity(self) -> Floats:
         exponent = self.exponent if self.demand == "power-law" else 0.0
-        popularity = np.arange(1.0, self.items + 1) ** -exponent
-        source = rng.choice(sources, self.requests)
-        item = rng.choice(self.items, self.requests, p=popularity / popularity.sum())
-        classes, count = np.unique(item * node_count + source, return_counts=True)
-        return classes // node_count, classes % node_count, count.astype(np.float64)
+        weights = np.arange(1.0, self.items + 1) ** -exponent
+        return weights / weights.sum()

@@ -40,7 +40,7 @@ def write_report(
     title = escape(f"Cache placement for {instance.name}" if instance.name else "Cache placement")
     sizes = (
         f"{len(instance.nodes):,} nodes, {len(instance.links):,} directed links, "
-        f"{len(instance.items):,} items and {len(tables_of(instance).demand):,} request classes"
+        f"{len(instance.items):,} items and {len(tables_of(instance).demand):,} requests"
     )
     start = "only the pinned items" if instance.pinned else "empty caches"
     page = f"""<!doctype html>

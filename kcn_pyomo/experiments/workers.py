@@ -11,7 +11,7 @@ from concurrent.futures import FIRST_COMPLETED, wait
 
 import loky
 
-from kcn_pyomo.errors import InputError, import_extra
+from kcn_pyomo.errors import InputError, import_extra, warn
 from kcn_pyomo.experiments.plugins import Plugin
 from kcn_pyomo.experiments.trials import Trial, TrialResult
 
@@ -93,6 +93,8 @@ def run_on_cluster(trials: Sequence[Trial], scheduler: str) -> Finished:
             "`dask scheduler`, and give the address that it prints."
         ) from None
     with client:
+        if not client.nthreads():
+            warn(f"Waiting for workers. Start some with: dask worker {scheduler}")
         futures = {client.submit(_run_alone, trial, pure=False): trial for trial in trials}
         for future in distributed.as_completed(futures, loop=client.loop):
             try:

@@ -6,7 +6,7 @@ from tests import oracle
 
 
 @pytest.mark.parametrize(
-    ("name", "nodes", "links", "items", "rate", "sources"),
+    ("name", "nodes", "links", "items", "requests", "sources"),
     [
         ("hc", 128, 896, 300, 1000, 4),
         ("hc-20q", 128, 896, 300, 1000, 20),
@@ -16,10 +16,10 @@ from tests import oracle
         ("abilene", 11, 28, 4, 4, 2),
     ],
 )
-def test_sizes_are_the_papers(name, nodes, links, items, rate, sources):
+def test_sizes_are_the_papers(name, nodes, links, items, requests, sources):
     instance = kcn.generate(name)
     assert (len(instance.nodes), len(instance.links), len(instance.items)) == (nodes, links, items)
-    assert sum(request.rate for request in instance.requests) == rate
+    assert [request.rate for request in instance.requests] == [1] * requests
     assert len({request.source for request in instance.requests}) == sources
 
 
