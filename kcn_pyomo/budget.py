@@ -6,12 +6,17 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Literal
+from typing import Literal, TypeVar
 
 from kcn_pyomo.errors import check_number
 
 StopReason = Literal["gap", "finished", "time-limit", "interrupted"]
 Progress = Callable[[str], None]
+Result = TypeVar("Result")
+
+
+class _Abandoned(KeyboardInterrupt):
+    pass
 
 
 class Budget:
@@ -23,7 +28,7 @@ class Budget:
         self._started = time.monotonic()
         self._limit = math.inf if time_limit is None else time_limit
         self._progress = progress
-        self.interrupted = False
+        self.interrupted = self._disposable = False
 
     @property
     def elapsed(self) -> float:
@@ -37,6 +42,10 @@ class Budget:
     def spent(self) -> bool:
         return self.remaining == 0
 
+    def give_up(self) -> None:
+        """What is left is too little for the next step."""
+        self._limit = 0.0
+
     def stop_reason(self, *, closed: bool) -> StopReason:
         """Why the work ended; `closed` says that it reached the gap it aimed for."""
         if self.interrupted:
@@ -49,6 +58,16 @@ class Budget:
         if self._progress is not None:
             self._progress(message)
 
+    def unless_interrupted(self, work: Callable[[], Result]) -> Result | None:
+        """For long work that never asks `spent`, and that leaves nothing half done if dropped."""
+        try:
+            self._disposable = True
+            return None if self.interrupted else work()
+        except _Abandoned:
+            return None
+        finally:
+            self._disposable = False
+
     @contextmanager
     def catching_interrupt(self) -> Iterator[None]:
         """Let the first Ctrl-C spend the budget. A second one raises, as it normally does."""
@@ -60,6 +79,8 @@ class Budget:
         def interrupt(*_: object) -> None:
             self.interrupted = True
             signal.signal(signal.SIGINT, signal.default_int_handler)
+            if self._disposable:
+                raise _Abandoned
 
         signal.signal(signal.SIGINT, interrupt)
         try:

@@ -5,8 +5,12 @@
 3. the MILP, over those that stage 2 could not fix.
 """
 
+import logging
 import math
 from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
 
 from kcn_pyomo.algorithms.dual_bound import DualBound
 from kcn_pyomo.algorithms.first_order import PrimalDual
@@ -23,6 +27,7 @@ MOST_MILP_TERMS = 200_000
 MOST_LP_TERMS = 20_000  # beyond this, primal-dual steps reach any useful gap sooner
 _STEPS_BEFORE_LP = 60
 _MOST_STEPS = 3000
+_BUILD_SECONDS_PER_ROW = 1e-4
 
 
 @dataclass
@@ -35,8 +40,9 @@ class _Remainder:
 
 def relax(search: Search, most_steps: int = _MOST_STEPS) -> None:
     rest = _first_order(search, most_steps)
-    if rest is not None and rest.forest.term_count <= MOST_LP_TERMS:
-        TangentModel(search, rest.forest, rest.expected_load).solve_relaxation()
+    small = rest is not None and rest.forest.term_count <= MOST_LP_TERMS
+    if rest and small and (model := _built(search, rest.forest, rest.expected_load)):
+        model.solve_relaxation()
     search.drop_unused_items()
 
 
@@ -65,8 +71,7 @@ def refuse_if_too_large(forest: Forest, what: str, alternative: str) -> None:
 def branch_and_bound(search: Search, forest: Forest, expected_load: Floats) -> None:
     """Stages 2 and 3, starting again whenever much has been fixed or the cost has fallen far."""
     _prove_the_obvious(search)
-    while not search.over:
-        model = TangentModel(search, forest, expected_load)
+    while not search.over and (model := _built(search, forest, expected_load)):
         bound = model.solve_relaxation()
         if search.over:
             return
@@ -77,6 +82,31 @@ def branch_and_bound(search: Search, forest: Forest, expected_load: Floats) -> N
                 continue
         if not model.solve_integral():
             return
+
+
+def _built(search: Search, forest: Forest, expected_load: Floats) -> TangentModel | None:
+    if not _time_to_build(search, forest):
+        search.budget.give_up()
+        return None
+    search.report("building the model")
+
+    def not_interrupted(_: logging.LogRecord) -> bool:
+        return not search.budget.interrupted
+
+    # Pyomo reports a dropped component as an error, on standard output, where the result goes.
+    log = logging.getLogger("pyomo.core")
+    log.addFilter(not_interrupted)
+    try:
+        build = partial(TangentModel, search, forest, expected_load)
+        return search.budget.unless_interrupted(build)
+    finally:
+        log.removeFilter(not_interrupted)
+
+
+def _time_to_build(search: Search, forest: Forest) -> bool:
+    """Pyomo cannot be stopped at a time limit, so we start no model that would overrun it."""
+    links = int(np.count_nonzero(forest.peak_load > forest.base_load))
+    return search.budget.remaining > _BUILD_SECONDS_PER_ROW * (forest.term_count + 10 * links)
 
 
 def _prove_the_obvious(search: Search) -> None:
@@ -105,7 +135,8 @@ def _first_order(
         if run.steps >= _STEPS_BEFORE_LP and not search.over:
             rest = _Remainder(best.narrowed(search.cost), run.point)
             settled = run.value() - best.value < (search.cost - best.value) / 50
-            if rest.forest.term_count <= MOST_LP_TERMS or settled:
+            ready = rest.forest.term_count <= MOST_LP_TERMS or settled
+            if ready and _time_to_build(search, rest.forest):
                 break
     return None if search.over else rest
 

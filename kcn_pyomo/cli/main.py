@@ -1,6 +1,8 @@
 """The `kcn` command. Its modules import the library inside each command, to start quickly."""
 
+import os
 import sys
+import threading
 import warnings
 from typing import Annotated
 
@@ -66,3 +68,9 @@ def main(arguments: list[str] | None = None) -> None:
             sys.exit(2 if isinstance(error, InputError) else 1)
         except KeyboardInterrupt:
             sys.exit(130)
+        except SystemExit as ended:
+            # A solver that was told to stop may still be at work, and Python would wait for it.
+            if arguments is None and any(t.name == "highs" for t in threading.enumerate()):
+                sys.stdout.flush()
+                os._exit(int(ended.code or 0))
+            raise

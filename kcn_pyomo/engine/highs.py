@@ -7,6 +7,7 @@ import highspy
 import numpy as np
 
 from kcn_pyomo.budget import Budget
+from kcn_pyomo.engine.mip_thread import MipThread
 from kcn_pyomo.engine.program import Program
 from kcn_pyomo.engine.session import Outcome, Session
 from kcn_pyomo.errors import SolverError
@@ -129,13 +130,15 @@ class HighsSession(Session):
         if len(self._all) == 0:
             return self._without_columns()
         status = self._run_within(budget)
-        if status not in (_Status.kOptimal, *_STOPPED):
+        if not isinstance(status, MipThread) and status not in (_Status.kOptimal, *_STOPPED):
             # Presolve and an old basis can both misjudge a badly scaled model, and "infeasible" is
             # a certificate, so we believe it only from a second, plain run.
             self._highs.clearSolver()
             self.set_options(presolve="off")
             status = self._run_within(budget)
-            self.set_options(presolve="choose")
+        if isinstance(status, MipThread):
+            return Outcome("stopped", status.values, self._trusted_bound(status.bound, self._scale))
+        self.set_options(presolve="choose")
         if status == _Status.kInfeasible:
             return Outcome("infeasible", bound=np.inf)
         if status in _UNBOUNDED:
@@ -156,16 +159,19 @@ class HighsSession(Session):
         return Outcome("optimal" if optimal else "stopped", values, bound)
 
     def _run_within(self, budget: Budget) -> Any:
+        """The model's status, or a MIP that is still running."""
         # The limit counts from the start of a MIP, but over the whole life of an LP.
         used = 0.0 if self._integral else self._highs.getRunTime()
         self.set_options(time_limit=used + budget.remaining)
+        if self._integral:
+            mip = MipThread(self._highs)
+            return self._highs.getModelStatus() if mip.finishes_within(budget) else mip
         # Python runs signal handlers only between bytecodes. This callback gives it some.
-        event = self._highs.cbMipInterrupt if self._integral else self._highs.cbSimplexInterrupt
-        event.subscribe(lambda call: call.interrupt(budget.spent))
+        self._highs.cbSimplexInterrupt.subscribe(lambda call: call.interrupt(budget.spent))
         try:
             self._highs.run()
         finally:
-            event.clear()
+            self._highs.cbSimplexInterrupt.clear()
         return self._highs.getModelStatus()
 
     def _without_columns(self) -> Outcome:

@@ -10,6 +10,7 @@ import kcn_pyomo as kcn
 from kcn_pyomo.algorithms.dual_bound import dual_bound
 from kcn_pyomo.algorithms.methods import as_method
 from kcn_pyomo.algorithms.search import Search
+from kcn_pyomo.blocks.loads import LoadBlockData
 from kcn_pyomo.budget import Budget
 from tests import cases, oracle
 
@@ -105,7 +106,9 @@ def test_no_time_at_all_gives_the_pinned_placement(method):
     assert solution.placement == {"u": ["1"]}
 
 
-@pytest.mark.parametrize(("method", "stage"), [("exact", "branch and bound"), ("cgt", "step 500")])
+@pytest.mark.parametrize(
+    ("method", "stage"), [("exact", "building"), ("exact", "branch and bound"), ("cgt", "step 500")]
+)
 def test_ctrl_c_returns_the_best_so_far(method, stage):
     def interrupt(message):
         if stage in message:
@@ -115,3 +118,9 @@ def test_ctrl_c_returns_the_best_so_far(method, stage):
     assert (solution.status, solution.stop_reason) == ("feasible", "interrupted")
     assert solution.lower_bound <= 37.853 < solution.cost * (1 + 1e-4) < 39
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_ctrl_c_inside_pyomo_logs_no_error(monkeypatch, caplog):
+    monkeypatch.setattr(LoadBlockData, "_add_loads", lambda _: signal.raise_signal(signal.SIGINT))
+    solution = kcn.solve(kcn.load_instance("er-20q:uniform"), "exact")
+    assert (solution.stop_reason, caplog.text) == ("interrupted", "")

@@ -176,7 +176,6 @@ def test_ctrl_c_still_writes_the_best_so_far(tmp_path):
         [sys.executable, "-m", "kcn_pyomo", *arguments],
         stdout=subprocess.DEVNULL,
         stderr=subprocess.PIPE,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # CI may ignore it
     ) as run:
         next(line for line in run.stderr if b"continuous greedy" in line)
         run.send_signal(signal.SIGINT)

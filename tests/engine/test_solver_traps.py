@@ -2,13 +2,16 @@
 
 import math
 import random
+import time
 
 import pyomo.environ as pyo
 import pytest
 
 import kcn_pyomo as kcn
 from kcn_pyomo.budget import Budget
+from kcn_pyomo.engine import mip_thread
 from kcn_pyomo.engine.highs import HighsSession
+from kcn_pyomo.engine.mip_thread import MipThread
 from kcn_pyomo.engine.program import Program
 
 
@@ -56,20 +59,24 @@ def test_an_unfinished_lp_gives_no_bound_beyond_the_obvious():
     assert outcome.bound == program.box_bound()
 
 
-def test_an_interrupted_mip_keeps_its_incumbent_and_bound():
-    class Impatient(Budget):
-        looks = 0
+@pytest.mark.parametrize("grace", [30, 0], ids=["HiGHS stops", "we do not wait"])
+def test_a_stopped_mip_keeps_its_incumbent_and_bound(grace, monkeypatch):
+    budget, check_in = Budget(), MipThread._check_in
 
-        @property
-        def spent(self):
-            self.looks += 1
-            return self.looks > 20
+    def impatient(thread, call):
+        check_in(thread, call)
+        if thread.values is not None and thread.bound > program.box_bound() and thread.values.any():
+            budget.interrupted = True
+            time.sleep(0.1)
 
+    monkeypatch.setattr(mip_thread, "_GRACE", grace)
+    monkeypatch.setattr(MipThread, "_check_in", impatient)
     model = knapsack(120, rows=30)
     program = Program(model, objective=model.goal)
-    outcome = HighsSession(program).solve(Impatient(), gap=0, magnitude=1e3)
+    outcome = HighsSession(program).solve(budget, gap=0, magnitude=1e4)
     assert outcome.status == "stopped"
-    assert program.box_bound() < outcome.bound < program.objective @ outcome.values
+    assert program.box_bound() < outcome.bound < program.objective @ outcome.values < 0
+    assert outcome.bound <= -kcn.solve_model(model, gap=0.03).objective
 
 
 def test_rows_added_later_reach_the_solver():

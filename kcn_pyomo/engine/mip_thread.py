@@ -1,0 +1,52 @@
+"""Branch and bound in a thread, because HiGHS can go many seconds without looking for a stop."""
+
+import threading
+from typing import Any
+
+import highspy
+import numpy as np
+
+from kcn_pyomo.budget import Budget
+from kcn_pyomo.network.arrays import Floats
+
+_GRACE = 0.5  # seconds
+
+
+class MipThread(threading.Thread):
+    """Keeps the best solution and bound as they come, for when we cannot wait for the end."""
+
+    def __init__(self, highs: Any) -> None:
+        super().__init__(name="highs")
+        self._highs, self._cancelled = highs, False
+        self.values: Floats | None = None
+        self.bound = -np.inf
+
+    def finishes_within(self, budget: Budget) -> bool:
+        """If it does not, HiGHS winds down by itself, and that solver must not be used again."""
+        self.start()
+        try:
+            while self.is_alive() and not budget.spent:
+                self.join(0.02)
+        finally:
+            self._cancelled = True
+        self.join(_GRACE)
+        return not self.is_alive()
+
+    def run(self) -> None:
+        highs = self._highs
+        highs.cbMipInterrupt.subscribe(self._check_in)
+        highs.cbMipImprovingSolution.subscribe(self._keep)
+        try:
+            highs.run()
+        finally:
+            highs.cbMipInterrupt.clear()
+            highs.cbMipImprovingSolution.clear()
+            highspy.Highs.resetGlobalScheduler(False)  # it is per thread, and this one is ending
+
+    def _check_in(self, call: Any) -> None:
+        if np.isfinite(call.data_out.mip_dual_bound):
+            self.bound = call.data_out.mip_dual_bound
+        call.interrupt(self._cancelled)
+
+    def _keep(self, call: Any) -> None:
+        self.values = np.array(call.data_out.mip_solution)
