@@ -1,4 +1,4 @@
-"""How long after its time limit each method returns. Ctrl-C is heeded at the same moments."""
+"""How long after its time limit each method returns. Ctrl-C is heeded no later."""
 
 import kcn_pyomo as kcn
 from benchmarks.families import family

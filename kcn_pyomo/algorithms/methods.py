@@ -140,6 +140,8 @@ class ContinuousGreedy(Method):
         if search.budget.spent:
             return
         forest = search.forest
+        if search.budget.spent:
+            return
         usual = "highs" if forest.term_count <= certify.MOST_LP_TERMS else "sort"
         step: LinearStep | partial[np.ndarray] = partial(best_per_node, forest)
         if (self.linear_step or usual) == "highs":
