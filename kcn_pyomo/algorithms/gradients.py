@@ -15,7 +15,7 @@ Gradient = Callable[[Floats], Floats]
 
 # Setting up takes seconds on a large instance. Once the budget is spent, no step will be taken.
 _NEVER_CALLED: Gradient = np.zeros_like
-_CELLS_PER_BATCH = 200_000  # a batch of samples that stays in the processor's cache
+_CELLS_PER_BATCH = 40_000  # larger batches of samples lose half their time to page faults
 
 
 def series_gradient(search: Search, order: int, *, about_zero: bool) -> Gradient:
