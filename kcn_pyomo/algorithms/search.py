@@ -69,12 +69,8 @@ class Search:
         return contains(self.keys, forest.keys)
 
     def drop_unused_items(self) -> None:
-        """Take out cached items that no request reaches. No load changes."""
         if self.keys is not self.tables.pinned:
-            forest = self.forest
-            held = self.best_in(forest)
-            reached = np.append(forest.misses(held), 1.0)[forest.parent]
-            self.keys = forest.placement_keys(held & (forest.per_variable(reached) > 0))
+            self.keys = self.forest.without_unused(self.keys)
 
     def require_stable_start(self, method: str) -> None:
         """The paper's methods measure gains from x0, which must then have a finite cost."""

@@ -157,4 +157,4 @@ class _LeastPeak:
     def _offer(self, keys: Ints) -> None:
         peak = float(link_loads(self._search.tables, keys).max(initial=0.0))
         if peak < self.peak:
-            self.keys, self.peak = keys, peak
+            self.keys, self.peak = self._forest.without_unused(keys), peak

@@ -67,6 +67,12 @@ class Forest:
     def placement_keys(self, chosen: Mask) -> Ints:
         return np.sort(np.concatenate((self.held, self.keys[chosen])))
 
+    def without_unused(self, keys: Ints) -> Ints:
+        """A placement less the items that no request reaches. No load changes."""
+        chosen = contains(keys, self.keys)
+        reached = np.append(self.misses(chosen), 1.0)[self.parent]
+        return self.placement_keys(chosen & (self.per_variable(reached) > 0))
+
     def misses(self, x: Floats | Mask) -> Floats:
         """z for a placement, or its mean if each x_j is an independent chance."""
         z = np.ones(self.term_count + 1)

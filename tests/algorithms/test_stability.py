@@ -21,6 +21,15 @@ def test_agrees_with_exhaustive_search(rng):
         assert result.upper_bound >= 1 / least * (1 - 1e-10)
 
 
+def test_no_item_is_cached_where_no_request_reaches_it():
+    instance = kcn.load_instance("geant")
+    placement = kcn.stability(instance).placement
+    loads = oracle.loads(instance, placement)
+    for node, items in placement.items():
+        for item in items:
+            assert oracle.loads(instance, {**placement, node: set(items) - {item}}) != loads
+
+
 def test_the_factor_is_where_solve_turns_infeasible():
     instance = kcn.load_instance("geant")
     factor = kcn.stability(instance).factor
