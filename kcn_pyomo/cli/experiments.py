@@ -31,13 +31,14 @@ Seeds = Annotated[int, option("N", "Runs of each method, with seeds from 0.")]
 
 
 def bench(
-    instances: Annotated[list[str], argument("INSTANCE...", INSTANCES)],
+    instances: Annotated[list[str], argument("INSTANCE", INSTANCES)],
     folder: Folder,
     methods: Annotated[
         list[str] | None,
         option(
             "M",
-            f"{METHODS}; or your own FILE.py:FUNCTION. Repeatable; greedy, cgt and random.",
+            f"{METHODS}; or your own FILE.py:FUNCTION. Repeatable; by default greedy, cgt and "
+            "random.",
             "--method",
             "-m",
         ),

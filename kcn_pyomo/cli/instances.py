@@ -64,14 +64,22 @@ def generate(
     demand: Annotated[str, option("power-law|uniform", "How items are drawn.")] = "power-law",
     seed: Seed = 0,
     nodes: Annotated[int | None, option("N", "Nodes of a synthetic graph.")] = None,
-    items: Annotated[int | None, option("N", "Items in the catalogue; 300.")] = None,
-    requests: Annotated[int | None, option("N", "Requests, each of rate 1; 1000.")] = None,
-    sources: Annotated[int | None, option("N", "Nodes that requests start at; 4.")] = None,
-    capacity: Annotated[int | None, option("N", "Slots at each node; 3.")] = None,
-    exponent: Annotated[float | None, option("X", "Exponent of the power law; 1.2.")] = None,
-    load: Annotated[float | None, option("X", "Highest load with empty caches; 1/1.05.")] = None,
+    items: Annotated[int | None, option("N", "Items in the catalogue; by default 300.")] = None,
+    requests: Annotated[
+        int | None, option("N", "Requests, each of rate 1; by default 1000.")
+    ] = None,
+    sources: Annotated[
+        int | None, option("N", "Nodes that requests start at; by default 4.")
+    ] = None,
+    capacity: Annotated[int | None, option("N", "Slots at each node; by default 3.")] = None,
+    exponent: Annotated[
+        float | None, option("X", "Exponent of the power law; by default 1.2.")
+    ] = None,
+    load: Annotated[
+        float | None, option("X", "Highest load with empty caches; by default 1/1.05.")
+    ] = None,
     fast_rate: Annotated[
-        float | None, option("M", "Fast links' rate in path and abilene; 200.")
+        float | None, option("M", "Fast links' rate in path and abilene; by default 200.")
     ] = None,
 ) -> None:
     """Make an instance by the paper's recipe. What is left out takes the paper's value."""

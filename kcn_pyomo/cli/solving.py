@@ -33,12 +33,19 @@ def solve(
     method: Annotated[str, option("M", f"{METHODS}.", "--method", "-m")] = "auto",
     cost: CostName = "queue-size",
     gap: Gap = 1e-4,
-    time_limit: Annotated[float | None, option("S", "Seconds; 60 for auto, else none.")] = None,
+    time_limit: Annotated[
+        float | None, option("S", "Seconds; by default 60 for auto, else none.")
+    ] = None,
     seed: Seed = 0,
-    steps: Annotated[int | None, option("K", "Steps of continuous greedy; 1000.")] = None,
-    rounding: Annotated[str | None, option("swap|pipage", "For continuous greedy; swap.")] = None,
+    steps: Annotated[
+        int | None, option("K", "Steps of continuous greedy; by default 1000.")
+    ] = None,
+    rounding: Annotated[
+        str | None, option("swap|pipage", "For continuous greedy; by default swap.")
+    ] = None,
     linear_step: Annotated[
-        str | None, option("highs|sort", "For continuous greedy; highs, or sort when large.")
+        str | None,
+        option("highs|sort", "For continuous greedy; by default highs, or sort when large."),
     ] = None,
     bound: Annotated[bool, typer.Option(help="Certify a heuristic's placement too.")] = True,
     as_json: AsJson = False,

@@ -155,6 +155,10 @@ def test_every_command_has_help_and_is_in_the_manual(kcn_command, command):
     assert [name for name in (f"kcn {command}", *flags) if name not in manual] == []
 
 
+def test_help_explains_the_arguments(kcn_command):
+    assert "An instance file" in kcn_command("solve", "--help").out
+
+
 def test_a_missing_extra_gives_the_command_that_installs_it(kcn_command, monkeypatch):
     monkeypatch.setitem(sys.modules, "ciw", None)
     assert 'pip install ".[sim]"' in kcn_command("simulate", "path").err
