@@ -147,7 +147,7 @@ def test_every_zoo_and_sndlib_network_opens():
         ("<a>" * 500 + "</a>" * 500, "nested over 100"),
         ('{"a":' * 50_000, "nested over 100"),
         (b"\x89PNG\r\n\x1a\n\0\0\0", "text"),
-        (gzip.compress(b"a b\n")[:-6], "damaged gzip"),
+        (gzip.compress(b"a b\n", mtime=0)[:-6], "damaged gzip"),
         ("Москва Казань\n".encode("cp1251"), "line 1.*--encoding"),
     ],
     ids=lambda value: ascii(value)[:24],
