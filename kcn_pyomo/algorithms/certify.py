@@ -40,9 +40,10 @@ class _Remainder:
 
 def relax(search: Search, most_steps: int = _MOST_STEPS) -> None:
     rest = _first_order(search, most_steps)
-    small = rest is not None and rest.forest.term_count <= MOST_LP_TERMS
-    if rest and small and (model := _built(search, rest.forest, rest.expected_load)):
-        model.solve_relaxation()
+    if rest is not None and rest.forest.term_count <= MOST_LP_TERMS:
+        model = _built(search, rest.forest, rest.expected_load)
+        if model is not None:
+            model.solve_relaxation()
     search.drop_unused_items()
 
 

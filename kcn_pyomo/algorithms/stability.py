@@ -65,7 +65,8 @@ def stability(
         links = [
             dataclasses.replace(e, service_rate=e.service_rate * speedup) for e in instance.links
         ]
-        run = _LeastPeak(Search(instance.replace(links=links), _SOFT_MAXIMUM, gap, budget))
+        search = Search(instance.replace(links=links), _SOFT_MAXIMUM, gap, budget)
+        run = _LeastPeak(search)
         run.relax()
         run.branch_and_bound()
         load = link_loads(tables, run.keys)
@@ -79,7 +80,7 @@ def stability(
             gap=relative_gap(peak, bound),
             max_load=peak,
             bottleneck=None if busiest is None else (busiest.source, busiest.target),
-            placement=tables.placement(run.keys),
+            placement=tables.placement(search.forest.without_unused(run.keys)),
             seconds=budget.elapsed,
         )
 
@@ -157,4 +158,4 @@ class _LeastPeak:
     def _offer(self, keys: Ints) -> None:
         peak = float(link_loads(self._search.tables, keys).max(initial=0.0))
         if peak < self.peak:
-            self.keys, self.peak = self._forest.without_unused(keys), peak
+            self.keys, self.peak = keys, peak

@@ -65,13 +65,14 @@ def plot_network(instance: Instance, placement: Placement | None = None, ax: Any
             label="cache in use",
             **style,
         )
-    ax.set_aspect(_aspect(instance, at), adjustable="datalim")
+    aspect = _aspect(instance, at)
+    ax.set_aspect(aspect, adjustable="datalim")
     ax.margins(0.08)
     ax.set_axis_off()
     if len(at) <= _MOST_LABELS:
         busiest = np.stack((links.source, links.target), axis=1)[order[::-1]].ravel().tolist()
         first = list(dict.fromkeys([*busiest, *range(len(at))]))
-        _label_nodes(ax, [instance.nodes[n] for n in first], at[first], _aspect(instance, at))
+        _label_nodes(ax, [instance.nodes[n] for n in first], at[first], aspect)
     ax.legend(
         loc="lower left",
         bbox_to_anchor=(0, -0.05),

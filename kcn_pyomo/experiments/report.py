@@ -43,6 +43,9 @@ def write_report(
         f"{len(instance.items):,} items and {len(tables_of(instance).demand):,} requests"
     )
     start = "only the pinned items" if instance.pinned else "empty caches"
+    bars = _image(
+        "Loads of the busiest links", lambda ax: plot_link_loads(instance, placement, ax, _BUSIEST)
+    )
     page = f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
@@ -65,7 +68,7 @@ def write_report(
 <h2>Busiest links</h2>
 <div class="pair">
 <figure><figcaption>Those that were busiest before</figcaption>
-{_image("Loads of the busiest links", lambda ax: plot_link_loads(instance, placement, ax))}</figure>
+{bars}</figure>
 <figure><figcaption>Those that are busiest after</figcaption>
 {_link_table(before, after)}</figure>
 </div>

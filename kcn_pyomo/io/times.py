@@ -9,8 +9,7 @@ from functools import lru_cache, partial
 from kcn_pyomo.errors import InputError, check_choice
 from kcn_pyomo.io.numbers import number
 
-_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
-_DAY = 86_400.0
+_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "days": 86_400.0}
 _SPREADSHEET_DAYS = (32_874, 73_050)  # the years 1990 to 2099
 _CLOCKS = (" %H:%M:%S", " %H:%M:%S.%f", " %H:%M", " %I:%M:%S %p", " %I:%M %p", "")
 _DATES = (
@@ -26,7 +25,7 @@ class TimeSpan:
     """Follows every reading of the times that still fits, since 01/02 can be either month."""
 
     def __init__(self, time_format: str | None, decimal: str) -> None:
-        self._unit = _DAY if time_format == "days" else _UNITS.get(time_format or "")
+        self._unit = _UNITS.get(time_format or "")
         numeric = {"number": partial(_number, decimal)}
         self._readings: dict[str, Reading]
         if time_format is None:
@@ -35,9 +34,7 @@ class TimeSpan:
         elif "%" in time_format:
             self._readings = {time_format: _Formats(time_format)}
         else:
-            check_choice(
-                "time format", time_format, [*_UNITS, "days", "a pattern such as %d/%m/%Y %H:%M"]
-            )
+            check_choice("time format", time_format, [*_UNITS, "a pattern such as %d/%m/%Y %H:%M"])
             self._readings = {**numeric}
         self._ranges = {name: [math.inf, -math.inf] for name in self._readings}
         self._last = ""
