@@ -6,6 +6,7 @@ from itertools import islice
 from pathlib import Path
 
 import networkx as nx
+import pyomo.environ as pyo
 from hypothesis import strategies as st
 
 import kcn_pyomo as kcn
@@ -62,6 +63,19 @@ def _draw(rng, loads, scale):
             for link, rate in zip(links, rates, strict=True)
         ]
     )
+
+
+def model_of(instance, **options):
+    """A model with one block, `cache`, and no objective."""
+    model = pyo.ConcreteModel()
+    model.cache = kcn.CacheNetworkBlock(instance=instance, **options)
+    return model
+
+
+def cost_model(instance, **options):
+    model = model_of(instance, **options)
+    model.goal = pyo.Objective(expr=model.cache.cost)
+    return model
 
 
 def line(*rates, capacity=1, service_rate=1.0, queue="M/M/1", **options):

@@ -12,12 +12,6 @@ from tests import cases, oracle
 few = settings(max_examples=40)
 
 
-def model_of(instance, **options):
-    model = pyo.ConcreteModel()
-    model.cache = kcn.CacheNetworkBlock(instance=instance, **options)
-    return model
-
-
 def check(model, objective, best, sense=pyo.minimize, solver="highs"):
     model.goal = pyo.Objective(expr=objective, sense=sense)
     result = kcn.solve_model(model, gap=1e-6, solver=solver)
@@ -41,7 +35,7 @@ def test_the_cost_alone(solver, rng):
     if not pyo.SolverFactory(solver).available(False):
         pytest.skip(f"{solver} is not installed")
     instance, cost = cases.random_instance(rng), rng.choice(oracle.COSTS[:4])
-    model = model_of(instance, cost=cost)
+    model = cases.model_of(instance, cost=cost)
     check(model, model.cache.cost, oracle.optimum(instance, cost), solver=solver)
 
 
@@ -84,7 +78,7 @@ def test_choices_of_service_rate(rng):
         + sum(offers[e][rate] for e, rate in design.items())
         for design in designs
     )
-    model = model_of(instance, cost=cost, service_rates=offers)
+    model = cases.model_of(instance, cost=cost, service_rates=offers)
     spent = sum(
         p * model.cache.uses_rate(*e, rate) for e in offers for rate, p in offers[e].items()
     )
@@ -100,13 +94,12 @@ def test_loads_are_exact_when_the_objective_rewards_them(rng):
     instance = cases.random_instance(rng, most_placements=8)
     weights = {(e.source, e.target): rng.uniform(-1, 1) for e in instance.links}
     node, item = rng.choice(instance.nodes), rng.choice(instance.items)
-    instance = instance.replace(requests=[*instance.requests])
     values = [
         sum(weights[e] * load for e, load in oracle.loads(instance, p).items())
         for p in oracle.placements(instance, full=False)
         if oracle.cost_of(instance, p) < math.inf and item not in p[node]
     ]
-    model = model_of(instance)
+    model = cases.model_of(instance)
     model.rule = pyo.Constraint(expr=model.cache.stores(node, item) == 0)
     reward = sum(weight * model.cache.link_load(*e) for e, weight in weights.items())
     check(model, 10 + reward, 10 + max(values, default=-math.inf), pyo.maximize)
@@ -123,7 +116,7 @@ def test_the_fewest_copies_that_meet_a_limit_on_the_cost(rng):
     limit = min(rng.choice(options)[0], 1e6) * rng.choice(
         [0.9993, 1.0007]
     )  # inside the tangents' error
-    model = model_of(instance, tangent_error=0.05)
+    model = cases.model_of(instance, tangent_error=0.05)
     model.target = pyo.Constraint(expr=model.cache.cost <= limit)
     copies = sum(model.cache.stores(n, i) for n in instance.nodes for i in instance.items)
     check(model, copies, min((n for cost, n in options if cost <= limit), default=math.inf))
@@ -136,7 +129,7 @@ def test_scenarios_share_one_placement(rng):
     night = day.replace(
         requests=[dataclasses.replace(r, rate=r.rate * rng.uniform(0, 1.2)) for r in day.requests]
     )
-    model = model_of(day)
+    model = cases.model_of(day)
     model.night = kcn.CacheNetworkBlock(instance=night, placement=model.cache)
     model.worst = pyo.Var()
     model.limits = pyo.ConstraintList()
@@ -171,7 +164,7 @@ def test_solving_again_after_a_change():
 
 
 def test_a_variable_tied_to_the_cost_takes_its_true_value():
-    model = model_of(cases.line(0.5, 0.37), tangent_error=0.3)
+    model = cases.model_of(cases.line(0.5, 0.37), tangent_error=0.3)
     model.total = pyo.Var()
     model.tie = pyo.Constraint(expr=model.total == 3 * model.cache.cost)
     check(model, 100 - model.total, 100 - 6 * 0.37 / 0.63, pyo.maximize)
@@ -179,7 +172,7 @@ def test_a_variable_tied_to_the_cost_takes_its_true_value():
 
 @pytest.mark.parametrize("how", ["objective", "constraint", "tie", "bounded tie"])
 def test_a_model_that_rewards_a_higher_cost_is_refused(how):
-    model = model_of(cases.line(0.5, 0.3))
+    model = cases.model_of(cases.line(0.5, 0.3))
     model.total = pyo.Var(bounds=(0, 50 if how == "bounded tie" else None))
     if how == "constraint":
         model.floor = pyo.Constraint(expr=model.cache.cost >= 3)
@@ -193,15 +186,14 @@ def test_a_model_that_rewards_a_higher_cost_is_refused(how):
 
 
 def test_no_time_leaves_the_variables_alone():
-    model = model_of(cases.line(0.5, 0.3))
-    model.goal = pyo.Objective(expr=model.cache.cost)
+    model = cases.cost_model(cases.line(0.5, 0.3))
     result = kcn.solve_model(model, time_limit=0)
     assert (result.status, result.stop_reason, result.objective) == ("unknown", "time-limit", None)
     assert model.cache.placement() == {}
 
 
 def test_models_that_cannot_be_solved_say_why():
-    model = model_of(cases.line(0.5))
+    model = cases.model_of(cases.line(0.5))
     model.y = pyo.Var()
     model.goal = pyo.Objective(expr=model.cache.cost + model.y)
     with pytest.raises(kcn.InputError, match="unbounded"):

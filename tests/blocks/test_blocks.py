@@ -14,10 +14,7 @@ PATH_OPTIMUM = 0.5 / 199.5
 
 
 def path_model(**options):
-    model = pyo.ConcreteModel()
-    model.cache = kcn.CacheNetworkBlock(instance=kcn.load_instance("path"), **options)
-    model.goal = pyo.Objective(expr=model.cache.cost)
-    return model
+    return cases.cost_model(kcn.load_instance("path"), **options)
 
 
 def plain_solve(model):
@@ -84,17 +81,13 @@ def test_tuple_and_non_ascii_labels_stay_distinct():
         capacity=1,
         service_rate=1,
     )
-    model = pyo.ConcreteModel()
-    model.cache = kcn.CacheNetworkBlock(instance=instance)
-    model.goal = pyo.Objective(expr=model.cache.cost)
+    model = cases.cost_model(instance)
     assert plain_solve(model) == pytest.approx(0.25, rel=1e-3)
     assert model.cache.placement() == {first: [("é",)], second: ["é"]}
 
 
 def test_relaxed_integers_give_a_lower_bound():
-    model = pyo.ConcreteModel()
-    model.cache = kcn.CacheNetworkBlock(instance=cases.line(0.4, 0.4), capacity={"u": 1.5})
-    model.goal = pyo.Objective(expr=model.cache.cost)
+    model = cases.cost_model(cases.line(0.4, 0.4), capacity={"u": 1.5})
     relaxed = pyo.TransformationFactory("core.relax_integer_vars").create_using(model)
     assert kcn.solve_model(relaxed, gap=1e-6).objective == pytest.approx(2 * 0.2 / 0.8)
     assert kcn.solve_model(model).objective == pytest.approx(2 * 0.4 / 0.6)
@@ -107,9 +100,7 @@ def test_relaxed_integers_give_a_lower_bound():
 @given(cases.randoms)
 def test_a_plain_solve_is_within_the_error_that_it_states(error, rng):
     instance = cases.random_instance(rng, loads=(0.2, 0.6, 0.9, 0.99))
-    model = pyo.ConcreteModel()
-    model.cache = kcn.CacheNetworkBlock(instance=instance, tangent_error=error)
-    model.goal = pyo.Objective(expr=model.cache.cost)
+    model = cases.cost_model(instance, tangent_error=error)
     best = oracle.optimum(instance)
     assert model.cache.tangent_error <= error
     assert best * (1 - model.cache.tangent_error) - 1e-6 <= plain_solve(model) <= best + 1e-6

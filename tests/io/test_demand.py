@@ -60,11 +60,10 @@ def test_a_workbook(tmp_path):
         [],
         ["Source", "Item", "Rate"],
         ["Köln", 7, 1234.5],
-        ["NA", "1e5", "0,75"],
+        ["NA", "1e5", 0.75],
     ):
         sheet.append(row)
     sheet["B4"].number_format = "000"
-    sheet["C5"] = 0.75
     log = book.create_sheet("Log")
     for row in (
         ["time", "item"],
