@@ -8,12 +8,13 @@ import numpy as np
 from kcn_pyomo.algorithms.knapsack import pack
 from kcn_pyomo.algorithms.selection import Prices, room_prices
 from kcn_pyomo.network.arrays import Floats, sum_by
+from kcn_pyomo.network.ceilings import bracket
 from kcn_pyomo.network.choices import Choices
 from kcn_pyomo.network.compiling import Loads
-from kcn_pyomo.network.costs.link_costs import Lines
+from kcn_pyomo.network.costs.link_costs import Lines, LinkCosts
 from kcn_pyomo.network.forest import Forest
 
-_ROUNDING = 1e-13
+ROUNDING = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +30,7 @@ class DualBound:
 
     @property
     def value(self) -> float:
-        value = self.constant - float(self.most.sum()) * (1 + _ROUNDING)
+        value = self.constant - float(self.most.sum()) * (1 + ROUNDING)
         return math.inf if value > self.ceiling else value
 
     def with_whole_items(self) -> "DualBound":
@@ -63,12 +64,26 @@ def dual_bound(compiled: Loads, lines: Lines, duals: Floats) -> DualBound:
     else:
         paid, worth = _of_commodities(compiled, weights, duals)
     parts = lines.intercept, lines.slope * compiled.base_load
-    rounding = _ROUNDING * (sum(np.abs(part).sum() for part in parts) + paid)
+    rounding = ROUNDING * (sum(np.abs(part).sum() for part in parts) + paid)
     constant = float(sum(part.sum() for part in parts) + paid - rounding)
     highest = float((lines.intercept + lines.slope * np.minimum(compiled.peak_load, 1.0)).sum())
     prices = room_prices(compiled, worth)
     ceiling = highest + float(rounding) + 1e-9 * abs(highest)
     return DualBound(compiled, constant, worth, prices[0].most(compiled, worth), prices, ceiling)
+
+
+def lines_with_slope(costs: LinkCosts, slope: Floats, base: Floats, top: Floats) -> Lines:
+    """The highest lines of these slopes under the costs, on the loads from `base` to `top`."""
+    low, high = bracket(lambda load: costs.tangents(load).slope <= slope, top)
+    left, right = (costs.tangents(np.maximum(load, base)) for load in (low, high))
+    turn = right.slope - left.slope
+    share = np.clip(
+        np.divide(slope - left.slope, turn, out=np.ones(len(top)), where=turn > 0), 0, 1
+    )
+    intercept = left.intercept + share * (right.intercept - left.intercept)
+    # Turning a line about either end of the allowed loads lowers it everywhere between them.
+    extra = slope - (left.slope + share * turn)
+    return Lines(intercept - extra * np.where(extra > 0, top, base), slope)
 
 
 def _of_terms(forest: Forest, weights: Floats, duals: Floats) -> tuple[float, Floats]:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pyomo.environ as pyo
 
-from kcn_pyomo.algorithms.certified.dual_bound import DualBound, dual_bound
+from kcn_pyomo.algorithms.certified.dual_bound import DualBound, dual_bound, lines_with_slope
 from kcn_pyomo.algorithms.certified.local_search import improve
 from kcn_pyomo.algorithms.search import Search
 from kcn_pyomo.algorithms.selection import best_per_node
@@ -20,10 +20,8 @@ from kcn_pyomo.engine.highs import HighsSession
 from kcn_pyomo.engine.rows import Rows
 from kcn_pyomo.engine.session import Outcome
 from kcn_pyomo.network.arrays import Floats, Mask, contains, sum_by
-from kcn_pyomo.network.ceilings import bracket
 from kcn_pyomo.network.choices import Choices
 from kcn_pyomo.network.compiled import Pairs
-from kcn_pyomo.network.costs.link_costs import Lines
 from kcn_pyomo.network.forest import Forest
 from kcn_pyomo.network.tables import NO_LIMIT
 
@@ -205,7 +203,9 @@ class TangentModel:
         compiled, flows, rows = self._compiled, self._flows, self._flows.rows
         slope = self._row_prices.astype(np.float64)
         slope[rows.varying] = np.maximum(duals[flows.sum_rows] / rows.unit, 0.0)
-        lines, linking = self._lines_with_slope(slope), duals[flows.linking_rows]
+        top, linking = compiled.peak_load.copy(), duals[flows.linking_rows]
+        top[self._queues.link] = self._queues.max_load
+        lines = lines_with_slope(self._search.costs, slope, compiled.base_load, top)
         if isinstance(compiled, Choices):  # its last rows make each commodity's shares add up
             return dual_bound(compiled, lines, linking[len(linking) - len(compiled.rate) :])
         width = len(self._model.lower)
@@ -216,19 +216,3 @@ class TangentModel:
         weight = compiled.term_weights(slope)
         share = weight / np.maximum(sum_by(rows.z, weight, width)[rows.z], 1e-300)
         return dual_bound(compiled, lines, own[rows.z] * share)
-
-    def _lines_with_slope(self, slope: Floats) -> Lines:
-        """The highest lines of these slopes under the costs, on the loads that the model allows."""
-        costs, base = self._search.costs, self._compiled.base_load
-        top = self._compiled.peak_load.copy()
-        top[self._queues.link] = self._queues.max_load
-        low, high = bracket(lambda load: costs.tangents(load).slope <= slope, top)
-        left, right = (costs.tangents(np.maximum(load, base)) for load in (low, high))
-        turn = right.slope - left.slope
-        share = np.clip(
-            np.divide(slope - left.slope, turn, out=np.ones(len(top)), where=turn > 0), 0, 1
-        )
-        intercept = left.intercept + share * (right.intercept - left.intercept)
-        # Turning a line about either end of the allowed loads lowers it everywhere between them.
-        extra = slope - (left.slope + share * turn)
-        return Lines(intercept - extra * np.where(extra > 0, top, base), slope)
