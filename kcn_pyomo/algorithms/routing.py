@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from kcn_pyomo.budget import Budget
-from kcn_pyomo.engine.growing_lp import GrowingLP
+from kcn_pyomo.engine.growing_lp import SCALED_OBJECTIVE, GrowingLP
 from kcn_pyomo.network.arrays import Floats, Ints, contains, sum_by
 from kcn_pyomo.network.choices import Choices
 from kcn_pyomo.network.costs.link_costs import LinkCosts
@@ -21,7 +21,6 @@ _MOST_ROUNDS = 200
 _AVERAGING_ROUNDS = 10  # a few cheap guesses at the prices save the LP most of its columns
 _COMFORTABLE = 0.95  # from a higher load, tangents would start too steep for the LP
 _HIGHEST_LOAD = 1 - 1e-8  # where a cost that stays finite up to a load of 1 has to stop
-_SCALED_OBJECTIVE = 1e4  # far above the LP's absolute tolerances
 
 
 def best_routing(
@@ -78,7 +77,7 @@ def _lower_peak(
     first = peak = float(options.loads(shares)[:links].max(initial=0.0))
     if peak <= enough:
         return shares, slope
-    master = _Master(options, shares, np.full(len(slope), first), np.inf, [_SCALED_OBJECTIVE])
+    master = _Master(options, shares, np.full(len(slope), first), np.inf, [SCALED_OBJECTIVE])
     master.add_lines(
         np.zeros(links, np.int64), np.arange(links), np.zeros(links), np.ones(links) / first
     )
@@ -87,7 +86,7 @@ def _lower_peak(
             break
         shares, slope, bound = found
         peak = float(options.loads(shares)[:links].max())
-        closed = peak - bound * first / _SCALED_OBJECTIVE <= gap * peak
+        closed = peak - bound * first / SCALED_OBJECTIVE <= gap * peak
         if peak <= enough or closed or not master.add_cheaper(slope):
             break
     return shares, slope
@@ -100,7 +99,7 @@ def _lower_cost(
     least, every = costs.total(load), np.arange(len(load))
     if least <= idle.sum():
         return best, slope
-    scale = _SCALED_OBJECTIVE / (least - idle.sum())
+    scale = SCALED_OBJECTIVE / (least - idle.sum())
     unit = np.where(options.peak_load > 0, np.minimum(options.peak_load, 1.0), 1.0)
     master = _Master(options, best, unit, max(_HIGHEST_LOAD, load.max()), [1.0] * len(load))
     steepest = np.zeros(len(load))
@@ -138,14 +137,11 @@ class _Master:
     def __init__(
         self, options: Choices, shares: Floats, unit: Floats, ceiling: float, objective: list[float]
     ) -> None:
-        self._options, self._unit, self._lp = options, unit, GrowingLP()
+        self._options, self._unit, self._lp = options, unit, GrowingLP(len(options.rate))
         self._first = options.cheapest(-shares)
         self._moves = np.empty(0, dtype=np.int64)
         self._listed = np.zeros(options.term_count, dtype=bool)
         self._listed[self._first] = True
-        self._row_of = np.full(
-            len(self._first), -1
-        )  # where a commodity's moves add up to 1 at most
         self.epigraph = np.zeros(len(objective))
         cost = np.append(np.zeros(len(unit)), objective)
         upper = np.append(ceiling / unit, np.full(len(objective), np.inf))
@@ -190,19 +186,8 @@ class _Master:
         return shares, slope, objective - float(saving.sum())
 
     def _add_moves(self, moves: Ints) -> None:
-        options, lp, rows = self._options, self._lp, len(self._unit)
-        commodity = options.commodity[moves]
-        new = np.unique(commodity[self._row_of[commodity] < 0])
-        self._row_of[new] = lp.shape[0] + np.arange(len(new))
-        lp.add_rows(
-            np.zeros(len(new)), np.ones(len(new)), sparse.csr_array((len(new), lp.shape[1]))
-        )
+        options, commodity = self._options, self._options.commodity[moves]
         relief = options.columns(self._first[commodity]) - options.columns(moves)
-        sums = sparse.csc_array(
-            (np.ones(len(moves)), (self._row_of[commodity] - rows, np.arange(len(moves)))),
-            (lp.shape[0] - rows, len(moves)),
-        )
-        matrix = sparse.vstack((sparse.diags_array(1 / self._unit) @ relief, sums))
-        lp.add_columns(np.zeros(len(moves)), np.ones(len(moves)), matrix)
+        self._lp.add_moves(sparse.diags_array(1 / self._unit) @ relief, commodity)
         self._moves = np.append(self._moves, moves)
         self._listed[moves] = True

@@ -4,10 +4,12 @@ from typing import Any
 
 import highspy
 import numpy as np
+from scipy import sparse
 
 from kcn_pyomo.budget import Budget
-from kcn_pyomo.network.arrays import Floats, SparseMatrix
+from kcn_pyomo.network.arrays import Floats, Ints, SparseMatrix
 
+SCALED_OBJECTIVE = 1e4  # far above the absolute tolerances
 _OPTIONS = {
     "output_flag": False,
     "threads": 1,
@@ -20,7 +22,9 @@ _OPTIONS = {
 class GrowingLP:
     """It only proposes points, for the caller to scale and to check. No bound rests on it."""
 
-    def __init__(self) -> None:
+    def __init__(self, groups: int) -> None:
+        """`groups` are those of `add_moves`."""
+        self._row_of = np.full(groups, -1)
         self._highs: Any = highspy.Highs()
         for name, value in _OPTIONS.items():
             self._highs.setOptionValue(name, value)
@@ -36,6 +40,16 @@ class GrowingLP:
 
     def add_rows(self, lower: Floats, upper: Floats, matrix: SparseMatrix) -> None:
         self._highs.addRows(len(lower), lower, upper, *_entries(matrix.tocsr()))
+
+    def add_moves(self, matrix: SparseMatrix, group: Ints) -> None:
+        """Columns of no cost, with entries in the first rows. A group's add up to 1 at most."""
+        (rows, columns), (height, count) = self.shape, matrix.shape
+        new = np.unique(group[self._row_of[group] < 0])
+        self._row_of[new] = rows + np.arange(len(new))
+        self.add_rows(np.zeros(len(new)), np.ones(len(new)), sparse.csr_array((len(new), columns)))
+        cells = self._row_of[group] - height, np.arange(count)
+        sums = sparse.csc_array((np.ones(count), cells), (rows + len(new) - height, count))
+        self.add_columns(np.zeros(count), np.ones(count), sparse.vstack((matrix, sums)))
 
     def solve(self, budget: Budget) -> tuple[Floats, Floats, float] | None:
         """The least-cost point, the rows' duals and the objective; None if not found in time."""
