@@ -37,6 +37,15 @@ def rank_in_group(sorted_groups: Ints) -> Ints:
     return np.arange(len(sorted_groups)) - np.searchsorted(sorted_groups, sorted_groups)
 
 
+def largest_in_group(groups: Ints, values: Floats) -> Mask:
+    """The first element of each group that has its largest value."""
+    largest, chosen = np.full(groups.max(initial=0) + 1, -np.inf), np.zeros(len(values), dtype=bool)
+    np.maximum.at(largest, groups, values)
+    tied = np.flatnonzero(values == largest[groups])
+    chosen[tied[np.unique(groups[tied], return_index=True)[1]]] = True
+    return chosen
+
+
 def contains(sorted_keys: Ints, keys: Ints) -> Mask:
     """Which of the keys are among the sorted ones."""
     return membership(sorted_keys, len(keys))(keys)

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from scipy import optimize
 
+from kcn_pyomo.algorithms import knapsack
 from kcn_pyomo.algorithms.knapsack import best_knapsacks, pack
 from kcn_pyomo.algorithms.selection import best_fractions, best_per_node, room_prices
 from kcn_pyomo.network.compiled import Pairs
@@ -63,3 +64,42 @@ def test_whole_items_fit_leave_no_useful_room_and_are_bounded(rng):
         assert not any(fits(pairs, held | one) for one in more)
     if not pairs.limits_refill and np.bincount(pairs.node).max() <= 10:
         assert (most, score @ held) == pytest.approx((best, best), abs=1e-9)
+
+
+def tied_knapsacks(rng):
+    """Sixty items to a node, of nearly one score per size, as a settled relaxation leaves them."""
+    draw = np.random.default_rng(rng.getrandbits(32))
+    node, room = np.repeat(np.arange(3), 60), draw.integers(50, 2000, 3)
+    size = np.ceil(draw.lognormal(4, 1.5, len(node))).astype(np.int64)
+    score = size * draw.lognormal(0, rng.choice((0, 0.01, 0.3)), len(node))
+    best = np.zeros((3, 2001))  # the textbook table, by room
+    for at, weight, gain in zip(node, size, score, strict=True):
+        if weight <= 2000:
+            best[at, weight:] = np.maximum(best[at, weight:], best[at, :-weight] + gain)
+    pairs = Pairs(np.arange(len(node)), node, size, size > 0, room, room, node[:0])
+    return (
+        pairs.subset(size <= room[node], size < 0),
+        score[size <= room[node]],
+        best[range(3), room],
+    )
+
+
+@settings(max_examples=40)
+@given(cases.randoms)
+def test_knapsacks_of_many_tied_items_are_solved(rng):
+    pairs, score, best = tied_knapsacks(rng)
+    most, x = pack(pairs, score)
+    assert (best <= most).all()
+    assert most == pytest.approx(best, rel=1e-4)
+    assert pairs.per_node(x * score) == pytest.approx(best, rel=1e-3)
+    assert (pairs.per_node(x * pairs.item_size) <= pairs.room + 1e-9).all()
+
+
+@settings(max_examples=60)
+@given(cases.randoms)
+def test_a_knapsack_bound_holds_however_little_is_tried(rng):
+    pairs, score, best = tied_knapsacks(rng)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(knapsack, "_MOST_SUBSETS", rng.choice((0, 3, 30)))
+        patch.setattr(knapsack, "_SUBSETS_PER_NODE", rng.choice((0, 1)))
+        assert (best <= pack(pairs, score, rng.choice((0, 1, 3, 30))).most).all()
