@@ -34,9 +34,11 @@ MOST_MILP_TERMS = 200_000
 MOST_LP_TERMS = 20_000  # beyond this, primal-dual steps reach any useful gap sooner
 WORKING_SET_FROM = 50_000  # below this, a step on all the terms takes a millisecond or two
 PUSH_FROM = 1_000  # below this, a MILP finds whole items of any size sooner
+_BRANCH_FROM = 5_000  # below this, HiGHS branches faster
 _MOST_GREEDY_TERMS = _MOST_BRANCHED_TERMS = 300_000
-_STEPS_BEFORE_LP = 60
+_STEPS_BEFORE_LP, _WHOLE_STEPS = 60, 200
 _NEARLY_CLOSED = 5  # times the gap that is aimed for; from there, a short push is often enough
+_LUMPY = 0.03  # the share of the gap that whole knapsacks must close at once, to come next
 _MOST_STEPS = 3000
 _PUSHES = (100, 300, 1000, 3000)  # the steps of each in turn
 _BUILD_SECONDS_PER_ROW = 1e-4
@@ -75,8 +77,8 @@ def auto(search: Search) -> None:
         compiled = search.compiled
         lumpy = not (compiled.equal_sizes and isinstance(compiled, Forest))
         branches = lumpy and compiled.term_count <= _MOST_BRANCHED_TERMS
-        rest = _first_order(search, relaxation, _MOST_STEPS, _PUSHES[: 3 if branches else None])
-        if branches and rest is not None and rest.term_count > MOST_LP_TERMS // 4:
+        rest = _first_order(search, relaxation, _MOST_STEPS, _PUSHES[: 2 if branches else None])
+        if branches and rest is not None and rest.term_count > _BRANCH_FROM:
             branch(search, relaxation)
         if rest is not None and rest.term_count <= MOST_LP_TERMS:
             branch_and_bound(search, rest, relaxation.run.links.point)
@@ -170,12 +172,10 @@ def _first_order(
 def _push(search: Search, relaxation: Relaxation, pushes: tuple[int, ...]) -> Loads | None:
     """Ever slower pushes to whole values, with more steps for the bound between them."""
     sized = not search.compiled.equal_sizes
-    # Fractions push well among many small items, and whole knapsacks among a few large ones.
-    plan = [(steps, False) for steps in pushes[: 3 if sized else None]]
-    plan += [(steps, True) for steps in pushes[:-1] if sized]
-    for turn, (steps, whole_items) in enumerate(plan):
+    for turn, (steps, whole_items) in enumerate(_turns(search, relaxation, pushes)):
         if not search.over and turn:
-            relaxation.advance(steps // (1 if whole_items else 3), whole_items=whole_items)
+            more = max(steps // 3, _WHOLE_STEPS * whole_items)
+            relaxation.advance(more, whole_items=whole_items)
         if not search.over:
             run = relaxation.pushed(steps)
             relaxation.round(run, polish=False)
@@ -183,9 +183,25 @@ def _push(search: Search, relaxation: Relaxation, pushes: tuple[int, ...]) -> Lo
             relaxation.round(run, polish=True)
         if search.over:
             return None
-        if (not sized or (whole_items and turn > 3)) and (rest := _for_a_model(search, relaxation)):
+        tried_enough = not sized or (whole_items and steps > pushes[0])
+        if tried_enough and (rest := _for_a_model(search, relaxation)):
             return rest
     return None
+
+
+def _turns(
+    search: Search, relaxation: Relaxation, pushes: tuple[int, ...]
+) -> Iterator[tuple[int, bool]]:
+    """Fractions push well among many small items, and whole knapsacks among a few large ones."""
+    sized = not search.compiled.equal_sizes
+    for steps in pushes[: 3 if sized else None]:
+        yield steps, False
+        bound = relaxation.best
+        if sized and bound.with_whole_items().value > bound.value + _LUMPY * (
+            search.cost - bound.value
+        ):
+            break
+    yield from ((steps, True) for steps in pushes[:3] if sized)
 
 
 def _for_a_model(search: Search, relaxation: Relaxation) -> Loads | None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from kcn_pyomo.algorithms.certified.dual_bound import DualBound, dual_bound
 from kcn_pyomo.algorithms.certified.multipliers import first_state, multipliers, restricted_state
-from kcn_pyomo.algorithms.knapsack import pack
+from kcn_pyomo.algorithms.packings import Packings
 from kcn_pyomo.algorithms.projection import Projection
 from kcn_pyomo.algorithms.selection import best_per_node, room_prices
 from kcn_pyomo.network.arrays import Floats, Mask
@@ -24,9 +24,7 @@ from kcn_pyomo.network.costs.queues import SATURATED
 _PACE = 0.3  # the share of the way to its load that a link's point first moves
 _STEPS_TO_HALF_PACE = 100
 _STEPS_PER_RESCALING = 5
-# With whole items: the share of the new knapsack in x, and the multipliers' pace.
-_WHOLE_PACES, _PUSHED_PACES = (0.2, 0.6), (0.04, 0.1)
-_WHOLE_STEPS_TO_HALF_PACE = 60
+_PACKED_PACE = 0.1  # of the multipliers, among whole knapsacks; x moves faster by as much
 _DECIDED = 0.03  # the share by which a whole variable's worth must differ from its room's price
 
 
@@ -63,7 +61,7 @@ class PrimalDual:
         self._project = Projection(compiled)
         self.worth = self._rescale()
         self.charge = np.empty(0)  # in a fork: what each variable's room was worth at the start
-        self.whole_steps = 0
+        self.packings: Packings | None = None  # with these, x is a mix of whole knapsacks
 
     @classmethod
     def cold(cls, compiled: Loads, costs: LinkCosts) -> "PrimalDual":
@@ -89,6 +87,7 @@ class PrimalDual:
         fork = PrimalDual(part, copy.copy(self.links), self.x[kept], state, self.steps)
         charge = room_prices(whole, self.worth)[0].charge(whole) if free is None else self.charge
         fork.worth, fork.charge = self.worth[kept], charge[kept]
+        fork.packings = self.packings and self.packings.on(part)
         return fork
 
     def undecided(self, push: float) -> "PrimalDual":
@@ -101,19 +100,9 @@ class PrimalDual:
     def step(self, push: float = 0.0) -> None:
         """`push` rewards each variable for being whole, as a share of the price of its room."""
         worth = self._reprice(push)
-        self.x = self._project(self.x + self._step_size * worth, self._step_size)
-        self.multipliers.follow(self.x)
-
-    def step_with_whole_items(self, push: float = 0.0) -> None:
-        """Move x toward each node's best knapsack, so that it becomes a mix of whole ones.
-
-        That is a tighter relaxation than fractions of items. It has no projection, so these are
-        subgradient steps, and must shrink.
-        """
-        self.whole_steps += 1
-        age = self.whole_steps / _WHOLE_STEPS_TO_HALF_PACE
-        mix, pace = _PUSHED_PACES if push else (first / (1 + age) for first in _WHOLE_PACES)
-        self.x = self.x + mix * (pack(self.compiled, self._reprice(push)).x - self.x)
+        project, pace = self.packings or self._project, _PACKED_PACE if self.packings else 1.0
+        size = self._step_size / pace if self.packings else self._step_size
+        self.x = project(self.x + size * worth, size)
         self.multipliers.follow(self.x, pace)
 
     def bound(self) -> DualBound:
@@ -136,7 +125,7 @@ class PrimalDual:
     def _reprice(self, push: float) -> Floats:
         self.steps += 1
         self.links.follow(self.multipliers.load, _PACE / (1 + self.steps / _STEPS_TO_HALF_PACE))
-        if not self.whole_steps and (self.steps < 10 or self.steps % _STEPS_PER_RESCALING == 0):
+        if self.steps < 10 or self.steps % _STEPS_PER_RESCALING == 0:
             self._rescale()
         self.worth = self.multipliers.worth(self.links.lines.slope)
         return self._pushed(push)

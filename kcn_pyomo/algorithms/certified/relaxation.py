@@ -17,6 +17,7 @@ from kcn_pyomo.algorithms.certified.first_order import LinkPrices, PrimalDual
 from kcn_pyomo.algorithms.certified.local_search import improve
 from kcn_pyomo.algorithms.certified.multipliers import duals_of, first_state, restricted_state
 from kcn_pyomo.algorithms.knapsack import pack
+from kcn_pyomo.algorithms.packings import Packings
 from kcn_pyomo.algorithms.search import Search
 from kcn_pyomo.network.arrays import Floats, Ints, Mask, contains
 from kcn_pyomo.network.forest import Forest
@@ -25,10 +26,12 @@ from kcn_pyomo.network.forest import Forest
 # for each step, and a higher one more changes of the set.
 _FIRST_SHARE, _SHARE, _WHOLE_SHARE = 0.7, 0.8, 0.5
 _MOST_POLISHED_TERMS = 300_000  # beyond this, local search takes longer than the steps it saves
-_STEPS_PER_BOUND = 10
+_STEPS_PER_BOUND, _STEPS_PER_WHOLE_BOUND = 10, 50
 _STAGES = 8  # of a push, each on the variables that are still undecided
 _REPAIR = 20  # steps
-_AGE_TIMES_GAP = 0.35  # a branch has as far to go as the gap is wide, so its steps are made younger
+_BRANCH_STEPS = 100
+_BRANCH_AGE = 200  # steps; the links' prices slow down with age, and a branch has far to go
+_DIVE_STEPS = 300
 _WEAKEST_PUSH, _STRONGEST_PUSH = 0.005, 4.0
 
 
@@ -57,10 +60,13 @@ class Relaxation:
         if switching and self._heir is not None:
             self._review(self._heir, math.inf)
         search, run, started = self._search, self.run, time.monotonic()
+        if switching:
+            run.packings = Packings(run.compiled) if whole_items else None
+        per_bound = _STEPS_PER_WHOLE_BOUND if whole_items else _STEPS_PER_BOUND
         for steps_left in range(steps - 1, -1, -1):
             search.report("relaxation")
-            (run.step_with_whole_items if whole_items else run.step)()
-            if steps_left % _STEPS_PER_BOUND == 0 or search.budget.spent:
+            run.step()
+            if steps_left % per_bound == 0 or search.budget.spent:
                 bound = self._tightened(run.bound())
                 if self._heir is None:
                     self._keep(bound)
@@ -108,23 +114,34 @@ class Relaxation:
         while (done := max(step / steps, (time.monotonic() - started) / seconds)) <= 1:
             search.report("pushing to whole values")
             push = _WEAKEST_PUSH * (_STRONGEST_PUSH / _WEAKEST_PUSH) ** done
-            if self._heir is not None and not self._whole_items and done * _STAGES >= stage:
+            if self._heir is not None and not run.packings and done * _STAGES >= stage:
                 run, stage = run.undecided(push), int(done * _STAGES) + 1
             if search.budget.spent or not run.compiled.size:
                 break
-            (run.step_with_whole_items if self._whole_items else run.step)(push)
+            run.step(push)
             step += 1
         return run
 
-    def branch(self, key: int, held: bool) -> "Relaxation":
-        """A copy that goes on with this pair decided. It proves nothing to the search."""
-        branch = copy.copy(self)
-        branch._decide(key, held)  # noqa: SLF001 (our own copy)
-        return branch
+    @property
+    def bound(self) -> float:
+        return self.best.value
 
     @property
-    def term_count(self) -> int:
+    def footprint(self) -> int:
         return self._whole.term_count
+
+    def doubts(self) -> tuple[Ints, Floats]:
+        run = self.run
+        return run.compiled.keys, np.minimum(run.x, 1 - run.x) * run.worth
+
+    def branch(self, key: int, *, held: bool) -> "Relaxation":
+        branch = copy.copy(self)
+        branch._decide(key, held)  # noqa: SLF001 (our own copy)
+        branch.advance(_BRANCH_STEPS, whole_items=not self._whole.equal_sizes)
+        return branch
+
+    def dive(self) -> None:
+        self.round(self.pushed(_DIVE_STEPS), polish=True)
 
     def _decide(self, key: int, held: bool) -> None:
         run, before, links = self.run, self._whole, copy.copy(self.run.links)
@@ -139,8 +156,8 @@ class Relaxation:
             self.run = PrimalDual(whole, links, x, state, run.steps)
         else:
             self._restrict(members, x, state, links, run.steps)
-        gap = max(self._search.gap, self._search.target_gap)
-        self.run.whole_steps = int(min(run.whole_steps, max(_AGE_TIMES_GAP / gap, 60)))
+        self.run.packings = run.packings and run.packings.on(self.run.compiled)
+        self.run.steps = min(run.steps, _BRANCH_AGE)
 
     def _tightened(self, bound: DualBound) -> DualBound:
         return bound.with_whole_items() if self._whole_items else bound
@@ -169,7 +186,7 @@ class Relaxation:
                 return False
             wanted[members] = True  # or the pairs that leave now would be the next to come back
         self._restrict(wanted, x, state, run.links, run.steps)
-        self.run.whole_steps = run.whole_steps
+        self.run.packings = run.packings and run.packings.on(self.run.compiled)
         return held_back
 
     def _bound_all(self, links: LinkPrices, state: Floats) -> DualBound:

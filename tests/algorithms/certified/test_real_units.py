@@ -32,6 +32,17 @@ def optimum(instance, cost):
     return (routing_oracle if instance.alternatives else oracle).optimum(instance, cost)
 
 
+def least_with(instance, cost, decided):
+    """The optimum of the placements that hold, or do not hold, these pairs."""
+    return min(
+        routing_oracle.problem(instance, placement).least_cost(cost)
+        if instance.alternatives
+        else oracle.cost_of(instance, placement, cost)
+        for placement in oracle.placements(instance, full=False)
+        if all((item in placement.get(at, ())) == held for (at, item), held in decided.items())
+    )
+
+
 def check(instance, cost, solution, gap=1e-4):
     best = optimum(instance, cost)
     assert (solution.lower_bound or 0) <= best * (1 + 1e-9)
@@ -51,6 +62,7 @@ def as_if_large():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(certify, "WORKING_SET_FROM", 0)
         patch.setattr(certify, "MOST_LP_TERMS", -1)
+        patch.setattr(certify, "_BRANCH_FROM", -1)
         patch.setattr(multipliers, "_SCALED_FROM", 0)
         patch.setattr(certify, "_PUSHES", (10, 20))
         patch.setattr(certify, "_MOST_STEPS", 70)
@@ -97,16 +109,8 @@ def test_each_branch_bounds_the_placements_that_it_keeps(routes, working_set, rn
     while node.run.compiled.size and len(decided) < 3:
         key, held = rng.choice(node.run.compiled.keys.tolist()), rng.random() < 0.5
         decided[search.tables.labelled_pairs(np.array([key]))[0]] = held
-        node = node.branch(key, held)
-        node.advance(20, whole_items=not search.compiled.equal_sizes)
-    least = min(
-        routing_oracle.problem(instance, placement).least_cost(cost)
-        if routes
-        else oracle.cost_of(instance, placement, cost)
-        for placement in oracle.placements(instance, full=False)
-        if all((item in placement.get(at, ())) == held for (at, item), held in decided.items())
-    )
-    assert node.best.value <= least * (1 + 1e-7)
+        node = node.branch(key, held=held)
+    assert node.bound <= least_with(instance, cost, decided) * (1 + 1e-7)
 
 
 def test_branching_closes_the_gap_that_half_a_large_item_leaves():
