@@ -102,6 +102,14 @@ class Choices(Compiled):
         by_object = sparse.diags_array(self.rate[commodity]) @ prefixes.per_object[prefix]
         return (by_size + by_object).T.tocsc()
 
+    def group_loads(self, taken: Ints, group: Ints, groups: int) -> SparseMatrix:
+        """A column for each group of commodities, when each commodity takes this option."""
+        cells, shape = (group, self.prefix[taken]), (groups, len(self.prefixes))
+        first, *rest = (
+            sparse.csr_array((a[taken], cells), shape) @ per for a, per in self._amounts
+        )
+        return sum(rest, first).T.tocsc()
+
     def loads(self, z: Floats) -> Floats:
         load = self.base_load
         for amount, per_unit in self._amounts:

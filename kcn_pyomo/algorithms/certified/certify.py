@@ -22,6 +22,7 @@ from kcn_pyomo.algorithms.selection import best_per_node
 from kcn_pyomo.algorithms.submodular.greedy import greedy
 from kcn_pyomo.errors import InputError
 from kcn_pyomo.network.arrays import Floats
+from kcn_pyomo.network.choices import Choices
 from kcn_pyomo.network.compiled import Compiled
 from kcn_pyomo.network.compiling import Loads
 from kcn_pyomo.network.forest import Forest
@@ -36,6 +37,8 @@ WORKING_SET_FROM = 50_000  # below this, a step on all the terms takes a millise
 PUSH_FROM = 1_000  # below this, a MILP finds whole items of any size sooner
 _BRANCH_FROM = 5_000  # below this, HiGHS branches faster
 _MOST_GREEDY_TERMS = _MOST_BRANCHED_TERMS = 300_000
+_MOST_TERMS_BY_ITEM, _MOST_ROWS_BY_ITEM = 3_000_000, 1500
+_STEPS_BEFORE_ITEMS, _STEPS_WORTH_OF_ITEMS = 100, 200
 _STEPS_BEFORE_LP, _WHOLE_STEPS = 60, 200
 _NEARLY_CLOSED = 5  # times the gap that is aimed for; from there, a short push is often enough
 _LUMPY = 0.03  # the share of the gap that whole knapsacks must close at once, to come next
@@ -76,7 +79,11 @@ def auto(search: Search) -> None:
             search.offer(search.forest.placement_keys(greedy(search)))
         compiled = search.compiled
         lumpy = not (compiled.equal_sizes and isinstance(compiled, Forest))
-        branches = lumpy and compiled.term_count <= _MOST_BRANCHED_TERMS
+        branches = (
+            not _by_item(search, relaxation)
+            and lumpy
+            and compiled.term_count <= _MOST_BRANCHED_TERMS
+        )
         rest = _first_order(search, relaxation, _MOST_STEPS, _PUSHES[: 2 if branches else None])
         if branches and rest is not None and rest.term_count > _BRANCH_FROM:
             branch(search, relaxation)
@@ -167,6 +174,33 @@ def _first_order(
     if rest is None or not (compiled.equal_sizes or rest.term_count < PUSH_FROM):
         rest = _push(search, relaxation, pushes)
     return None if search.over else rest or relaxation.best.narrowed(search.cost)
+
+
+def _by_item(search: Search, relaxation: Relaxation) -> bool:
+    """With a choice of route, much of the gap lies within single items. Return whether that was
+    tried: not if HiGHS would be quicker, or the time is too short."""
+    choices = search.compiled
+    if not (
+        isinstance(choices, Choices)
+        and choices.equal_sizes
+        and PUSH_FROM <= choices.term_count <= _MOST_TERMS_BY_ITEM
+        and len(choices.base_load) + len(choices.room) <= _MOST_ROWS_BY_ITEM
+    ):
+        return False
+    rest = _first_order(search, relaxation, _STEPS_BEFORE_ITEMS, ())
+    in_time = search.budget.remaining > _STEPS_WORTH_OF_ITEMS * relaxation.step_seconds
+    if rest is None or not in_time or math.isinf(relaxation.run.value()):
+        return False
+    # Only this needs HiGHS.
+    from kcn_pyomo.algorithms.certified.by_item.decomposition import FINEST_GAP, Decomposition
+
+    root = Decomposition(search, choices, relaxation.run)
+    root.settle()
+    if not search.closed:
+        root.dive()
+    if rest.term_count > (_BRANCH_FROM if search.target_gap >= FINEST_GAP else MOST_LP_TERMS):
+        branch(search, root)
+    return True
 
 
 def _push(search: Search, relaxation: Relaxation, pushes: tuple[int, ...]) -> Loads | None:
