@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from kcn_pyomo.algorithms.knapsack import pack
+from kcn_pyomo.algorithms.projection import Projection
 from kcn_pyomo.network.arrays import Floats, SparseMatrix, contains
 from kcn_pyomo.network.compiled import Pairs
 
@@ -24,13 +25,16 @@ class Packings:
     def __init__(
         self, pairs: Pairs, rows: SparseMatrix | None = None, weight: Floats | None = None
     ) -> None:
-        self._pairs, self._calls = pairs, 0
+        self._pairs, self._fractions, self._calls = pairs, Projection(pairs), 0
         self._weight = np.zeros((len(pairs.room), _KEPT)) if weight is None else weight
         self._store(sparse.csr_array((self._weight.size, pairs.size)) if rows is None else rows)
 
     def __call__(self, target: Floats, step_size: Floats) -> Floats:
         """Pairwise Frank-Wolfe steps. Distances are weighted by 1 / `step_size`."""
         pairs, nodes = self._pairs, np.arange(len(self._weight))
+        if pairs.limits_refill:  # as in the bound, this limit has the price that fractions give it
+            price = pairs.spread(self._fractions.refill_price(target, step_size))
+            target = target - step_size * price * pairs.fetched * pairs.item_size
         if self._calls % _CALLS_PER_PACKING == 0:
             self._learn((target - self._columns @ self._weight.ravel()) / step_size)
         self._calls += 1

@@ -46,6 +46,11 @@ class Projection:
         threads.in_parallel(project, self._parts)
         return x
 
+    def refill_price(self, target: Floats, step_size: Floats) -> Floats:
+        """What each node charges for fetching in this projection, beyond its price for room."""
+        self(target, step_size)
+        return np.maximum(self._refill_price - self._room_price, 0.0)
+
 
 def _onto(
     tolerance: float,

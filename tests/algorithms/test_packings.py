@@ -29,3 +29,10 @@ def test_a_branch_forgets_what_no_longer_fits_and_leaves_its_parent_alone():
     child = parent.on(PAIRS.subset(~first, first))
     assert nearest(child, [1.0, 1.0, 0.2, 0.3]) == pytest.approx([0.0, 1.0, 0.2, 0.3], abs=1e-6)
     assert parent(np.array(target), np.ones(5)) == pytest.approx(before, abs=1e-6)
+
+
+def test_a_refill_limit_holds_back_what_would_be_fetched():
+    fetched = np.array([True, True, False, True, True])
+    limited = Pairs(PAIRS.keys, PAIRS.node, SIZE, fetched, ROOM, np.array([10, 5]), SIZE[:0])
+    x = nearest(Packings(limited), [0.9, 0.7, 0.0, 0.9, 0.7])
+    assert x == pytest.approx([0.6, 0.4, 0.0, 0.6, 0.4], abs=1e-3)
