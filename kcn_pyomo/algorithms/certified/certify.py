@@ -84,7 +84,7 @@ def auto(search: Search) -> None:
             and lumpy
             and compiled.term_count <= _MOST_BRANCHED_TERMS
         )
-        rest = _first_order(search, relaxation, _MOST_STEPS, _PUSHES[: 2 if branches else None])
+        rest = _first_order(search, relaxation, _MOST_STEPS, _PUSHES)
         if branches and rest is not None and rest.term_count > _BRANCH_FROM:
             branch(search, relaxation)
         if rest is not None and rest.term_count <= MOST_LP_TERMS:
@@ -228,14 +228,13 @@ def _turns(
 ) -> Iterator[tuple[int, bool]]:
     """Fractions push well among many small items, and whole knapsacks among a few large ones."""
     sized = not search.compiled.equal_sizes
-    for steps in pushes[: 3 if sized else None]:
+    for steps in pushes:
         yield steps, False
-        bound = relaxation.best
-        if sized and bound.with_whole_items().value > bound.value + _LUMPY * (
-            search.cost - bound.value
-        ):
+        lumpy_from = relaxation.bound + _LUMPY * (search.cost - relaxation.bound)
+        if sized and relaxation.best.with_whole_items().value > lumpy_from:
             break
-    yield from ((steps, True) for steps in pushes[:3] if sized)
+    last = 2 if search.compiled.term_count <= _MOST_BRANCHED_TERMS else 3  # branching gains more
+    yield from ((steps, True) for steps in pushes[:last] if sized)
 
 
 def _for_a_model(search: Search, relaxation: Relaxation) -> Loads | None:
