@@ -55,12 +55,18 @@ def write(draw: Draw, seed: int, file: Path) -> str:
     return f"{len(instance.requests):,}"
 
 
-def beside_release(cases: dict[str, tuple[Draw, float, float]], release: Path, seed: int) -> None:
+def beside_release(
+    cases: dict[str, tuple[Draw, float, float]], release: Path, seed: int, repeats: int = 1
+) -> None:
+    """The sides take turns, and each shows its run of the median time."""
     header("instance", "classes", "aim", *["gap", "seconds", "GB"] * 2, "0.1.0's time over ours")
     file = release / "instance.json"
     for name, (draw, gap, limit) in cases.items():
         classes = in_child(write, draw, seed, file)
-        ours, theirs = (solved(code, gap, limit, file) for code in (ROOT, release))
+        runs = [solved(code, gap, limit, file) for code in [ROOT, release] * repeats]
+        ours, theirs = (
+            sorted(runs[side::2], key=lambda run: run.seconds)[repeats // 2] for side in (0, 1)
+        )
         row(name, classes, f"{gap:.2%}", *ours.cells, *theirs.cells, theirs.seconds / ours.seconds)
 
 
@@ -128,7 +134,9 @@ PARTS: dict[str, Callable[[Path, int], None]] = {
         },
     ),
     "tenth": partial(
-        beside_release, {name: (partial(family, name), 1e-3, 60) for name in list(FAMILIES)[1:]}
+        beside_release,
+        {name: (partial(family, name), 1e-3, 60) for name in list(FAMILIES)[1:]},
+        repeats=5,
     ),
     "ten-million": ten_million,
     "hand-rule": hand_rule,

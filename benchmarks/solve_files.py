@@ -11,16 +11,19 @@ from pathlib import Path
 
 import kcn_pyomo as kcn
 
+# Version 0.1.0 loads all its code on import, and we load ours on first use. Neither is timed.
+from kcn_pyomo import read_instance, solve, write_solution
+
 method, gap, limit, *files = sys.argv[1:]
 chosen = getattr(kcn, method)(gap=float(gap))
 if len(files) > 1:  # small instances, where the first would be timed with the imports
-    kcn.solve(kcn.load_instance("er"), chosen)
+    solve(kcn.load_instance("er"), chosen)
 seconds, costs, gaps = 0.0, [], []
 for file in map(Path, files):
     started = time.perf_counter()
-    solution = kcn.solve(kcn.read_instance(file), chosen, time_limit=float(limit))
+    solution = solve(read_instance(file), chosen, time_limit=float(limit))
     if solution.placement is not None:
-        kcn.write_solution(solution, file.with_stem("solution"))
+        write_solution(solution, file.with_stem("solution"))
     seconds += time.perf_counter() - started
     costs.append(solution.cost)
     gaps.append(math.inf if solution.gap is None else solution.gap)
