@@ -44,24 +44,26 @@ def plain_milp(instance: kcn.Instance, gap: float, limit: float) -> str:
     return f"gap {reached:.3%}" if math.isfinite(reached) else "no plan or no bound"
 
 
-def planned_as_equal(instance: kcn.Instance) -> tuple[float, float]:
+def planned_as_equal(instance: kcn.Instance, least: float) -> tuple[str, str]:
     """Plan as if each item had the mean size. Return the fullest cache's share of its capacity, and
-    the true cost once each cache has dropped its least popular items to fit."""
+    the true cost over the `least`, once each cache has dropped its least popular items to fit."""
     sizes = instance.sizes
     mean = math.ceil(sum(sizes.values()) / len(sizes))
     items = [kcn.Item(item, servers, size=mean) for item, servers in instance.servers.items()]
     nodes = [kcn.Node(*node) for node in instance.capacity.items()]
     equal = kcn.Instance(nodes, instance.links, items, instance.requests)
+    if (placement := kcn.solve(equal, kcn.Auto(gap=1e-3)).placement) is None:
+        return "no stable plan", ""
     fullest = 0.0
     fitting: dict[Hashable, list[Hashable]] = {}
-    for node, held in (kcn.solve(equal, kcn.Auto(gap=1e-3)).placement or {}).items():
+    for node, held in placement.items():
         room, fitting[node] = instance.capacity[node], []
         fullest = max(fullest, sum(sizes[item] for item in held) / room)
         for item in held:  # they come in the catalogue's order, which is that of popularity
             if sizes[item] <= room:
                 fitting[node].append(item)
                 room -= sizes[item]
-    return fullest, kcn.evaluate(instance, fitting).cost
+    return f"{fullest:.0%}", f"{kcn.evaluate(instance, fitting).cost / least - 1:+.0%}"
 
 
 def with_sizes(seeds: list[int]) -> None:
@@ -71,8 +73,7 @@ def with_sizes(seeds: list[int]) -> None:
             instance = backbone(*shape, seed=seed, size_sigma=1.5)
             best, seconds = timed(kcn.solve, instance, kcn.Auto(gap=1e-3), time_limit=60)
             peer = scip(instance, 1e-3, 60) if (name, seed) == ("Geant2012", seeds[0]) else ""
-            fullest, cost = planned_as_equal(instance)
-            as_equal = f"{fullest:.0%}", f"{cost / (best.cost or math.inf) - 1:+.0%}"
+            as_equal = planned_as_equal(instance, best.cost or math.inf)
             row(name, seed, f"{best.cost:.6g}", f"{best.gap:.3%}", seconds, peer, *as_equal)
 
 
