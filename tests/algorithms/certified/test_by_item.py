@@ -131,3 +131,21 @@ def test_a_stop_at_any_time_leaves_a_placement_and_a_valid_bound(abilene, checks
     search = Search(instance, "queue-size", 1e-4, CountedBudget(checks))
     certify.auto(search)
     assert search.bound <= best.cost <= search.cost * (1 + 1e-6) < math.inf
+
+
+def test_a_dive_that_ends_with_overfull_caches_keeps_the_popular_items(abilene, monkeypatch):
+    instance = abilene[0]
+    by_name = sorted(instance.servers.items(), reverse=True)  # no longer in order of popularity
+    items = [kcn.Item(*each) for each in by_name]
+    nodes = [kcn.Node(*each) for each in instance.capacity.items()]
+    instance = kcn.Instance(nodes, instance.links, items, instance.requests)
+    search = Search(instance.with_alternatives(paths=2), "queue-size", 1e-4, Budget())
+    search.compiles()
+    root = Decomposition(search, search.compiled, Relaxation(search).run)
+    monkeypatch.setattr(root, "_x", np.ones(search.compiled.size))
+    root.dive()
+    favourite = max(instance.requests, key=lambda request: request.rate).item
+    holders = {
+        node for node, held in search.tables.placement(search.keys).items() if favourite in held
+    }
+    assert holders == set(instance.nodes) - set(instance.servers[favourite])

@@ -19,6 +19,8 @@ FINEST_GAP = 1e-5  # the LP's chords and the items' tolerances are no finer than
 _ROUNDS, _DIVE_ROUNDS = 6, 4  # on one LP; the next is made around its mix, without stale plans
 _ROOT_PACES, _PACE = np.linspace(0.4, 1, 7), 0.8  # of the way from the best prices to the LP's
 _ROOT_TRUST, _TRUST = np.geomspace(0.05, 0.5, 7), 0.5  # the share by which an LP may change a rent
+_SLACK, _SETTLED = 0.125, 0.2  # shares of the gap: the items' tolerance, and that with the LP's
+_LPS_IF_WHOLE = 3  # a whole mix ends a dive, or the branching, so it had better be settled
 _PLANS_PER_ROW = 3
 _FIXED_SHARE = 0.06  # of the fractions, in each step of a dive
 _WHOLE = 1e-4
@@ -74,7 +76,9 @@ class Decomposition:
             self._decide(split[: math.ceil(_FIXED_SHARE * len(split))], True, _DIVE_ROUNDS)
             if self.bound > search.cost:
                 return
-        held = best_per_node(choices, self._x * choices.item_size)
+        # The LP's limits are soft. A cache that is over drops the item with the least at stake.
+        stake = self._pricing.stake[self._pricing.item]
+        held = best_per_node(choices, self._x * (1 + stake) * choices.item_size)
         search.offer(choices.placement_keys(held), self._prices[: len(self._point)])
 
     def _fractions(self) -> Ints:
@@ -89,7 +93,9 @@ class Decomposition:
             zeros |= ~ones & ~choices.fit_in(*choices.left(ones))
         else:
             zeros[variables] = True
-        self._generate(rounds, _PACE, _TRUST)
+        for _ in range(_LPS_IF_WHOLE):
+            if self._generate(rounds, _PACE, _TRUST) or len(self._fractions()):
+                return
 
     def _generate(self, rounds: int, pace: float, trust: float) -> bool:
         """Return whether more rounds would be of little use."""
@@ -102,7 +108,7 @@ class Decomposition:
                 return True
             self._plans, (self._weight, proposed, cost) = master.plans, found
             self._x = self._plans.held @ self._weight
-            settled = cost - self.bound <= self._gap * self._magnitude / 10
+            settled = cost - self.bound <= _SETTLED * self._gap * self._magnitude
             if settled or not rounds_left:
                 break
             prices = self._prices + pace * (proposed - self._prices)
@@ -115,7 +121,7 @@ class Decomposition:
         return settled
 
     def _priced(self, prices: Floats) -> tuple[float, Plans]:
-        slack = self._gap * self._magnitude / 8
+        slack = _SLACK * self._gap * self._magnitude
         bound, plans = self._pricing.at(prices, self._ones, self._zeros, slack)
         self.bound = max(self.bound, bound)
         return bound, plans
