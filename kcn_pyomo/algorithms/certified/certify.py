@@ -3,6 +3,8 @@
 1. primal-dual steps on the relaxation, rounded and improved by local search;
 2. the relaxation as an LP in HiGHS, over the variables that stage 1 could not fix;
 3. the MILP, over those that stage 2 could not fix.
+
+With sizes or a choice of route, `auto` also branches on relaxations of our own before stage 2.
 """
 
 import math
