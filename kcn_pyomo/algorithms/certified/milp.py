@@ -13,6 +13,7 @@ from kcn_pyomo.blocks.candidate_queues import CandidateQueues
 from kcn_pyomo.blocks.compiled.flows import prefix_duals
 from kcn_pyomo.blocks.compiled.model import CompiledModel
 from kcn_pyomo.blocks.compiled.subproblem import Subproblem
+from kcn_pyomo.blocks.cost_rows import FAINTEST
 from kcn_pyomo.blocks.link_costs import LinkCostBlock
 from kcn_pyomo.blocks.loads import LoadBlock
 from kcn_pyomo.blocks.placement import PlacementBlock
@@ -169,7 +170,10 @@ class TangentModel:
         point = np.zeros(len(self._model.lower))
         point[self._flows.rows.x] = self._search.best_in(self._compiled)
         if not self._flows.has_choice:
+            point[self._model.excess] = 1e300  # or it would be cut off for understating its cost
             self._model.make_true(point)
+            costly = np.flatnonzero(point[self._planes.rows.excess] > FAINTEST)
+            self._planes.draw(costly, self._planes.loads(point)[0][costly], steep=True)
         self._take_cuts()
         return point
 
@@ -178,12 +182,11 @@ class TangentModel:
         low, high = queues.min_load, np.minimum(queues.max_load, 0.99)
         top = np.minimum(queues.max_load, 1 - 1e-6)
         centre = np.clip(self.expected_load[queues.link], low, top)
-        for toward, shares in (low, (0.0, 0.3, 1.0)), (high, (0.1, 0.4, 1.0)):
-            for share in shares:
-                load = centre + share * (toward - centre)
-                # A tangent this close to the central one would add a row and nothing else.
-                apart = np.flatnonzero((share == 0) | (np.abs(load - centre) > 0.01 * (1 - centre)))
-                self._planes.draw(apart, load[apart])
+        share = np.array([0.0, 0.3, 1.0, 0.1, 0.4, 1.0])[:, None]
+        load = centre + share * (np.repeat([low, high], 3, axis=0) - centre)
+        # A tangent this close to the central one would add a row and nothing else.
+        apart = (share == 0) | (np.abs(load - centre) > 0.01 * (1 - centre))
+        self._planes.draw(np.nonzero(apart)[1], load[apart])
 
     def _draw_around_best(self) -> None:
         """Placements near the incumbent change a link's load by a few requests, so draw tangents
