@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from kcn_pyomo.network.arrays import Floats, Ints, Mask, offsets, ranges, sum_by
+from kcn_pyomo.network.arrays import Floats, Ints, Mask, numbered, offsets, ranges, sum_by
 from kcn_pyomo.network.forest import Forest
 
 
@@ -70,9 +70,9 @@ class Coverage:
         counts = self._term_count[variables]
         terms = ranges(self._term_start[variables], counts)
         stream = ranges(self._first[terms], self._size[terms])
-        owner = np.repeat(np.repeat(np.arange(len(variables)), counts), self._size[terms])
+        owner = np.arange(len(variables)).repeat(counts).repeat(self._size[terms])
         link_count = max(len(self.forest.base_load), 1)
-        groups, group = np.unique(owner * link_count + self.link[stream], return_inverse=True)
+        groups, group = numbered(owner * link_count + self.link[stream])
         group_owner, group_link = np.divmod(groups, link_count)
         return Reach(variables, stream, owner, self.load[stream], group, group_owner, group_link)
 

@@ -62,14 +62,14 @@ def _onto(
     limit: Floats,
     price: Floats,
 ) -> tuple[Floats, Floats]:
-    counts, pull = np.diff(first, append=len(target)), step_size * size
+    counts, pull = np.concatenate((first[1:], [len(target)])) - first, step_size * size
     low = np.zeros(len(first))
     high = np.maximum.reduceat(np.divide(target, pull, np.zeros(len(pull)), where=pull > 0), first)
-    price = np.clip(price, 0.0, np.maximum(high, 0.0))
+    price, slack = np.maximum(np.minimum(price, high), 0.0), tolerance * limit
     for _ in range(40):
-        x = np.clip(target - pull * np.repeat(price, counts), 0.0, most)
+        x = np.minimum(np.maximum(target - pull * price.repeat(counts), 0.0), most)
         surplus = np.add.reduceat(x * size, first) - limit
-        wrong = (surplus > tolerance * limit) | ((surplus < -tolerance * limit) & (price > 0))
+        wrong = (surplus > slack) | ((surplus < -slack) & (price > 0))
         if not wrong.any():
             break
         low, high = np.where(surplus > 0, price, low), np.where(surplus < 0, price, high)

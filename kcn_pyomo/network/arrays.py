@@ -22,8 +22,8 @@ def offsets(sizes: Ints) -> Ints:
 
 def ranges(starts: Ints, sizes: Ints) -> Ints:
     """The ranges `start, ..., start + size - 1`, joined."""
-    ends = np.cumsum(sizes)
-    return np.repeat(starts - ends + sizes, sizes) + np.arange(ends[-1] if len(ends) else 0)
+    ends = sizes.cumsum()
+    return (starts - ends + sizes).repeat(sizes) + np.arange(ends[-1] if len(ends) else 0)
 
 
 def sum_by(groups: Ints, values: Floats, count: int) -> Floats:

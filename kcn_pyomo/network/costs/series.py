@@ -54,5 +54,6 @@ class Series:
         quotient = self.coefficients.copy()
         for power in range(len(quotient)):
             quotient[power] /= divisor[0]
-            quotient[power + 1 :] -= quotient[power] * divisor[1 : len(quotient) - power]
+            if higher := len(quotient) - power - 1:
+                quotient[-higher:] -= quotient[power] * divisor[1 : higher + 1]
         return Series(quotient)
