@@ -14,7 +14,6 @@ import tempfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from statistics import median
 from typing import NamedTuple
 
 import numpy as np
@@ -31,8 +30,12 @@ Draw = Callable[..., kcn.Instance]
 class Figures(NamedTuple):
     costs: list[float]
     gap: float
-    seconds: float
+    each: list[float]  # seconds
     gigabytes: float
+
+    @property
+    def seconds(self) -> float:
+        return sum(self.each)
 
     @property
     def cells(self) -> tuple[str, float, float]:
@@ -58,33 +61,34 @@ def write(draw: Draw, seed: int, file: Path) -> str:
 def beside_release(
     cases: dict[str, tuple[Draw, float, float]], release: Path, seed: int, repeats: int = 1
 ) -> None:
-    """The sides take turns, and each shows its run of the median time."""
+    """The sides take turns, and each shows its fastest run."""
     header("instance", "classes", "aim", *["gap", "seconds", "GB"] * 2, "0.1.0's time over ours")
     file = release / "instance.json"
     for name, (draw, gap, limit) in cases.items():
         classes = in_child(write, draw, seed, file)
         runs = [solved(code, gap, limit, file) for code in [ROOT, release] * repeats]
-        ours, theirs = (
-            sorted(runs[side::2], key=lambda run: run.seconds)[repeats // 2] for side in (0, 1)
-        )
+        ours, theirs = (min(runs[side::2], key=lambda run: run.seconds) for side in (0, 1))
         row(name, classes, f"{gap:.2%}", *ours.cells, *theirs.cells, theirs.seconds / ours.seconds)
 
 
 def small(release: Path, _: int) -> None:
-    """The paper's instances, and the command's start."""
+    """The paper's instances, and the command's start.
+
+    A shared machine's speed drifts by more than the sides differ, so each file's best time counts.
+    """
     files = []
     for number, instance in enumerate(both_demands(*PAPER_SIZE, *SMALL).values()):
         files.append(release / f"{number}.json")
         kcn.write_instance(instance, files[-1])
-    header("median of 5", "seconds", "0.1.0", "ours over that", "costs that differ")
+    header("best of 9", "seconds", "0.1.0", "ours over that", "costs that differ")
     for method in "Auto", "Exact":
-        runs = [solved(code, 1e-4, 60, *files, method=method) for code in [ROOT, release] * 5]
+        runs = [solved(code, 1e-4, 60, *files, method=method) for code in [ROOT, release] * 9]
         change = np.abs(np.divide(runs[0].costs, runs[1].costs) - 1)
         differ = f"{np.count_nonzero(change > 1e-12)}, by at most {change.max():.1e}"
-        ours, theirs = (median(run.seconds for run in runs[side::2]) for side in (0, 1))
+        ours, theirs = (np.min([r.each for r in runs[side::2]], axis=0).sum() for side in (0, 1))
         row(f"{method} on {len(files)} instances", ours, theirs, ours / theirs, differ)
-    times = [timed(python, c, "-m", "kcn_pyomo", "solve", "path")[1] for c in [ROOT, release] * 5]
-    ours, theirs = median(times[::2]), median(times[1::2])
+    times = [timed(python, c, "-m", "kcn_pyomo", "solve", "path")[1] for c in [ROOT, release] * 9]
+    ours, theirs = min(times[::2]), min(times[1::2])
     row("kcn solve path", ours, theirs, ours / theirs, "")
 
 

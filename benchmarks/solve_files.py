@@ -18,13 +18,13 @@ method, gap, limit, *files = sys.argv[1:]
 chosen = getattr(kcn, method)(gap=float(gap))
 if len(files) > 1:  # small instances, where the first would be timed with the imports
     solve(kcn.load_instance("er"), chosen)
-seconds, costs, gaps = 0.0, [], []
+seconds, costs, gaps = [], [], []
 for file in map(Path, files):
     started = time.perf_counter()
     solution = solve(read_instance(file), chosen, time_limit=float(limit))
     if solution.placement is not None:
         write_solution(solution, file.with_stem("solution"))
-    seconds += time.perf_counter() - started
+    seconds.append(time.perf_counter() - started)
     costs.append(solution.cost)
     gaps.append(math.inf if solution.gap is None else solution.gap)
 # Unlike ru_maxrss, this does not start at the peak of the process that started ours.
