@@ -140,7 +140,7 @@ PARTS: dict[str, Callable[[Path, int], None]] = {
     "tenth": partial(
         beside_release,
         {name: (partial(family, name), 1e-3, 60) for name in list(FAMILIES)[1:]},
-        repeats=5,
+        repeats=9,
     ),
     "ten-million": ten_million,
     "hand-rule": hand_rule,
