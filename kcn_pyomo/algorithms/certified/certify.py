@@ -168,7 +168,7 @@ def _first_order(
             relaxation.round(relaxation.pushed(_PUSHES[0] // 2), polish=False)
         if relaxation.run.steps < _STEPS_BEFORE_LP or search.over:
             continue
-        bound = relaxation.best.value
+        bound = relaxation.bound
         settled = relaxation.run.value() - bound < (search.cost - bound) / (50 if small else 4)
         hurried = search.budget.remaining < (steps + _PUSHES[0]) * relaxation.step_seconds * 3
         if (rest := _for_a_model(search, relaxation)) or settled or hurried:

@@ -100,10 +100,13 @@ class PrimalDual:
     def step(self, push: float = 0.0) -> None:
         """`push` rewards each variable for being whole, as a share of the price of its room."""
         worth = self._reprice(push)
-        project, pace = self.packings or self._project, _PACKED_PACE if self.packings else 1.0
-        size = self._step_size / pace if self.packings else self._step_size
-        self.x = project(self.x + size * worth, size)
-        self.multipliers.follow(self.x, pace)
+        if self.packings:
+            size = self._step_size / _PACKED_PACE
+            self.x = self.packings(self.x + size * worth, size)
+            self.multipliers.follow(self.x, _PACKED_PACE)
+        else:
+            self.x = self._project(self.x + self._step_size * worth, self._step_size)
+            self.multipliers.follow(self.x)
 
     def bound(self) -> DualBound:
         """It bounds the placements of `compiled`, and no others."""
