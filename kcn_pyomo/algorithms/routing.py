@@ -100,7 +100,7 @@ def _lower_cost(
     if least <= idle.sum():
         return best, slope
     scale = SCALED_OBJECTIVE / (least - idle.sum())
-    unit = np.where(options.peak_load > 0, np.minimum(options.peak_load, 1.0), 1.0)
+    unit = options.load_unit
     master = _Master(options, best, unit, max(_HIGHEST_LOAD, load.max()), [1.0] * len(load))
     steepest = np.zeros(len(load))
 

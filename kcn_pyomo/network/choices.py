@@ -138,6 +138,10 @@ class Choices(Compiled):
         first = np.searchsorted(tied, self.start[:-1])
         return np.minimum.reduceat(tied + detour * self.term_count, first) % max(self.term_count, 1)
 
+    def cheapest_with(self, held: Mask, price: Floats) -> Ints:
+        """As `cheapest`, among the options that end at a server or at a copy that is `held`."""
+        return self.cheapest(np.where(np.append(held, True)[self.variable], price, np.inf))
+
     def streams(self, z: Floats) -> Streams:
         """The streams of the requests that, at these shares, leave their own path."""
         taken = np.flatnonzero(z > _NEGLIGIBLE_SHARE)

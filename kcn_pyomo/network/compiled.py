@@ -156,6 +156,11 @@ class Compiled(Pairs, ABC):
     def peak_load(self) -> Floats:
         """No placement puts more on any row."""
 
+    @property
+    def load_unit(self) -> Floats:
+        """For each row, a unit in which an LP sees even a faint load as about 1."""
+        return np.where(self.peak_load > 0, np.minimum(self.peak_load, 1.0), 1.0)
+
     @abstractmethod
     def linking(self) -> Linking:
         """All that a model needs if it never gains from a higher load."""

@@ -50,7 +50,7 @@ def first_state(compiled: Loads, held: Mask, slope: Floats) -> Floats:
     if isinstance(compiled, Forest):
         return (compiled.misses(held) + 1) / 2
     price = compiled.term_weights(slope)
-    taken = compiled.cheapest(np.where(np.append(held, True)[compiled.variable], price, np.inf))
+    taken = compiled.cheapest_with(held, price)
     shares = np.zeros(compiled.term_count)
     shares[taken] = 1.0
     paid = (price[taken] + compiled.server_price(price)) / 2

@@ -54,11 +54,10 @@ class Master:
     def __init__(self, compiled: Compiled, first: Plans, costs: Curves, magnitude: float) -> None:
         self.plans, self._first, self._costs = first, first, costs
         self._lp, self._scale = GrowingLP(len(first.item)), SCALED_OBJECTIVE / magnitude
-        rows = first.use.shape[0]
+        rows, loads = first.use.shape[0], len(compiled.base_load)
         self._unit, used = np.ones(rows), first.use.sum(axis=1)
-        peak = compiled.peak_load
-        self._unit[: len(peak)] = np.where(peak > 0, np.minimum(peak, 1.0), 1.0)
-        used[: len(peak)] += compiled.base_load
+        self._unit[:loads] = compiled.load_unit
+        used[:loads] += compiled.base_load
         self._lp.add_rows(used / self._unit, np.full(rows, np.inf), sparse.csr_array((rows, 0)))
         unit, count = self._unit[costs.row], len(costs.row)
         segments = sparse.csc_array((np.ones(count), (costs.row, np.arange(count))), (rows, count))

@@ -83,8 +83,8 @@ class Pricing:
     def _plans(self, price: Floats) -> Plans:
         choices, at = self.choices, np.flatnonzero(self._held)
         held = sparse.csc_array((np.ones(len(at)), (at, self.item[at])), (choices.size, self.items))
-        open_price = np.where(np.append(self._held, True)[choices.variable], price, np.inf)
-        loads = choices.group_loads(choices.cheapest(open_price), self._item_asked, self.items)
+        taken = choices.cheapest_with(self._held, price)
+        loads = choices.group_loads(taken, self._item_asked, self.items)
         return Plans(
             np.arange(self.items), held, sparse.vstack((loads, self._shares @ held), "csc")
         )
