@@ -8,9 +8,9 @@ import kcn_pyomo as kcn
 from benchmarks import pdlp
 from benchmarks.families import family
 from benchmarks.measure import header, in_child, row, timed
-from kcn_pyomo.algorithms.search import Search
+from kcn_pyomo.algorithms.core.search import Search
+from kcn_pyomo.arrays import Floats
 from kcn_pyomo.budget import Budget
-from kcn_pyomo.network.arrays import Floats
 
 LP_TIME_LIMIT = 60.0
 

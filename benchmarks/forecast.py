@@ -10,7 +10,7 @@ import polars as pl
 
 import kcn_pyomo as kcn
 from benchmarks.measure import header, row
-from kcn_pyomo.network.arrays import Floats
+from kcn_pyomo.arrays import Floats
 from kcn_pyomo.simulation.replaying import replay
 
 SITES, ITEMS, SLOTS, DAY = 9, 20_000, 200, 86_400

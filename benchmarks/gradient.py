@@ -10,10 +10,10 @@ import numpy as np
 
 import kcn_pyomo as kcn
 from benchmarks.measure import PAPER_SIZE, both_demands, header, row, timed
-from kcn_pyomo.algorithms.search import Search
+from kcn_pyomo.algorithms.core.search import Search
 from kcn_pyomo.algorithms.submodular.gradients import series_gradient
+from kcn_pyomo.arrays import Floats
 from kcn_pyomo.budget import Budget
-from kcn_pyomo.network.arrays import Floats
 
 
 class ExpandedPolynomial:

@@ -8,11 +8,11 @@ from pyomo.contrib.solver.solvers.highs import Highs
 
 import kcn_pyomo as kcn
 from benchmarks.measure import PAPER_SIZE, header, row, timed
-from kcn_pyomo.algorithms.certified.milp import placement_model
-from kcn_pyomo.algorithms.search import Search
+from kcn_pyomo.algorithms.core.search import Search
+from kcn_pyomo.algorithms.drivers.tangent_model import placement_model
 from kcn_pyomo.algorithms.submodular.continuous import climb
+from kcn_pyomo.arrays import Floats
 from kcn_pyomo.budget import Budget
-from kcn_pyomo.network.arrays import Floats
 
 
 def through_pyomo(instance: kcn.Instance) -> float:

@@ -5,7 +5,7 @@ from statistics import fmean
 
 import kcn_pyomo as kcn
 from benchmarks.measure import header, row
-from kcn_pyomo.network.solution import gain_ratio
+from kcn_pyomo.evaluation.results import gain_ratio
 from solvers.online import rounds
 
 INSTANCES = ("er", "er:uniform", "hc-20q", "dtelekom", "geant", "path", "abilene")

@@ -1,4 +1,1 @@
-"""`solve`, the methods, and what they share.
-
-Start with `solving.py`, and then `search.py`: a method can only offer a placement or prove a bound.
-"""
+"""`solve`, and the methods. Start with `core/search.py`, and then `drivers/solving.py`."""

@@ -10,7 +10,7 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from kcn_pyomo.algorithms.methods import Auto, Method, as_method
+from kcn_pyomo.algorithms.core.methods import Auto, Method, as_method
 from kcn_pyomo.benchmarking import bench_files
 from kcn_pyomo.benchmarking.bench_rows import BenchRow, is_below, rows_of_instance
 from kcn_pyomo.benchmarking.hard_suite import best_known
@@ -18,12 +18,12 @@ from kcn_pyomo.benchmarking.plugins import Plugin, Solver, plugin_from_file, plu
 from kcn_pyomo.benchmarking.trials import Problem, Trial, TrialResult
 from kcn_pyomo.benchmarking.workers import run_locally, run_on_cluster
 from kcn_pyomo.budget import Progress
+from kcn_pyomo.costs.named import Cost
 from kcn_pyomo.errors import InputError, check_choice, check_count, check_number, warn
 from kcn_pyomo.generators.built_in import load_instance
 from kcn_pyomo.generators.hard import HARD
 from kcn_pyomo.io.atomic import check_writable, write_text
 from kcn_pyomo.io.text.source import FilePath
-from kcn_pyomo.network.costs.named import Cost
 from kcn_pyomo.network.instance import Instance
 
 Entry = tuple[str, Trial]

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from kcn_pyomo.arrays import Floats
 from kcn_pyomo.benchmarking.bench_rows import BenchRow, SummaryRow, summarise
-from kcn_pyomo.network.arrays import Floats
 from kcn_pyomo.report.figures import COLOURS, literal, new_figure, tidy
 
 _LEAST_EXCESS = 1e-4  # the default gap: smaller differences in cost are drawn as ties

@@ -10,7 +10,7 @@ from typing import Literal
 from scipy.special import stdtrit
 
 from kcn_pyomo.benchmarking.trials import TrialResult
-from kcn_pyomo.network.solution import finite, gain_ratio
+from kcn_pyomo.evaluation.results import finite, gain_ratio
 
 Against = Literal["optimum", "bound", "none"]
 

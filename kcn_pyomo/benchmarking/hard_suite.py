@@ -12,16 +12,16 @@ from pathlib import Path
 
 import numpy as np
 
-from kcn_pyomo.algorithms.methods import Auto
-from kcn_pyomo.algorithms.solving import solve
+from kcn_pyomo.algorithms.core.methods import Auto
+from kcn_pyomo.algorithms.drivers.solving import solve
 from kcn_pyomo.benchmarking.bench_files import write_records
 from kcn_pyomo.benchmarking.bench_rows import is_below
 from kcn_pyomo.benchmarking.trials import TrialResult
+from kcn_pyomo.costs.named import Cost, cost_name
 from kcn_pyomo.errors import InputError, SolverError, warn
+from kcn_pyomo.evaluation.results import relative_gap
 from kcn_pyomo.generators.hard import HARD, hard_instance
-from kcn_pyomo.network.costs.named import Cost, cost_name
 from kcn_pyomo.network.instance import Instance, tables_of
-from kcn_pyomo.network.solution import relative_gap
 
 COST = "queue-size"
 _IN_CHECKOUT = Path(__file__).parents[2] / "instances" / "hard.csv"

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from kcn_pyomo.algorithms.methods import ContinuousGreedy, Method, as_method
+from kcn_pyomo.algorithms.core.methods import ContinuousGreedy, Method, as_method
 from kcn_pyomo.benchmarking import bench_files
 from kcn_pyomo.benchmarking.bench import Bench
 from kcn_pyomo.benchmarking.bench_plots import plot_ratios, plot_seconds

@@ -15,11 +15,11 @@ from typing import Any
 
 import numpy as np
 
+from kcn_pyomo.costs.named import Cost
 from kcn_pyomo.errors import InputError, did_you_mean
+from kcn_pyomo.evaluation.results import Solution
 from kcn_pyomo.io.text.source import Source
-from kcn_pyomo.network.costs.named import Cost
 from kcn_pyomo.network.records import Placement, Route
-from kcn_pyomo.network.solution import Solution
 
 Solver = Callable[..., Any]
 

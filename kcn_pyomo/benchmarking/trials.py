@@ -13,15 +13,15 @@ from typing import Any
 import numpy as np
 
 from kcn_pyomo import __version__
-from kcn_pyomo.algorithms.evaluating import evaluate
-from kcn_pyomo.algorithms.methods import Method
-from kcn_pyomo.algorithms.solving import solve
+from kcn_pyomo.algorithms.core.methods import Method
+from kcn_pyomo.algorithms.drivers.evaluating import evaluate
+from kcn_pyomo.algorithms.drivers.solving import solve
 from kcn_pyomo.benchmarking.plugins import Plugin, placement_and_routes
+from kcn_pyomo.costs.named import Cost, cost_name, link_costs
 from kcn_pyomo.errors import InputError, InputWarning
-from kcn_pyomo.network.costs.named import Cost, cost_name, link_costs
+from kcn_pyomo.evaluation.results import finite
 from kcn_pyomo.network.instance import Instance, tables_of
 from kcn_pyomo.network.records import Placement, Route
-from kcn_pyomo.network.solution import finite
 
 Clock = Callable[[], AbstractContextManager[None]]
 

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from kcn_pyomo.arrays import Ints
 from kcn_pyomo.blocks.loads import LoadBlockData
+from kcn_pyomo.costs.link_costs import bracket, stable_ceiling
+from kcn_pyomo.costs.named import Cost, link_costs
 from kcn_pyomo.errors import InputError, check_number
-from kcn_pyomo.network.arrays import Ints
-from kcn_pyomo.network.ceilings import bracket, stable_ceiling
-from kcn_pyomo.network.costs.named import Cost, link_costs
-from kcn_pyomo.network.costs.queues import SATURATED
-from kcn_pyomo.network.forest import Forest
+from kcn_pyomo.formulation.forest import Forest
+from kcn_pyomo.network.queues import SATURATED
 from kcn_pyomo.network.tables import Tables
 
 ServiceRates = Mapping[tuple[Any, Any], Iterable[float]]

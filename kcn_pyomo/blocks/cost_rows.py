@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kcn_pyomo.arrays import Floats, Ints
 from kcn_pyomo.blocks.candidate_queues import CandidateQueues
 from kcn_pyomo.blocks.tangents import tangent_points
 from kcn_pyomo.engine.rows import Rows
-from kcn_pyomo.network.arrays import Floats, Ints
 
 HIGHEST_PLAIN_LOAD = 0.9999
 # These are in cost units. Solvers misread steeper rows, and cannot see smaller shortfalls.

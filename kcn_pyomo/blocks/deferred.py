@@ -14,8 +14,8 @@ from pyomo.core.base.constraint import IndexedConstraint
 from pyomo.core.base.var import IndexedVar
 from pyomo.core.expr import LinearExpression
 
+from kcn_pyomo.arrays import Floats
 from kcn_pyomo.engine.columns import Columns
-from kcn_pyomo.network.arrays import Floats
 
 
 class _Deferred:

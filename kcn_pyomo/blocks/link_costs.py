@@ -8,18 +8,18 @@ import pyomo.environ as pyo
 from pyomo.core.base.var import VarData
 from pyomo.core.expr.numvalue import NumericValue
 
+from kcn_pyomo.arrays import Floats, Ints
 from kcn_pyomo.blocks.candidate_queues import CandidateQueues, ServiceRates
 from kcn_pyomo.blocks.cost_rows import CostRows, spread_tangents
 from kcn_pyomo.blocks.declaring import KcnBlockData, declare_block, instance_at
 from kcn_pyomo.blocks.deferred import DeferredRows, DefiningRows
 from kcn_pyomo.blocks.loads import LoadBlockData
 from kcn_pyomo.blocks.placement import values_of
+from kcn_pyomo.costs.named import Cost, link_costs
 from kcn_pyomo.engine.columns import Columns
 from kcn_pyomo.errors import InputError, check_number, warn
-from kcn_pyomo.network.arrays import Floats, Ints
-from kcn_pyomo.network.costs.named import Cost, link_costs
-from kcn_pyomo.network.costs.queues import SATURATED
 from kcn_pyomo.network.instance import Instance, tables_of
+from kcn_pyomo.network.queues import SATURATED
 from kcn_pyomo.network.tables import Tables
 
 if TYPE_CHECKING:

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kcn_pyomo.arrays import Floats, Ints, sum_by
 from kcn_pyomo.engine.rows import Rows
-from kcn_pyomo.network.arrays import Floats, Ints, sum_by
-from kcn_pyomo.network.choices import Choices
-from kcn_pyomo.network.compiled import Linking
-from kcn_pyomo.network.forest import Forest
-from kcn_pyomo.network.streams import Streams
+from kcn_pyomo.evaluation.streams import Streams
+from kcn_pyomo.formulation.choices import Choices
+from kcn_pyomo.formulation.forest import Forest
+from kcn_pyomo.formulation.interface import Linking
 
 # A smaller share is a solver's rounding, and could use a link that is not built.
 _SHARE_NOISE = 1e-10

@@ -9,6 +9,7 @@ import pyomo.environ as pyo
 from pyomo.core.base.var import VarData
 from pyomo.core.expr.numvalue import NumericValue
 
+from kcn_pyomo.arrays import Floats, Ints
 from kcn_pyomo.blocks.declaring import KcnBlockData, declare_block, instance_at
 from kcn_pyomo.blocks.deferred import DeferredRows, DeferredVar
 from kcn_pyomo.blocks.load_rows import LoadRows, true_terms
@@ -20,12 +21,11 @@ from kcn_pyomo.blocks.placement import (
     values_of,
 )
 from kcn_pyomo.blocks.serving import CONSTANT, Serving
+from kcn_pyomo.costs.meter import Meter
 from kcn_pyomo.engine.columns import Columns
-from kcn_pyomo.network.arrays import Floats, Ints
-from kcn_pyomo.network.choices import Choices
-from kcn_pyomo.network.compiling import compile_loads
-from kcn_pyomo.network.costs.meter import Meter
-from kcn_pyomo.network.forest import Forest
+from kcn_pyomo.formulation.choices import Choices
+from kcn_pyomo.formulation.compiling import compile_loads
+from kcn_pyomo.formulation.forest import Forest
 from kcn_pyomo.network.instance import Instance, tables_of
 from kcn_pyomo.network.records import Route
 from kcn_pyomo.network.tables import NO_LIMIT, Tables

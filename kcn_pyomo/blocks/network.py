@@ -12,8 +12,8 @@ from kcn_pyomo.blocks.declaring import KcnBlockData, PerNode, declare_block, ins
 from kcn_pyomo.blocks.link_costs import LinkCostBlock
 from kcn_pyomo.blocks.loads import LoadBlock
 from kcn_pyomo.blocks.placement import HasPlacement, PlacementBlock, PlacementBlockData
+from kcn_pyomo.costs.named import Cost
 from kcn_pyomo.errors import InputError
-from kcn_pyomo.network.costs.named import Cost
 from kcn_pyomo.network.instance import Instance
 from kcn_pyomo.network.records import Route
 

@@ -4,8 +4,8 @@ from collections.abc import Hashable
 
 import numpy as np
 
+from kcn_pyomo.arrays import Ints, numbered
 from kcn_pyomo.errors import InputError
-from kcn_pyomo.network.arrays import Ints, numbered
 from kcn_pyomo.network.tables import Tables
 
 

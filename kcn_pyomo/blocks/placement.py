@@ -12,13 +12,13 @@ from pyomo.core.base.var import VarData
 from pyomo.core.expr import LinearExpression
 from pyomo.core.expr.numvalue import NumericValue
 
+from kcn_pyomo.arrays import Floats, Ints, Mask, exact_sum_by, sum_by
 from kcn_pyomo.blocks.declaring import KcnBlockData, PerNode, declare_block, instance_at, per_node
 from kcn_pyomo.blocks.deferred import DeferredRows
 from kcn_pyomo.blocks.pair_index import PairIndex
 from kcn_pyomo.engine.columns import Columns
 from kcn_pyomo.engine.rows import Rows
 from kcn_pyomo.errors import InputError, check_number
-from kcn_pyomo.network.arrays import Floats, Ints, Mask, exact_sum_by, sum_by
 from kcn_pyomo.network.instance import Instance, tables_of
 from kcn_pyomo.network.tables import NO_LIMIT
 

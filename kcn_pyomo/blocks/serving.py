@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from kcn_pyomo.errors import InputError
-from kcn_pyomo.network.choices import Choices
-from kcn_pyomo.network.forest import Forest
+from kcn_pyomo.formulation.choices import Choices
+from kcn_pyomo.formulation.forest import Forest
 from kcn_pyomo.network.tables import Tables
 
 CONSTANT = -1  # the term that is always 1, as for the empty prefix of a forest

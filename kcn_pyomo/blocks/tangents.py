@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from kcn_pyomo.network.arrays import Floats, Ints
-from kcn_pyomo.network.costs.link_costs import LinkCosts
+from kcn_pyomo.arrays import Floats, Ints
+from kcn_pyomo.costs.link_costs import LinkCosts
 
 _MOST_HALVINGS = 40
 

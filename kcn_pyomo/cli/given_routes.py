@@ -7,12 +7,11 @@ not say which instance it was made for. Its figures do: they come out the same o
 import math
 from pathlib import Path
 
-from kcn_pyomo.algorithms.evaluating import evaluate
+from kcn_pyomo.algorithms.drivers.evaluating import evaluate
+from kcn_pyomo.costs.named import check_cost
 from kcn_pyomo.errors import InputError, warn
-from kcn_pyomo.network.costs.named import check_cost
+from kcn_pyomo.evaluation.results import Evaluation, Solution, finite
 from kcn_pyomo.network.instance import Instance, tables_of
-from kcn_pyomo.network.results import Evaluation
-from kcn_pyomo.network.solution import Solution, finite
 
 _SAME = 1e-6  # relative; wider would take more other instances for this one
 

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from kcn_pyomo.cli.given_routes import fitting_routes
 from kcn_pyomo.errors import InputError, check_count, located, warn
+from kcn_pyomo.evaluation.results import Evaluation, Solution
 from kcn_pyomo.io.array_file import holds_arrays
 from kcn_pyomo.io.result_tables import placement_in, without_unknown_items
 from kcn_pyomo.io.solution_file import solution_in
@@ -15,8 +16,6 @@ from kcn_pyomo.io.text.table import FileOptions
 from kcn_pyomo.io.text.units import is_size, size_in_bytes
 from kcn_pyomo.network.instance import Instance, tables_of
 from kcn_pyomo.network.records import Placement
-from kcn_pyomo.network.results import Evaluation
-from kcn_pyomo.network.solution import Solution
 
 
 def load_solution(

@@ -30,7 +30,7 @@ from kcn_pyomo.cli.terminal import progress_line, say, show, show_json
 from kcn_pyomo.errors import check_number, warn
 
 if TYPE_CHECKING:
-    from kcn_pyomo.algorithms.methods import Method
+    from kcn_pyomo.algorithms.core.methods import Method
 
 
 def solve(
@@ -121,7 +121,7 @@ def _write_table(placement: Mapping[Any, Any], routes: Sequence[object] | None, 
 
 
 def _configured(name: str, gap: float, **options: Any) -> "Method":
-    from kcn_pyomo.algorithms.methods import as_method
+    from kcn_pyomo.algorithms.core.methods import as_method
 
     method = dataclasses.replace(as_method(name), gap=gap)
     given = {key: value for key, value in options.items() if value is not None}

@@ -4,21 +4,20 @@ from collections.abc import Hashable, Sequence
 from itertools import islice
 from typing import TYPE_CHECKING
 
+from kcn_pyomo.arrays import Ints
 from kcn_pyomo.cli.screen import MOST_ROWS, Screen
 from kcn_pyomo.cli.terminal import show
 from kcn_pyomo.errors import some_of
-from kcn_pyomo.network.arrays import Ints
-from kcn_pyomo.network.failure import Ends
+from kcn_pyomo.evaluation.failure import Ends
+from kcn_pyomo.evaluation.results import Evaluation, Solution
 from kcn_pyomo.network.instance import Instance, tables_of
 from kcn_pyomo.network.records import Placement
-from kcn_pyomo.network.results import Evaluation
-from kcn_pyomo.network.solution import Solution
 from kcn_pyomo.report import wording
 from kcn_pyomo.report.comparison import Comparison, caches, known_keys
 from kcn_pyomo.report.wording import counted, figure
 
 if TYPE_CHECKING:
-    from kcn_pyomo.algorithms.certified.stability import Stability
+    from kcn_pyomo.algorithms.drivers.stability import Stability
 
 _STOPS = {"time-limit": ", stopped at the time limit", "interrupted": ", interrupted"}
 
@@ -72,7 +71,7 @@ def show_evaluation(
 
 
 def show_stability(instance: Instance, name: object, result: "Stability") -> None:
-    from kcn_pyomo.algorithms.evaluating import evaluate
+    from kcn_pyomo.algorithms.drivers.evaluating import evaluate
 
     screen = Screen(_heading(instance, name))
     screen.say(_outcome("stability", result))

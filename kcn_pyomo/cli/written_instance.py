@@ -16,7 +16,7 @@ def write_and_show(instance: "kcn.Instance", file: Path) -> None:
 
 
 def _show_contents(instance: "kcn.Instance") -> None:
-    from kcn_pyomo.network.evaluation import measure
+    from kcn_pyomo.evaluation.evaluator import measure
     from kcn_pyomo.network.instance import tables_of
     from kcn_pyomo.report.comparison import link_name
     from kcn_pyomo.report.wording import Units, counted, figure, milliseconds

@@ -14,8 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from kcn_pyomo.blocks.compiled.model import CompiledModel
-from kcn_pyomo.blocks.compiled.subproblem import Subproblem
+from kcn_pyomo.arrays import Floats
 from kcn_pyomo.budget import Budget
 from kcn_pyomo.embedding.branching import BIG_M, Branch, broken_big_m, last_resort, no_good
 from kcn_pyomo.embedding.diving import dive, round_at_once
@@ -32,7 +31,8 @@ from kcn_pyomo.engine.rows import Rows
 from kcn_pyomo.engine.session import Outcome, Session
 from kcn_pyomo.engine.units import usable_units
 from kcn_pyomo.errors import InputError
-from kcn_pyomo.network.arrays import Floats
+from kcn_pyomo.milp.model import CompiledModel
+from kcn_pyomo.milp.subproblem import Subproblem
 
 LARGE_MODEL = 2000  # terms; in a smaller one, the MILP is solved before a dive would pay
 _WORST_UNIT = 1e4  # how many times off its unit a column's value may be before it gets a new one

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from kcn_pyomo.blocks.compiled.subproblem import Subproblem
+from kcn_pyomo.arrays import Floats
 from kcn_pyomo.embedding.checking import Verdict
 from kcn_pyomo.engine.big_m import big_m_ratios
 from kcn_pyomo.engine.program import Program
 from kcn_pyomo.engine.rows import Rows
-from kcn_pyomo.network.arrays import Floats
+from kcn_pyomo.milp.subproblem import Subproblem
 
 BIG_M = 1e3  # a broken row with a ratio over this is branched on at once, without more cuts
 

@@ -5,15 +5,15 @@ from functools import partial
 
 import numpy as np
 
-from kcn_pyomo.blocks.compiled.model import CompiledModel
-from kcn_pyomo.blocks.compiled.subproblem import Subproblem, is_whole, with_integers_put_in
+from kcn_pyomo.arrays import Floats, Mask, sum_by
 from kcn_pyomo.budget import Budget
 from kcn_pyomo.engine.highs import HighsSession
 from kcn_pyomo.engine.program import Program
 from kcn_pyomo.engine.rows import ROUNDING
 from kcn_pyomo.engine.session import Outcome
 from kcn_pyomo.engine.units import WIDE_INTEGER
-from kcn_pyomo.network.arrays import Floats, Mask, sum_by
+from kcn_pyomo.milp.model import CompiledModel
+from kcn_pyomo.milp.subproblem import Subproblem, is_whole, with_integers_put_in
 
 FEASIBILITY_TOLERANCE = 1e-6  # of a constraint's terms, but for integers' and the largest
 _LARGEST_TERM_TOLERANCE = 1e-11

@@ -4,19 +4,19 @@ import math
 
 import numpy as np
 
-from kcn_pyomo.algorithms.methods import ContinuousGreedy, as_method
-from kcn_pyomo.algorithms.search import Search
-from kcn_pyomo.algorithms.solving import add_bound
+from kcn_pyomo.algorithms.core.methods import ContinuousGreedy, as_method
+from kcn_pyomo.algorithms.core.search import Search
+from kcn_pyomo.algorithms.drivers.solving import add_bound
 from kcn_pyomo.algorithms.submodular.continuous import climb
 from kcn_pyomo.algorithms.submodular.linear_step import NO_PLACEMENT, LinearStep
+from kcn_pyomo.arrays import Floats
 from kcn_pyomo.blocks.placement import HasPlacement, placement_block_of
 from kcn_pyomo.budget import Budget
+from kcn_pyomo.costs.named import Cost
 from kcn_pyomo.embedding.branch_and_cut import BranchAndCut
 from kcn_pyomo.errors import InputError, SolverError, check_count
-from kcn_pyomo.network.arrays import Floats
-from kcn_pyomo.network.costs.named import Cost
+from kcn_pyomo.evaluation.results import Solution
 from kcn_pyomo.network.instance import tables_of
-from kcn_pyomo.network.solution import Solution
 
 _REPAIR_ROUNDS = 5
 

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
+from kcn_pyomo.arrays import Floats, Ints, Mask
 from kcn_pyomo.embedding.incumbent import Incumbent
 from kcn_pyomo.embedding.packing import WHOLE, packings
 from kcn_pyomo.embedding.relaxation import Relaxation
 from kcn_pyomo.embedding.side_budget import SideBudget
-from kcn_pyomo.network.arrays import Floats, Ints, Mask
 
 _BATCH = 0.25  # of the fractions, fixed at once; more is quicker and gives dearer solutions
 _MOST_STEPS = 300

@@ -7,17 +7,17 @@ from pathlib import Path
 import numpy as np
 import pyomo.environ as pyo
 
-from kcn_pyomo.algorithms.certified.certify import refuse_if_too_large
-from kcn_pyomo.blocks.compiled.model import CompiledModel
-from kcn_pyomo.blocks.compiled.subproblem import Subproblem
+from kcn_pyomo.algorithms.drivers.certify import refuse_if_too_large
 from kcn_pyomo.blocks.network import CacheNetworkBlock
+from kcn_pyomo.costs.named import Cost
 from kcn_pyomo.engine.highs import HighsSession
 from kcn_pyomo.errors import InputError
+from kcn_pyomo.formulation.compiling import compile_loads
 from kcn_pyomo.io.atomic import check_writable, replacing
 from kcn_pyomo.io.result_tables import write_csv
 from kcn_pyomo.io.text.source import FilePath
-from kcn_pyomo.network.compiling import compile_loads
-from kcn_pyomo.network.costs.named import Cost
+from kcn_pyomo.milp.model import CompiledModel
+from kcn_pyomo.milp.subproblem import Subproblem
 from kcn_pyomo.network.instance import Instance, tables_of
 
 _FAINT_OBJECTIVE = 1e-4  # solvers' absolute tolerances would swamp smaller coefficients

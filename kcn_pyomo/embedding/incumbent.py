@@ -5,13 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from kcn_pyomo.blocks.compiled.model import CompiledModel
+from kcn_pyomo.arrays import Floats
 from kcn_pyomo.budget import Budget
 from kcn_pyomo.embedding.checking import Verdict, judge
 from kcn_pyomo.engine.program import Program
 from kcn_pyomo.errors import SolverError
-from kcn_pyomo.network.arrays import Floats
-from kcn_pyomo.network.solution import SMALLEST_GAP, relative_gap
+from kcn_pyomo.evaluation.results import SMALLEST_GAP, relative_gap
+from kcn_pyomo.milp.model import CompiledModel
 
 
 class Incumbent:

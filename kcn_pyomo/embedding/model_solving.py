@@ -6,15 +6,15 @@ from typing import Any
 
 from pyomo.core.base.block import BlockData
 
-from kcn_pyomo.blocks.compiled.model import CompiledModel
 from kcn_pyomo.budget import Budget, Progress, StopReason
 from kcn_pyomo.embedding.branch_and_cut import BranchAndCut
 from kcn_pyomo.embedding.duals import import_duals
 from kcn_pyomo.embedding.starts import read_start
 from kcn_pyomo.engine.pyomo_interfaces import find_solver
 from kcn_pyomo.errors import InputError, check_number
+from kcn_pyomo.evaluation.results import Status, finite, relative_gap
+from kcn_pyomo.milp.model import CompiledModel
 from kcn_pyomo.network.records import Placement
-from kcn_pyomo.network.solution import Status, finite, relative_gap
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kcn_pyomo.algorithms.selection import best_per_node
-from kcn_pyomo.blocks.compiled.model import CompiledModel
+from kcn_pyomo.arrays import Floats, Ints, Mask, sum_by
 from kcn_pyomo.blocks.placement import PlacementBlockData, PlacementRows
-from kcn_pyomo.network.arrays import Floats, Ints, Mask, sum_by
-from kcn_pyomo.network.compiled import Pairs
+from kcn_pyomo.formulation.interface import Pairs
+from kcn_pyomo.knapsacks.fractional import best_per_node
+from kcn_pyomo.milp.model import CompiledModel
 from kcn_pyomo.network.instance import tables_of
 
 WHOLE = 1e-6  # a value this near an integer is one

@@ -5,10 +5,9 @@ import math
 
 import numpy as np
 
-from kcn_pyomo.algorithms.certified import certify
-from kcn_pyomo.algorithms.search import Search
-from kcn_pyomo.blocks.compiled.cutting_planes import CuttingPlanes
-from kcn_pyomo.blocks.compiled.model import CompiledModel
+from kcn_pyomo.algorithms.core.search import Search
+from kcn_pyomo.algorithms.drivers import certify
+from kcn_pyomo.arrays import Floats
 from kcn_pyomo.blocks.load_rows import terms_along
 from kcn_pyomo.blocks.placement import PlacementBlockData
 from kcn_pyomo.embedding.diving import dive
@@ -17,7 +16,8 @@ from kcn_pyomo.embedding.packing import room_used
 from kcn_pyomo.embedding.relaxation import Relaxation
 from kcn_pyomo.embedding.side_budget import SideBudget
 from kcn_pyomo.errors import InputError
-from kcn_pyomo.network.arrays import Floats
+from kcn_pyomo.milp.cutting_planes import CuttingPlanes
+from kcn_pyomo.milp.model import CompiledModel
 from kcn_pyomo.network.instance import Instance
 
 _PLACING_GAP = 3e-3  # a smaller one takes time from the search over the host's decisions

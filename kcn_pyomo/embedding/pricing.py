@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kcn_pyomo.blocks.compiled.flows import KEY_BASE, Flows, Level, prefix_duals
-from kcn_pyomo.network.arrays import Floats, Mask, sum_by
-from kcn_pyomo.network.choices import Choices
+from kcn_pyomo.arrays import Floats, Mask, sum_by
+from kcn_pyomo.formulation.choices import Choices
+from kcn_pyomo.milp.flows import KEY_BASE, Flows, Level, prefix_duals
 
 
 class Priced(NamedTuple):

@@ -3,10 +3,10 @@
 import dataclasses
 import math
 
-from kcn_pyomo.blocks.compiled.subproblem import Subproblem
+from kcn_pyomo.arrays import Floats
 from kcn_pyomo.embedding.incumbent import Incumbent
 from kcn_pyomo.embedding.working_set import WorkingSet
-from kcn_pyomo.network.arrays import Floats
+from kcn_pyomo.milp.subproblem import Subproblem
 
 _MOST_ROUNDS = 40  # of cuts and pricing, for one set of bounds
 

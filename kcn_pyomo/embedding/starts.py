@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from kcn_pyomo.blocks.compiled.subproblem import Subproblem
+from kcn_pyomo.arrays import Floats
 from kcn_pyomo.blocks.placement import PlacementBlockData, placement_block_of
 from kcn_pyomo.embedding.incumbent import Incumbent
 from kcn_pyomo.engine.highs import HighsSession
 from kcn_pyomo.errors import InputError, warn
-from kcn_pyomo.network.arrays import Floats
+from kcn_pyomo.milp.subproblem import Subproblem
 from kcn_pyomo.network.records import Placement
 
 _COMPLETION_GAP = 1e-2

@@ -4,13 +4,13 @@ import dataclasses
 
 import numpy as np
 
-from kcn_pyomo.blocks.compiled.flows import KEY_BASE
-from kcn_pyomo.blocks.compiled.subproblem import Subproblem
+from kcn_pyomo.arrays import Floats, Mask, rank_in_group
 from kcn_pyomo.embedding.pricing import Options, Prefixes, Priced
 from kcn_pyomo.engine.highs import HighsSession
 from kcn_pyomo.engine.rows import Rows
-from kcn_pyomo.network.arrays import Floats, Mask, rank_in_group
-from kcn_pyomo.network.choices import Choices
+from kcn_pyomo.formulation.choices import Choices
+from kcn_pyomo.milp.flows import KEY_BASE
+from kcn_pyomo.milp.subproblem import Subproblem
 
 FIRST_PAIRS = 30  # per node; more make the first LP slower, and fewer take more rounds of pricing
 FIRST_SHARE = 2.5  # of a node's capacity, where that is known and is more

@@ -6,9 +6,9 @@ that the solver derives from such a row can be false.
 
 import numpy as np
 
+from kcn_pyomo.arrays import Floats, Mask, sum_by
 from kcn_pyomo.engine.program import Program
 from kcn_pyomo.engine.rows import ROUNDING, Rows, whole_bounds
-from kcn_pyomo.network.arrays import Floats, Mask, sum_by
 
 ROOMY = 10  # a column with a range of more units can absorb what the rest of its row does
 _PROPAGATION_ROUNDS = 5  # a bound travels one row further in each

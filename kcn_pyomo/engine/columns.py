@@ -12,9 +12,9 @@ from pyomo.core.expr import value as value_of
 from pyomo.core.expr.numvalue import NumericValue
 from pyomo.repn import generate_standard_repn
 
+from kcn_pyomo.arrays import Floats, Ints, Mask
 from kcn_pyomo.engine.rows import WHOLE_NOISE, Rows, whole_bounds
 from kcn_pyomo.errors import InputError
-from kcn_pyomo.network.arrays import Floats, Ints, Mask
 
 
 class Columns:

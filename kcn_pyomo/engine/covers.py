@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from kcn_pyomo.arrays import Floats
 from kcn_pyomo.engine.program import Program
 from kcn_pyomo.engine.rows import Rows
-from kcn_pyomo.network.arrays import Floats
 
 
 def cover_cuts(violated: Rows, program: Program, point: Floats) -> Rows:

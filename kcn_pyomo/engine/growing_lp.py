@@ -6,8 +6,8 @@ import highspy
 import numpy as np
 from scipy import sparse
 
+from kcn_pyomo.arrays import Floats, Ints, SparseMatrix
 from kcn_pyomo.budget import Budget
-from kcn_pyomo.network.arrays import Floats, Ints, SparseMatrix
 
 SCALED_OBJECTIVE = 1e4  # far above the absolute tolerances
 _OPTIONS = {

@@ -6,6 +6,7 @@ from typing import Any
 import highspy
 import numpy as np
 
+from kcn_pyomo.arrays import Floats, Ints, Mask
 from kcn_pyomo.budget import Budget
 from kcn_pyomo.engine.mip_thread import MipThread
 from kcn_pyomo.engine.program import Program
@@ -13,7 +14,6 @@ from kcn_pyomo.engine.rows import Rows
 from kcn_pyomo.engine.scaling import ScaledProgram
 from kcn_pyomo.engine.session import INFEASIBLE, Outcome, Session
 from kcn_pyomo.errors import SolverError
-from kcn_pyomo.network.arrays import Floats, Ints, Mask
 
 _Status: Any = highspy.HighsModelStatus  # its type stub lacks a member
 _STOPPED = (_Status.kTimeLimit, _Status.kInterrupt, _Status.kHighsInterrupt)

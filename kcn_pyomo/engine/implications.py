@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from kcn_pyomo.arrays import Ints, Mask
 from kcn_pyomo.engine.program import Program
 from kcn_pyomo.engine.rows import Rows
-from kcn_pyomo.network.arrays import Ints, Mask
 
 _LONGEST_CHAIN = 4  # of rows from a binary to a column
 

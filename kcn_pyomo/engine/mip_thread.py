@@ -6,8 +6,8 @@ from typing import Any
 import highspy
 import numpy as np
 
+from kcn_pyomo.arrays import Floats
 from kcn_pyomo.budget import Budget, LingeringThread
-from kcn_pyomo.network.arrays import Floats
 
 _GRACE = 0.5  # seconds
 

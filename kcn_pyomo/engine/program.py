@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kcn_pyomo.arrays import Floats, Mask
 from kcn_pyomo.engine.rows import Rows
-from kcn_pyomo.network.arrays import Floats, Mask
 
 
 @dataclass(eq=False)

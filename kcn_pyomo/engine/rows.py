@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from kcn_pyomo.network.arrays import Floats, Ints, Mask, sum_by
+from kcn_pyomo.arrays import Floats, Ints, Mask, sum_by
 
 # A generous bound on the relative error of a short sum of products.
 ROUNDING = 8 * float(np.finfo(np.float64).eps)

@@ -5,11 +5,11 @@ Every change here keeps all of the program's solutions, so a bound on the result
 
 import numpy as np
 
+from kcn_pyomo.arrays import Floats, Ints, Mask, sum_by
 from kcn_pyomo.engine.big_m import ROOMY, big_m_ratios
 from kcn_pyomo.engine.program import Program
 from kcn_pyomo.engine.rows import ROUNDING, Rows
 from kcn_pyomo.errors import InputError
-from kcn_pyomo.network.arrays import Floats, Ints, Mask, sum_by
 
 _NEGLIGIBLE = 1e-11  # of a row's largest coefficient
 _WIDEST_RANGE = 1e18

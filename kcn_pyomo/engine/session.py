@@ -7,10 +7,10 @@ from typing import Literal
 
 import numpy as np
 
+from kcn_pyomo.arrays import Floats
 from kcn_pyomo.budget import Budget
 from kcn_pyomo.engine.rows import ROUNDING
 from kcn_pyomo.engine.scaling import ScaledProgram
-from kcn_pyomo.network.arrays import Floats
 
 # Solvers' tolerances are absolute. They see the objective scaled to about this size, and we take
 # the allowance off their bound, which comes to half the smallest gap.

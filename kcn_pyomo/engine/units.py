@@ -6,9 +6,9 @@ however large its coefficient. With columns in these units, bytes solve as gigab
 
 import numpy as np
 
+from kcn_pyomo.arrays import Floats, Ints, Mask
 from kcn_pyomo.engine.program import Program
 from kcn_pyomo.engine.rows import Rows
-from kcn_pyomo.network.arrays import Floats, Ints, Mask
 
 WIDE_INTEGER = 1e5  # an integer this large is solved as continuous, and rounded afterwards
 _MOST_SWEEPS = 60  # a unit travels one row further in each

@@ -4,9 +4,9 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
+from kcn_pyomo.arrays import Floats, Ints
 from kcn_pyomo.errors import check_number
-from kcn_pyomo.network.arrays import Floats, Ints
-from kcn_pyomo.network.evaluation import traffic
+from kcn_pyomo.evaluation.evaluator import traffic
 from kcn_pyomo.network.instance import Instance, tables_of
 from kcn_pyomo.network.records import Item
 

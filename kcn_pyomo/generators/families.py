@@ -13,6 +13,7 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
+from kcn_pyomo.arrays import Ints
 from kcn_pyomo.errors import check_count
 from kcn_pyomo.generators.drawing import (
     MOST_ITEMS,
@@ -24,9 +25,7 @@ from kcn_pyomo.generators.drawing import (
 )
 from kcn_pyomo.generators.graphs import largest_part, named_graph
 from kcn_pyomo.generators.recipe import Recipe
-from kcn_pyomo.network.arrays import Ints
-from kcn_pyomo.network.graphs import nodes_of_graph
-from kcn_pyomo.network.instance import Instance
+from kcn_pyomo.network.instance import Instance, nodes_of_graph
 from kcn_pyomo.network.records import Link
 
 _EXPONENT = 0.8

@@ -17,8 +17,7 @@ from kcn_pyomo.generators.drawing import (
     uncached_volume,
     zipf,
 )
-from kcn_pyomo.network.graphs import nodes_of_graph
-from kcn_pyomo.network.instance import Instance
+from kcn_pyomo.network.instance import Instance, nodes_of_graph
 from kcn_pyomo.network.records import Link
 
 if TYPE_CHECKING:

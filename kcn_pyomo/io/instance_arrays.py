@@ -5,14 +5,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from kcn_pyomo.arrays import numbered
 from kcn_pyomo.errors import located
 from kcn_pyomo.io.array_file import Arrays, check_lengths, looked_up, read_arrays, write_arrays
 from kcn_pyomo.io.documents import Id
 from kcn_pyomo.io.instance_schema import FORMAT, Network, as_texts, network_of
 from kcn_pyomo.io.text.source import FilePath, Source
-from kcn_pyomo.network.arrays import numbered
+from kcn_pyomo.network.demand import RequestColumns
 from kcn_pyomo.network.instance import Instance, tables_of
-from kcn_pyomo.network.requests import RequestColumns
 
 Entry = TypeVar("Entry")
 _NEEDED, _OPTIONAL = ("item", "source", "rate"), ("path", "meta")

@@ -18,9 +18,9 @@ from kcn_pyomo.io.instance_arrays import read_instance_arrays, write_instance_ar
 from kcn_pyomo.io.instance_schema import FORMAT, Network, RequestRecord, as_texts, network_of
 from kcn_pyomo.io.json_text import check_depth, encoded
 from kcn_pyomo.io.text.source import MOST_BYTES, FilePath, Source
+from kcn_pyomo.network.catalogue import Labels
+from kcn_pyomo.network.demand import RequestColumns
 from kcn_pyomo.network.instance import Instance, tables_of
-from kcn_pyomo.network.labels import Labels
-from kcn_pyomo.network.requests import RequestColumns
 
 _AT_ONCE = 100_000  # records; writing more at a time only takes memory
 

@@ -11,11 +11,10 @@ import msgspec
 from msgspec import UNSET, UnsetType
 
 from kcn_pyomo.io.documents import Count, Document, Id, Record, texts, unless, whole
-from kcn_pyomo.network.catalogue import Catalogue
+from kcn_pyomo.network.catalogue import Catalogue, Labels
+from kcn_pyomo.network.demand import RequestColumns
 from kcn_pyomo.network.instance import Instance, tables_of
-from kcn_pyomo.network.labels import Labels
 from kcn_pyomo.network.records import Item, Link, Node, Placement
-from kcn_pyomo.network.requests import RequestColumns
 
 FORMAT = "kcn-instance"
 

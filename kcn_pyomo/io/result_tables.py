@@ -7,6 +7,7 @@ from collections.abc import Hashable, Iterable, Iterator, Sequence
 from itertools import chain
 
 from kcn_pyomo.errors import InputError, did_you_mean, some_of, warn
+from kcn_pyomo.evaluation.results import Evaluation, LinkResult
 from kcn_pyomo.io.atomic import write_text
 from kcn_pyomo.io.demand.names import ITEM_NAMES, NODE_NAMES
 from kcn_pyomo.io.demand.node_tables import headed_table
@@ -16,7 +17,6 @@ from kcn_pyomo.io.text.source import FilePath, Source
 from kcn_pyomo.io.text.table import FileOptions, Table, escaped, unescaped
 from kcn_pyomo.network.instance import Instance, tables_of
 from kcn_pyomo.network.records import Placement
-from kcn_pyomo.network.results import Evaluation, LinkResult
 
 
 def write_csv(path: FilePath, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -5,7 +5,9 @@ from typing import TypeVar
 
 import numpy as np
 
+from kcn_pyomo.arrays import Ints
 from kcn_pyomo.errors import InputError, located
+from kcn_pyomo.evaluation.results import Solution
 from kcn_pyomo.io.array_file import Arrays, check_lengths, looked_up, read_arrays, write_arrays
 from kcn_pyomo.io.documents import Id
 from kcn_pyomo.io.solution_schema import (
@@ -17,9 +19,7 @@ from kcn_pyomo.io.solution_schema import (
     route_ids,
 )
 from kcn_pyomo.io.text.source import FilePath, Source
-from kcn_pyomo.network.arrays import Ints
 from kcn_pyomo.network.records import Route
-from kcn_pyomo.network.solution import Solution
 
 Entry = TypeVar("Entry", bound=Hashable)
 _PLACEMENT, _ROUTES = ("node", "item"), ("request", "path", "share")

@@ -4,13 +4,13 @@ import json
 
 from msgspec import UNSET, UnsetType
 
+from kcn_pyomo.evaluation.results import Solution
 from kcn_pyomo.io.array_file import holds_arrays, is_named_npz
 from kcn_pyomo.io.atomic import write_text
 from kcn_pyomo.io.documents import Count, Id, Record, collector_paused, read_document, whole
 from kcn_pyomo.io.solution_arrays import read_solution_arrays, write_solution_arrays
 from kcn_pyomo.io.solution_schema import FORMAT, Figures, figures_of, placement_ids, route_ids
 from kcn_pyomo.io.text.source import FilePath, Source
-from kcn_pyomo.network.solution import Solution
 
 
 class _Route(Record):

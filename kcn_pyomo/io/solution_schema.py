@@ -7,9 +7,9 @@ from typing import Any
 from msgspec import UNSET, UnsetType
 
 from kcn_pyomo.budget import StopReason
+from kcn_pyomo.evaluation.results import Solution, Status
 from kcn_pyomo.io.documents import Document, texts
 from kcn_pyomo.network.records import Placement, Route
-from kcn_pyomo.network.solution import Solution, Status
 
 FORMAT = "kcn-solution"
 Caches = dict[Hashable, list[Hashable]]

@@ -1,4 +1,1 @@
-"""The model: instances, routes, compiled loads and the one evaluator. No Pyomo, and no solver.
-
-Start with `instance.py` and `evaluation.py`. Methods search on `forest.py`.
-"""
+"""The instance and its records, checked and held as arrays. Start with `instance.py`."""

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kcn_pyomo.arrays import Ints, Mask, ranges
 from kcn_pyomo.errors import InputError, check_choice, did_you_mean, located
-from kcn_pyomo.network.arrays import Ints, Mask, ranges
-from kcn_pyomo.network.catalogue import Catalogue
-from kcn_pyomo.network.labels import Labels
+from kcn_pyomo.network.catalogue import Catalogue, Labels
 from kcn_pyomo.network.links import LinkTable
 from kcn_pyomo.network.records import Alternative
 from kcn_pyomo.network.routing import Routes

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.sparse import csgraph
 
+from kcn_pyomo.arrays import Ints, numbered, offsets
 from kcn_pyomo.errors import InputError, check_count
-from kcn_pyomo.network.arrays import Ints, numbered, offsets
 from kcn_pyomo.network.records import Alternative
 from kcn_pyomo.network.routing import Router
 from kcn_pyomo.network.tables import Tables

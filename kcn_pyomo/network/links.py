@@ -6,10 +6,10 @@ from itertools import pairwise
 
 import numpy as np
 
+from kcn_pyomo.arrays import Ints
 from kcn_pyomo.errors import InputError, check_number, some_of, warn
-from kcn_pyomo.network.arrays import Ints
-from kcn_pyomo.network.costs.queues import Queues, parse_queue
-from kcn_pyomo.network.labels import Labels
+from kcn_pyomo.network.catalogue import Labels
+from kcn_pyomo.network.queues import Queues, parse_queue
 from kcn_pyomo.network.records import Link
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from kcn_pyomo.network.arrays import Floats, Ints, Mask, offsets, ranges
+from kcn_pyomo.arrays import Floats, Ints, Mask, offsets, ranges
 from kcn_pyomo.network.links import LinkTable
 
 _CELLS_PER_BATCH = 4_000_000

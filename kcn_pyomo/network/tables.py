@@ -5,15 +5,13 @@ from numbers import Real
 
 import numpy as np
 
+from kcn_pyomo.arrays import Ints, Mask, contains, exact_sum_by
 from kcn_pyomo.errors import InputError, check_count, did_you_mean, some_of, warn
 from kcn_pyomo.network.alternatives import Alternatives
-from kcn_pyomo.network.arrays import Ints, Mask, contains, exact_sum_by
-from kcn_pyomo.network.catalogue import Catalogue
-from kcn_pyomo.network.demand import Demand
-from kcn_pyomo.network.labels import Labels
+from kcn_pyomo.network.catalogue import Catalogue, Labels
+from kcn_pyomo.network.demand import Demand, RequestColumns
 from kcn_pyomo.network.links import LinkTable
 from kcn_pyomo.network.records import Alternative, Item, Link, Node, Placement, Request
-from kcn_pyomo.network.requests import RequestColumns
 
 NO_LIMIT = 2**62  # a refill limit above any sum of sizes
 

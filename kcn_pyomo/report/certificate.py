@@ -7,11 +7,11 @@ tighter refill limits, even where its costs come out the same.
 import dataclasses
 import math
 
-from kcn_pyomo.algorithms.methods import Auto
-from kcn_pyomo.algorithms.solving import solve
+from kcn_pyomo.algorithms.core.methods import Auto
+from kcn_pyomo.algorithms.drivers.solving import solve
+from kcn_pyomo.costs.named import Cost
 from kcn_pyomo.errors import warn
-from kcn_pyomo.network.costs.named import Cost
-from kcn_pyomo.network.solution import Solution, gain_ratio, relative_gap
+from kcn_pyomo.evaluation.results import Solution, gain_ratio, relative_gap
 from kcn_pyomo.report import wording
 from kcn_pyomo.report.comparison import Comparison
 

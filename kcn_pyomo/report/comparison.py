@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kcn_pyomo.algorithms.evaluating import routed
-from kcn_pyomo.network.arrays import Ints, contains
-from kcn_pyomo.network.costs.named import Cost
-from kcn_pyomo.network.evaluation import measure
+from kcn_pyomo.algorithms.drivers.evaluating import routed
+from kcn_pyomo.arrays import Ints, contains
+from kcn_pyomo.costs.named import Cost
+from kcn_pyomo.evaluation.evaluator import measure
+from kcn_pyomo.evaluation.results import Evaluation, LinkResult, SourceResult
 from kcn_pyomo.network.instance import Instance, tables_of
 from kcn_pyomo.network.records import Placement
-from kcn_pyomo.network.results import Evaluation, LinkResult, SourceResult
 from kcn_pyomo.network.tables import Tables
 from kcn_pyomo.report import wording
 from kcn_pyomo.report.wording import Units, figure, milliseconds, percent

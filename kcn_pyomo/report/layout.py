@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import networkx as nx
 import numpy as np
 
-from kcn_pyomo.network.arrays import Floats, Ints
-from kcn_pyomo.network.results import Evaluation
+from kcn_pyomo.arrays import Floats, Ints
+from kcn_pyomo.evaluation.results import Evaluation
 from kcn_pyomo.network.tables import Tables
 
 _MOST_NODES = 80  # a map of more cannot be read, so it shows a part

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from rich.cells import cell_len
 
-from kcn_pyomo.algorithms.evaluating import evaluate
+from kcn_pyomo.algorithms.drivers.evaluating import evaluate
+from kcn_pyomo.arrays import Floats, Ints
 from kcn_pyomo.errors import import_extra
-from kcn_pyomo.network.arrays import Floats, Ints
+from kcn_pyomo.evaluation.results import Evaluation
 from kcn_pyomo.network.instance import Instance, tables_of
 from kcn_pyomo.network.records import Placement, Route
-from kcn_pyomo.network.results import Evaluation
 from kcn_pyomo.network.tables import Tables
 from kcn_pyomo.report.comparison import known_keys
 from kcn_pyomo.report.figures import COLOURS, literal, new_figure, tidy

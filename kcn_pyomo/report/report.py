@@ -5,14 +5,14 @@ from functools import partial
 
 import numpy as np
 
-from kcn_pyomo.algorithms.certified.storage_value import storage_value
-from kcn_pyomo.algorithms.evaluating import evaluate
+from kcn_pyomo.algorithms.drivers.evaluating import evaluate
+from kcn_pyomo.algorithms.drivers.storage_value import storage_value
+from kcn_pyomo.costs.named import Cost
 from kcn_pyomo.errors import InputError
+from kcn_pyomo.evaluation.results import Solution
 from kcn_pyomo.io.atomic import check_writable, write_text
 from kcn_pyomo.io.text.source import FilePath
-from kcn_pyomo.network.costs.named import Cost
 from kcn_pyomo.network.instance import Instance, tables_of
-from kcn_pyomo.network.solution import Solution
 from kcn_pyomo.report import wording
 from kcn_pyomo.report.certificate import checked_certificate, seconds_to_spend
 from kcn_pyomo.report.comparison import Comparison, Row, caches, items_at

@@ -4,8 +4,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from kcn_pyomo.evaluation.results import Solution
 from kcn_pyomo.network.instance import Instance, tables_of
-from kcn_pyomo.network.solution import Solution
 
 _PREFIXES = ("", "k", "M", "G", "T", "P", "E")
 _COST_UNITS = {

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import ciw
 import numpy as np
 
-from kcn_pyomo.network.costs.queues import parse_queue
 from kcn_pyomo.network.instance import Instance
+from kcn_pyomo.network.queues import parse_queue
 from kcn_pyomo.network.records import Link
 from kcn_pyomo.simulation.caches import Caches, Workload
 

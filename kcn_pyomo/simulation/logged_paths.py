@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from kcn_pyomo.arrays import Ints, contains, numbered
 from kcn_pyomo.errors import InputError
-from kcn_pyomo.network.arrays import Ints, contains, numbered
+from kcn_pyomo.evaluation.streams import Streams
 from kcn_pyomo.network.routing import Router
-from kcn_pyomo.network.streams import Streams
 from kcn_pyomo.network.tables import Tables
 from kcn_pyomo.simulation.logged_requests import Requests
 

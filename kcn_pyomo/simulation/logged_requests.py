@@ -6,11 +6,11 @@ from typing import IO, TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from kcn_pyomo.arrays import Floats, Ints, Mask, sum_by
 from kcn_pyomo.budget import Progress
 from kcn_pyomo.errors import InputError, did_you_mean, some_of, warn
-from kcn_pyomo.network.arrays import Floats, Ints, Mask, sum_by
+from kcn_pyomo.network.catalogue import Labels
 from kcn_pyomo.network.instance import Instance, tables_of
-from kcn_pyomo.network.labels import Labels
 
 if TYPE_CHECKING:
     from kcn_pyomo.io.demand.log import Log

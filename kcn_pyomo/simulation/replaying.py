@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kcn_pyomo.algorithms.evaluating import routed
+from kcn_pyomo.algorithms.drivers.evaluating import routed
+from kcn_pyomo.arrays import Ints, numbered, sum_by
 from kcn_pyomo.budget import Progress
+from kcn_pyomo.costs.named import link_costs
 from kcn_pyomo.errors import InputError, check_choice, check_count, check_number, warn
-from kcn_pyomo.network.arrays import Ints, numbered, sum_by
-from kcn_pyomo.network.costs.named import link_costs
-from kcn_pyomo.network.costs.queues import SATURATED
+from kcn_pyomo.evaluation.results import finite
+from kcn_pyomo.evaluation.streams import Streams, given_streams
 from kcn_pyomo.network.instance import Instance, tables_of
+from kcn_pyomo.network.queues import SATURATED
 from kcn_pyomo.network.records import Placement, Route
-from kcn_pyomo.network.solution import finite
-from kcn_pyomo.network.streams import Streams, given_streams
 from kcn_pyomo.network.tables import Tables
 from kcn_pyomo.simulation.eviction import OWN_PATHS, POLICIES
 from kcn_pyomo.simulation.logged_paths import PathChooser

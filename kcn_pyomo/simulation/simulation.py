@@ -8,14 +8,14 @@ from itertools import islice
 import numpy as np
 from scipy import special
 
-from kcn_pyomo.algorithms.evaluating import evaluate
+from kcn_pyomo.algorithms.drivers.evaluating import evaluate
+from kcn_pyomo.arrays import Floats
 from kcn_pyomo.budget import Progress
 from kcn_pyomo.errors import InputError, check_choice, check_count, check_number, import_extra, warn
-from kcn_pyomo.network.arrays import Floats
-from kcn_pyomo.network.costs.queues import SATURATED
+from kcn_pyomo.evaluation.results import finite
 from kcn_pyomo.network.instance import Instance, tables_of
+from kcn_pyomo.network.queues import SATURATED
 from kcn_pyomo.network.records import Placement, Route
-from kcn_pyomo.network.solution import finite
 from kcn_pyomo.simulation.caches import Caches, Journey, Workload
 from kcn_pyomo.simulation.eviction import OWN_PATHS, POLICIES
 

@@ -5,7 +5,7 @@ import pytest
 
 import kcn_pyomo as kcn
 from benchmarks import design, design_models
-from kcn_pyomo.algorithms.certified import certify
+from kcn_pyomo.algorithms.drivers import certify
 from kcn_pyomo.budget import Budget
 from tests import cases
 from tests.embedding import hosts

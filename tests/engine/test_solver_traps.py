@@ -9,13 +9,13 @@ import pyomo.environ as pyo
 import pytest
 
 import kcn_pyomo as kcn
-from kcn_pyomo.blocks.compiled.model import CompiledModel
-from kcn_pyomo.blocks.compiled.subproblem import Subproblem
 from kcn_pyomo.budget import Budget
 from kcn_pyomo.engine import mip_thread
 from kcn_pyomo.engine.highs import HighsSession
 from kcn_pyomo.engine.mip_thread import MipThread
 from kcn_pyomo.engine.rows import Rows
+from kcn_pyomo.milp.model import CompiledModel
+from kcn_pyomo.milp.subproblem import Subproblem
 
 
 def knapsack(size=12, weight=1.0, worth=1.0, constant=0.0, rows=1):

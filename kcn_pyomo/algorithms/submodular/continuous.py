@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from kcn_pyomo.algorithms.methods import ContinuousGreedy
-from kcn_pyomo.algorithms.search import Search
+from kcn_pyomo.algorithms.core.methods import ContinuousGreedy
+from kcn_pyomo.algorithms.core.search import Search
 from kcn_pyomo.algorithms.submodular.objective import ObjectiveOf
 from kcn_pyomo.algorithms.submodular.rounding import SwapRounding
-from kcn_pyomo.network.arrays import Floats, Mask
+from kcn_pyomo.arrays import Floats, Mask
 
 Step = Callable[[Floats], Floats]
 """The linear step: from weights to the vertex that is best for them."""

@@ -6,11 +6,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from kcn_pyomo.algorithms.problem import Problem
-from kcn_pyomo.algorithms.submodular.factorisation import Factorisation
-from kcn_pyomo.algorithms.submodular.moment_circuit import MomentCircuit
-from kcn_pyomo.algorithms.submodular.variance_tree import VarianceTree
-from kcn_pyomo.network.arrays import Floats
+from kcn_pyomo.algorithms.core.problem import Problem
+from kcn_pyomo.algorithms.submodular.moments import Factorisation, MomentCircuit, VarianceTree
+from kcn_pyomo.arrays import Floats
 
 Gradient = Callable[[Floats], Floats]
 

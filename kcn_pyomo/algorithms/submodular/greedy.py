@@ -10,10 +10,10 @@ The gains are those of `Objective.gains`, from one `Holding` that is kept up to 
 
 import numpy as np
 
-from kcn_pyomo.algorithms.coverage import Holding, Reach
-from kcn_pyomo.algorithms.search import Search
+from kcn_pyomo.algorithms.core.search import Search
 from kcn_pyomo.algorithms.submodular.objective import ObjectiveOf
-from kcn_pyomo.network.arrays import Floats, Ints, Mask
+from kcn_pyomo.arrays import Floats, Ints, Mask
+from kcn_pyomo.formulation.coverage import Holding, Reach
 
 _SMALLEST_POOL = 1024
 _POOLS_PER_PASS = 200

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from kcn_pyomo.blocks.compiled.model import CompiledModel
-from kcn_pyomo.blocks.compiled.subproblem import Subproblem
+from kcn_pyomo.arrays import Floats
 from kcn_pyomo.blocks.placement import PlacementBlockData
 from kcn_pyomo.engine.highs import HighsSession
 from kcn_pyomo.errors import InputError
-from kcn_pyomo.network.arrays import Floats
-from kcn_pyomo.network.forest import Forest
+from kcn_pyomo.formulation.forest import Forest
+from kcn_pyomo.milp.model import CompiledModel
+from kcn_pyomo.milp.subproblem import Subproblem
 
 NO_PLACEMENT = "No placement meets the model's constraints. Loosen or remove one."
 

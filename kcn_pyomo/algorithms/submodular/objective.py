@@ -7,18 +7,18 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kcn_pyomo.algorithms.coverage import Holding, Reach
-from kcn_pyomo.algorithms.methods import ContinuousGreedy
-from kcn_pyomo.algorithms.problem import Problem
-from kcn_pyomo.algorithms.projection import Projection
-from kcn_pyomo.algorithms.selection import best_fractions
+from kcn_pyomo.algorithms.core.methods import ContinuousGreedy
+from kcn_pyomo.algorithms.core.problem import Problem
 from kcn_pyomo.algorithms.submodular.gradients import sampling_gradient, series_gradient
 from kcn_pyomo.algorithms.submodular.rounding import dependent_rounding, pipage
+from kcn_pyomo.arrays import Floats, Ints, Mask, contains
+from kcn_pyomo.costs.named import Cost
 from kcn_pyomo.errors import InputError, warn
-from kcn_pyomo.network.arrays import Floats, Ints, Mask, contains
-from kcn_pyomo.network.costs.named import Cost
-from kcn_pyomo.network.costs.queues import SATURATED
+from kcn_pyomo.formulation.coverage import Holding, Reach
+from kcn_pyomo.knapsacks.fractional import best_fractions
+from kcn_pyomo.knapsacks.projection import Projection
 from kcn_pyomo.network.instance import Instance
+from kcn_pyomo.network.queues import SATURATED
 from kcn_pyomo.network.records import Placement
 
 Seed = np.random.Generator | int | None

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from kcn_pyomo.algorithms.coverage import Reach
-from kcn_pyomo.algorithms.problem import Problem
-from kcn_pyomo.algorithms.selection import best_per_node
-from kcn_pyomo.network.arrays import Floats, Ints, Mask, rank_in_group, sum_by
-from kcn_pyomo.network.compiled import Pairs
-from kcn_pyomo.network.forest import Forest
+from kcn_pyomo.algorithms.core.problem import Problem
+from kcn_pyomo.arrays import Floats, Ints, Mask, rank_in_group, sum_by
+from kcn_pyomo.formulation.coverage import Reach
+from kcn_pyomo.formulation.forest import Forest
+from kcn_pyomo.formulation.interface import Pairs
+from kcn_pyomo.knapsacks.fractional import best_per_node
 
 _WHOLE = 1e-9
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kcn_pyomo.network.arrays import Floats, Ints, Mask, sum_by
+from kcn_pyomo.arrays import Floats, Ints, Mask, sum_by
 
 _ENOUGH_ITEMS = 30  # with one count, to trust their number; fewer follow the log but are noisier
 _MOST_SMALL_COUNT = 10

@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from kcn_pyomo.arrays import Ints
 from kcn_pyomo.errors import check_count, warn
 from kcn_pyomo.io.demand.demand_table import DemandTable, PairRates
 from kcn_pyomo.io.importing.caches import capacities_of, room_on_a_path
@@ -16,7 +17,6 @@ from kcn_pyomo.io.text.options import FileOptions
 from kcn_pyomo.io.text.source import FilePath
 from kcn_pyomo.io.text.units import size_in_bits
 from kcn_pyomo.io.topologies.topology import Topology
-from kcn_pyomo.network.arrays import Ints
 from kcn_pyomo.network.instance import Instance
 from kcn_pyomo.network.records import Item, Node
 

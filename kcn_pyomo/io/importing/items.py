@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
+from kcn_pyomo.arrays import Ints
 from kcn_pyomo.errors import InputError, did_you_mean, located, some_of, warn
 from kcn_pyomo.io.demand.demand_table import DemandTable
 from kcn_pyomo.io.demand.headings import MOST_SIZE
@@ -12,7 +13,6 @@ from kcn_pyomo.io.text.options import FileOptions
 from kcn_pyomo.io.text.source import FilePath
 from kcn_pyomo.io.text.units import size_in_bytes
 from kcn_pyomo.io.topologies.topology import Topology
-from kcn_pyomo.network.arrays import Ints
 
 Sizes = FilePath | Mapping[str, int | str]
 """A table (item, size), or each item's bytes or size such as "2MB"."""

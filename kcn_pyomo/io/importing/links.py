@@ -8,7 +8,7 @@ import networkx as nx
 from kcn_pyomo.errors import InputError, check_choice, check_number, some_of, warn
 from kcn_pyomo.io.text.units import bits_per_second
 from kcn_pyomo.io.topologies.topology import Topology
-from kcn_pyomo.network.costs.queues import parse_queue
+from kcn_pyomo.network.queues import parse_queue
 from kcn_pyomo.network.records import Link
 
 Ends = tuple[str, str]

@@ -6,10 +6,10 @@ from contextlib import suppress
 import networkx as nx
 import numpy as np
 
+from kcn_pyomo.arrays import Floats, Ints, Mask, offsets, ranges, sum_by
 from kcn_pyomo.errors import InputError, located, warn
 from kcn_pyomo.io.demand.demand_table import DemandTable, PairRates
 from kcn_pyomo.io.topologies.topology import Topology
-from kcn_pyomo.network.arrays import Floats, Ints, Mask, offsets, ranges, sum_by
 from kcn_pyomo.network.records import Item
 
 

@@ -4,11 +4,11 @@ from itertools import count as numbers
 
 import numpy as np
 
+from kcn_pyomo.arrays import Floats, Ints, Mask, sum_by
 from kcn_pyomo.errors import InputError, warn
 from kcn_pyomo.io.demand.demand_table import MOST_PAIRS, DemandTable, PairRates
 from kcn_pyomo.io.demand.forecast import Counts, forecast
 from kcn_pyomo.io.importing.sources import Sources, server_sets
-from kcn_pyomo.network.arrays import Floats, Ints, Mask, sum_by
 from kcn_pyomo.network.records import Item
 
 UNSEEN = "(unseen)"

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import assume, given, settings
 
 import kcn_pyomo as kcn
-from kcn_pyomo.algorithms.search import Search
+from kcn_pyomo.algorithms.core.search import Search
 from kcn_pyomo.algorithms.submodular.gradients import series_gradient
 from kcn_pyomo.budget import Budget
 from tests import cases, oracle

@@ -1,0 +1,41 @@
+"""An instance and a cost, with the loads compiled when they are first needed."""
+
+from functools import cached_property
+
+from kcn_pyomo.costs.meter import Meter
+from kcn_pyomo.costs.named import Cost, link_costs
+from kcn_pyomo.formulation.compiling import Loads, compile_choices, compile_forest
+from kcn_pyomo.formulation.coverage import Coverage
+from kcn_pyomo.formulation.forest import Forest
+from kcn_pyomo.network.instance import Instance, tables_of
+
+
+class Problem:
+    def __init__(self, instance: Instance, cost: Cost) -> None:
+        self.instance, self.cost_function, self.tables = instance, cost, tables_of(instance)
+        self.link_costs = link_costs(self.tables, cost)
+        self.meter = Meter(self.tables, self.link_costs)
+        self.costs = self.meter.row_costs(self.link_costs)  # of the compiled loads' rows
+        self._coverage: Coverage | None = None
+
+    @cached_property
+    def forest(self) -> Forest:
+        """The loads on the requests' own paths, which are what the paper's methods know."""
+        return compile_forest(self.tables, self.meter).open_pairs(self.tables)
+
+    @cached_property
+    def compiled(self) -> Loads:
+        """The loads with every choice that there is. Bounds must come from these."""
+        if not len(self.tables.alternatives):
+            return self.forest
+        return compile_choices(self.tables, self.meter).open_pairs(self.tables)
+
+    @property
+    def coverage(self) -> Coverage:
+        return self.coverage_of(self.forest)
+
+    def coverage_of(self, forest: Forest) -> Coverage:
+        """The last one is kept, as the next call is mostly for the same forest."""
+        if self._coverage is None or self._coverage.forest is not forest:
+            self._coverage = Coverage(forest)
+        return self._coverage

@@ -1,0 +1,1 @@
+"""Dantzig-Wolfe decomposition by item, whose pricing problem is facility location."""

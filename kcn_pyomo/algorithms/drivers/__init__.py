@@ -1,0 +1,1 @@
+"""`solve`, `evaluate` and `stability`: which stages run, and when. Start with `solving.py`."""

@@ -1,0 +1,1 @@
+"""Primal heuristics, which offer placements and prove nothing: filling, and local search."""

@@ -1,0 +1,79 @@
+"""Filling free room, in a few passes over the loads: for a first placement, and for the last."""
+
+import numpy as np
+
+from kcn_pyomo.algorithms.core.search import Search
+from kcn_pyomo.arrays import Floats, Ints, Mask, numbered
+from kcn_pyomo.formulation.choices import Choices
+from kcn_pyomo.formulation.compiling import Loads
+from kcn_pyomo.formulation.forest import Forest
+from kcn_pyomo.formulation.ranking import as_forest
+from kcn_pyomo.knapsacks.fractional import best_per_node
+
+_MOST_WAVES = 4  # each costs a pass; nodes of one wave may pick the same items, to be mended later
+_MOST_REROUTINGS = 4
+
+
+def first_placement(search: Search) -> Mask:
+    """Fill the caches from the sources upwards, each with what the ones below it let through.
+
+    On a chain that is optimal.
+    """
+    slope = search.prices()
+    forest = as_forest(search.compiled, slope)
+    wave, held = forest.spread(_waves(forest)), np.zeros(forest.size, dtype=bool)
+    for turn in range(int(wave.max(initial=0)) + 1):
+        z = forest.misses(held)
+        if forest is search.compiled:
+            slope = search.costs.tangents(np.minimum(forest.loads(z), 0.95)).slope
+        held = best_per_node(forest, forest.savings(held, z, slope) * (wave == turn), held)
+    return filled(forest, held, slope)
+
+
+def filled(forest: Forest, held: Mask, slope: Floats, *, drop: bool = True) -> Mask:
+    """Drop what no request reaches, and add until nothing that fits would lower the cost."""
+    while True:
+        z = forest.misses(held)
+        held = held & forest.reached(z) if drop else held
+        if not (forest.fit_in(*forest.left(held)) & ~held).any():
+            return held
+        more = best_per_node(forest, forest.savings(held, z, slope), held)
+        if (more == held).all():
+            return held
+        held = more
+
+
+def fill_incumbent(search: Search) -> None:
+    """Leave no item unused, and no room free that could lower the cost."""
+    compiled: Loads = search.compiled
+    if not isinstance(compiled, Choices):
+        held = search.best_in(compiled)
+        more = filled(compiled, held, search.prices())
+        if (more & ~held).any():
+            search.offer(compiled.placement_keys(more))
+        if (more != held).any():
+            search.drop_unused_items()
+        return
+    for _ in range(_MOST_REROUTINGS):
+        search.drop_unused_items()
+        held, cost = search.best_in(compiled), search.cost
+        if not (compiled.fit_in(*compiled.left(held)) & ~held).any():
+            return
+        more = filled(as_forest(compiled, search.prices()), held, search.prices(), drop=False)
+        if (more == held).all():
+            return
+        search.offer(compiled.placement_keys(more))
+        if search.cost == cost:
+            break
+    search.drop_unused_items()
+
+
+def _waves(forest: Forest) -> Ints:
+    """Nodes in order of the most hops at which they see a request: in a tree, children first."""
+    height = np.zeros(len(forest.room), dtype=np.int64)
+    for shard in forest.shards:
+        for depth, level in enumerate(shard.levels):
+            nodes = forest.node[forest.variable[level]]
+            height[nodes] = np.maximum(height[nodes], depth)
+    heights, rank = numbered(height)
+    return rank * min(len(heights), _MOST_WAVES) // max(len(heights), 1)

@@ -1,0 +1,179 @@
+"""Improve a placement one cache at a time, by swapping items in and out."""
+
+from collections.abc import Iterator
+from itertools import takewhile
+
+import numpy as np
+
+from kcn_pyomo.algorithms.core.search import Search
+from kcn_pyomo.arrays import Floats, Ints, Mask, numbered, sum_by
+from kcn_pyomo.costs.link_costs import LinkCosts
+from kcn_pyomo.formulation.compiling import Loads
+from kcn_pyomo.formulation.coverage import Coverage, Holding, Reach
+from kcn_pyomo.formulation.interface import Pairs
+from kcn_pyomo.formulation.ranking import anchored, as_forest
+from kcn_pyomo.knapsacks.fractional import room_prices
+from kcn_pyomo.knapsacks.whole import best_knapsacks
+
+_KNEE = 1 - 1e-6
+_MOST_SWEEPS = 20
+_TIE = 1e-12  # of the cost: above rounding, and below any gap
+_LOYALTIES = (0.0, 0.02, 0.1)  # what a held item's value is raised by, in successive tries
+
+
+class _PenalisedCosts:
+    """The costs, going on as a steep line past a load of 1, so that swaps head for stability."""
+
+    def __init__(self, costs: LinkCosts, peak_load: Floats) -> None:
+        self._costs = costs
+        self._penalty = 0.0
+        if peak_load.max(initial=0.0) > _KNEE:
+            steepest = costs.tangents(np.minimum(peak_load, _KNEE)).slope.max()
+            usual = costs.value(np.minimum(peak_load, 0.9)).sum()
+            self._penalty = float(max(steepest, 1e9 * usual)) or 1.0
+
+    def value(self, load: Floats, links: Ints | None = None) -> Floats:
+        below = np.minimum(np.maximum(load, 0.0), _KNEE)
+        value = self._costs.value(below, links)
+        return value + self._penalty * np.maximum(load - _KNEE, 0.0) if self._penalty else value
+
+    def slope(self, load: Floats) -> Floats:
+        slope = self._costs.tangents(np.clip(load, 0.0, _KNEE)).slope
+        return np.where(load > _KNEE, self._penalty, slope)
+
+
+def improve(
+    search: Search,
+    held: Mask,
+    compiled: Loads | None = None,
+    at: tuple[Floats, Floats] | None = None,
+) -> None:
+    """Sweep over the caches until a sweep gains next to nothing, and offer the result.
+
+    `held` is over `compiled`, by default the search's. With a choice of route, requests choose at
+    the rows' prices and loads in `at`, by default those of the incumbent.
+    """
+    compiled = search.compiled if compiled is None else compiled
+    slope, load = at or (search.prices(), search.load)
+
+    def set_up() -> tuple[Coverage, Holding]:
+        forest = as_forest(compiled, slope)
+        if forest is not compiled:
+            forest = anchored(forest, held, load)
+        return (coverage := search.coverage_of(forest)), Holding(coverage, held)
+
+    if ready := search.budget.attempt(set_up):
+        coverage, holding = ready
+        costs = _PenalisedCosts(search.costs, compiled.peak_load)
+        for _ in range(_MOST_SWEEPS):
+            saved = _sweep(search, coverage, holding, costs)
+            if saved <= search.target_gap / 20 * costs.value(holding.load).sum():
+                break
+        held = holding.held
+    search.offer(compiled.placement_keys(held), slope if at else None)
+
+
+def _sweep(search: Search, coverage: Coverage, holding: Holding, costs: _PenalisedCosts) -> float:
+    forest, held = coverage.forest, holding.held
+    # Among equal placements, what is in the cache now should stay.
+    bonus = ~forest.fetched * (_TIE * costs.value(holding.load).sum())
+    # By convexity, a swap that does not pay on the linearised cost does not pay at all.
+    worth = forest.savings(held, forest.misses(held), costs.slope(holding.load)) + bonus
+    if not forest.counts_slots:
+        return _repack(search, coverage, holding, costs, worth, bonus)
+    free = forest.slots - np.bincount(forest.node[held], minlength=len(forest.slots))
+    weakest_in = forest.per_node(np.where(held, worth, np.inf), np.minimum)
+    weakest_in[free > 0] = 0.0
+    strongest_out = forest.per_node(np.where(held, 0.0, worth), np.maximum)
+    hopeful = np.where(
+        held, worth < forest.spread(strongest_out), worth > forest.spread(weakest_in)
+    )
+    saved = 0.0
+    for node, variables in _by_node(search, forest, hopeful):
+        saved += _swap(holding, coverage.reach(variables), costs, free[node], bonus[variables])
+    return saved
+
+
+def _by_node(search: Search, pairs: Pairs, among: Mask) -> Iterator[tuple[int, Ints]]:
+    variables = np.flatnonzero(among)
+    nodes, first = np.unique(pairs.node[variables], return_index=True)
+    groups = zip(nodes.tolist(), np.split(variables, first)[1:], strict=True)
+    return takewhile(lambda _: not search.budget.spent, groups)
+
+
+def _swap(
+    holding: Holding, reach: Reach, costs: _PenalisedCosts, free: int, bonus: Floats
+) -> float:
+    """Exchange the node's least useful items for the most useful others. Return the saving."""
+    shifts, held = holding.shifts(reach), holding.held[reach.variables]
+    bonus = np.where(held, -bonus, bonus)
+    rise = -holding.gains(reach, shifts, costs) - bonus
+    order = np.argsort(rise, kind="stable")
+    entering, leaving = order[~held[order] & (rise[order] < 0)], order[held[order]]
+    pairs = min(len(entering), free + len(leaving))
+    loss = np.concatenate((np.zeros(min(free, pairs)), rise[leaving]))[:pairs]
+    # Items that share links are worth more together than apart, so try even a doubtful swap.
+    count = min(pairs, max(1, int((rise[entering[:pairs]] + loss < 0).sum())))
+    while count:
+        flipped = np.zeros(len(held), dtype=bool)
+        flipped[entering[:count]] = flipped[leaving[: max(count - free, 0)]] = True
+        if saved := _flip_if_it_pays(holding, reach, costs, shifts, flipped, bonus):
+            return saved
+        count //= 2
+    return 0.0
+
+
+def _repack(
+    search: Search,
+    coverage: Coverage,
+    holding: Holding,
+    costs: _PenalisedCosts,
+    worth: Floats,
+    bonus: Floats,
+) -> float:
+    """Let each cache in turn take its best knapsack, at the exact value of each item alone."""
+    forest, held = coverage.forest, holding.held
+    prices = room_prices(forest, worth)[0]
+    # A better knapsack differs from the fractional one by reduced costs that add up to less.
+    slack = prices.most(forest, worth) - forest.per_node(worth * held)
+    reduced = worth - prices.charge(forest)
+    hopeful = (np.where(held, reduced, -reduced) < forest.spread(slack)) & (held | (worth > 0))
+    room, refill = forest.left(held & ~hopeful)
+    saved = 0.0
+    for node, variables in _by_node(search, forest, hopeful):
+        reach, had = coverage.reach(variables), held[variables]
+        shifts, sign = holding.shifts(reach), np.where(had, -1.0, 1.0)
+        value = sign * holding.gains(reach, shifts, costs) + bonus[variables]
+        size, fetched = forest.item_size[variables], forest.fetched[variables]
+        limits = room[node : node + 1], refill[node : node + 1]
+        cache = Pairs(variables, np.zeros_like(variables), size, fetched, *limits, variables[:0])
+        # The values of several changes do not quite add up. If they mislead, change fewer.
+        for loyalty in _LOYALTIES:
+            flipped = best_knapsacks(cache, value * (1 + loyalty * had)) != had
+            if not flipped.any():
+                break
+            if gain := _flip_if_it_pays(
+                holding, reach, costs, shifts, flipped, sign * bonus[variables]
+            ):
+                saved += gain
+                break
+    return saved
+
+
+def _flip_if_it_pays(
+    holding: Holding,
+    reach: Reach,
+    costs: _PenalisedCosts,
+    shifts: Floats,
+    flipped: Mask,
+    bonus: Floats,
+) -> float:
+    touched, link = numbered(reach.group_link)
+    before = costs.value(holding.load[touched], touched)
+    moved = sum_by(link, shifts * flipped[reach.group_owner], len(touched))
+    after = costs.value(holding.load[touched] + moved, touched)
+    saved = float((before - after).sum() + bonus[flipped].sum())
+    if saved <= 1e-13 * before.sum():
+        return 0.0
+    holding.flip(reach, flipped, shifts)
+    return saved

@@ -1,0 +1,141 @@
+"""The convex relaxation by preconditioned primal-dual steps, in linear time and memory per step.
+
+    minimise  sum over links of C(load),   loads = B z,   over fractional x and the z that it allows
+
+The links are priced at tangents that follow their loads. Nothing here needs to converge for the
+answer to be right: `lagrangian_bound` makes a valid bound of any iterate.
+"""
+
+import copy
+
+import numpy as np
+
+from kcn_pyomo.algorithms.lagrangian.bound import LagrangianBound, lagrangian_bound
+from kcn_pyomo.arrays import Floats, Mask
+from kcn_pyomo.costs.link_costs import Lines, LinkCosts
+from kcn_pyomo.formulation.compiling import Loads
+from kcn_pyomo.formulation.multipliers import first_state, multipliers, restricted_state
+from kcn_pyomo.knapsacks.fractional import best_per_node, room_prices
+from kcn_pyomo.knapsacks.projection import Packings, Projection
+from kcn_pyomo.network.queues import SATURATED
+
+# Halving or doubling any of these changes the number of steps needed by little.
+_PACE = 0.3  # the share of the way to its load that a link's point first moves
+_STEPS_TO_HALF_PACE = 100
+_STEPS_PER_RESCALING = 5
+_PACKED_PACE = 0.1  # of the multipliers, among whole knapsacks; x moves faster by as much
+_DECIDED = 0.03  # the share by which a whole variable's worth must differ from its room's price
+
+
+class LinkPrices:
+    """Each link's tangent at `point`, steepened by the multiplier of its "load <= 1"."""
+
+    def __init__(self, costs: LinkCosts, point: Floats, peak_load: Floats) -> None:
+        self.costs, self.point, self._can_overload = costs, point, peak_load >= SATURATED
+        self._multiplier = np.zeros(len(point))
+        self.lines = costs.tangents(point)
+
+    def follow(self, load: Floats, pace: float) -> None:
+        # Slopes are steep near 1, so a point moves by at most a share of its distance from there.
+        room = 1 - self.point
+        move = np.clip(load - self.point, -room, room / 2)
+        self.point = np.minimum(self.point + pace * move, 1 - 1e-7)
+        if self._can_overload.any():
+            slope = self.lines.slope
+            scale = np.maximum(slope, 1e-3 * slope[self._can_overload].max() or slope.max() or 1.0)
+            change = pace / 2 * scale * np.clip(load - 1, -1, 1)
+            self._multiplier = np.clip(self._multiplier + change, 0.0, 1e100) * self._can_overload
+        tangents = self.costs.tangents(self.point)
+        self.lines = Lines(tangents.intercept - self._multiplier, tangents.slope + self._multiplier)
+
+
+class PDHG:
+    """`x` is a fractional placement over `compiled`."""
+
+    def __init__(
+        self, compiled: Loads, links: LinkPrices, x: Floats, state: Floats, steps: int = 0
+    ) -> None:
+        self.compiled, self.links, self.x, self.steps = compiled, links, x, steps
+        self.multipliers = multipliers(compiled, x, state)
+        self._project = Projection(compiled)
+        self.worth = self._rescale()
+        self.charge = np.empty(0)  # in a fork: what each variable's room was worth at the start
+        self.packings: Packings | None = None  # with these, x is a mix of whole knapsacks
+
+    @classmethod
+    def cold(cls, compiled: Loads, costs: LinkCosts) -> "PDHG":
+        """Each cache starts with what would be best if it were the only one."""
+        point = np.minimum((compiled.base_load + compiled.peak_load) / 2, 0.5)
+        links, nothing = LinkPrices(costs, point, compiled.peak_load), np.zeros(compiled.size)
+        state = first_state(compiled, nothing > 0, links.lines.slope)
+        held = best_per_node(
+            compiled, multipliers(compiled, nothing, state).worth(links.lines.slope)
+        )
+        state = first_state(compiled, held, links.lines.slope)
+        return cls(compiled, links, held.astype(np.float64), state)
+
+    def fork(self, free: Mask | None = None, ones: Mask | None = None) -> "PDHG":
+        """A copy for a push, whose steps leave this one as it is; or one over the `free` pairs."""
+        whole, slope = self.compiled, self.links.lines.slope
+        part, kept = whole, np.arange(whole.size)
+        state = self.multipliers.state_on(whole, np.arange(whole.term_count), slope)
+        if free is not None:
+            part, heir = whole.restriction(free, ones)
+            state = restricted_state(whole, part, state, heir, slope)
+            kept = np.searchsorted(whole.keys, part.keys)
+        fork = PDHG(part, copy.copy(self.links), self.x[kept], state, self.steps)
+        charge = room_prices(whole, self.worth)[0].charge(whole) if free is None else self.charge
+        fork.worth, fork.charge = self.worth[kept], charge[kept]
+        fork.packings = self.packings and self.packings.on(part)
+        return fork
+
+    def undecided(self, push: float) -> "PDHG":
+        """A fork without the pairs that are whole, and that this push will keep so."""
+        worth = self._pushed(push)
+        ones = (self.x >= 1) & (worth > (1 + _DECIDED) * self.charge)
+        ones = best_per_node(self.compiled, worth * ones)  # the projection may overfill a little
+        return self.fork((self.x > 0) | (worth >= (1 - _DECIDED) * self.charge), ones)
+
+    def step(self, push: float = 0.0) -> None:
+        """`push` rewards each variable for being whole, as a share of the price of its room."""
+        worth = self._reprice(push)
+        if self.packings:
+            size = self._step_size / _PACKED_PACE
+            self.x = self.packings(self.x + size * worth, size)
+            self.multipliers.follow(self.x, _PACKED_PACE)
+        else:
+            self.x = self._project(self.x + self._step_size * worth, self._step_size)
+            self.multipliers.follow(self.x)
+
+    def bound(self) -> LagrangianBound:
+        """It bounds the placements of `compiled`, and no others."""
+        lines = self.links.lines
+        return lagrangian_bound(self.compiled, lines, self.multipliers.duals(lines.slope))
+
+    def value(self) -> float:
+        """The cost of the iterate, which nears the best bound that the steps can reach."""
+        return self.links.costs.total(self.multipliers.load)
+
+    def rounded(self) -> Mask:
+        """Each node's largest fractions, with ties going to the item that is worth more."""
+        size = self.compiled.item_size
+        density = self.worth / size
+        return best_per_node(
+            self.compiled, (self.x + 1e-6 * density / (density.max(initial=0.0) or 1.0)) * size
+        )
+
+    def _reprice(self, push: float) -> Floats:
+        self.steps += 1
+        self.links.follow(self.multipliers.load, _PACE / (1 + self.steps / _STEPS_TO_HALF_PACE))
+        if self.steps < 10 or self.steps % _STEPS_PER_RESCALING == 0:
+            self._rescale()
+        self.worth = self.multipliers.worth(self.links.lines.slope)
+        return self._pushed(push)
+
+    def _pushed(self, push: float) -> Floats:
+        return self.worth + push * self.charge * (self.x - 0.5) if push else self.worth
+
+    def _rescale(self) -> Floats:
+        most = self.multipliers.rescale(self.links.lines.slope)
+        self._step_size = 1 / np.maximum(most, max(1e-30 * most.max(initial=0.0), 1e-200))
+        return most

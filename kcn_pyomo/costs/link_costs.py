@@ -1,0 +1,83 @@
+"""What every cost looks like to the methods: a convex, non-decreasing curve per link."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from kcn_pyomo.arrays import Floats, Ints, Mask
+from kcn_pyomo.network.queues import SATURATED, Queues
+
+
+class Lines(NamedTuple):
+    """Lines `intercept + slope * load`, each at or below its link's cost at every stable load."""
+
+    intercept: Floats
+    slope: Floats
+
+
+class LinkCosts(ABC):
+    """`load[k]` is a load below 1 on link `links[k]`; without `links`, on link k.
+
+    The curves leave out what is linear in the traffic: besides, a link costs `per_object` for each
+    object that it carries in a second (latency), and `per_size` for each unit of size (price).
+    """
+
+    def __init__(self, queues: Queues) -> None:
+        self.queues = queues
+        self.per_object, self.per_size = np.zeros((2, len(queues)))
+
+    @abstractmethod
+    def value(self, load: Floats, links: Ints | None = None) -> Floats:
+        """The cost of each link."""
+
+    @abstractmethod
+    def taylor(self, load: Floats, order: int, links: Ints | None = None) -> Floats:
+        """Taylor coefficients 0 to `order` about the loads, along the first axis."""
+
+    @abstractmethod
+    def tangents(self, load: Floats, links: Ints | None = None) -> Lines:
+        """Lines that touch the cost at the loads."""
+
+    def idle(self) -> Floats:
+        """The least that each link can cost."""
+        return self.value(np.zeros(len(self.queues)))
+
+    def per_link(self, load: Floats) -> Floats:
+        """`value`, and infinity where a link is unstable."""
+        stable = load < SATURATED
+        return np.where(stable, self.value(np.where(stable, load, 0.0)), np.inf)
+
+    def total(self, load: Floats) -> float:
+        return float(self.per_link(load).sum())
+
+
+_EXACT = 1e-13  # well inside the margin between SATURATED and 1
+
+
+def stable_ceiling(base: float, parts: Floats) -> float:
+    """An upper bound on `base` plus any subset of `parts` that stays below a load of 1.
+
+    No solver can tell "below 1" from "at most 1". But whole-number rates give loads on a grid, and
+    then the last grid point under 1 is a valid bound that keeps solvers well away from it.
+    """
+    parts = np.unique(parts[(parts > 0) & (base + parts < 1)])
+    if len(parts) == 0:
+        return min(base, 1.0)
+    for divisor in range(1, 101 if len(parts) < 1000 else 2):
+        step = parts[0] / divisor
+        if (np.abs(np.round(parts / step) * step - parts) <= _EXACT * parts).all():
+            steps = np.ceil((1 - 2 * _EXACT - base) / step) - 1
+            return min(float(base + steps * step) + 2 * _EXACT, 1.0)
+    return 1.0
+
+
+def bracket(holds: Callable[[Floats], Mask], top: Floats) -> tuple[Floats, Floats]:
+    """Per link, two close loads in [0, top]: `holds` is true up to one and false from the other."""
+    low, high = np.zeros(len(top)), np.minimum(top, SATURATED)
+    for _ in range(42):
+        middle = (low + high) / 2
+        below = holds(middle)
+        low, high = np.where(below, middle, low), np.where(below, high, middle)
+    return low, high

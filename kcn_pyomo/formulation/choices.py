@@ -1,0 +1,331 @@
+"""The loads of requests that have a choice of route.
+
+An option is a node that may answer a request, with the path there. Its term z_o is the share of the
+request that takes it:
+
+    sum of z_o over a request's options = 1
+    sum of z_o over a request's options at node v <= x[v, its item]       (the request's claim on v)
+
+On one path this is the forest's model, with each option's share the drop in `miss` at its node.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from kcn_pyomo.arrays import (
+    Floats,
+    Ints,
+    Mask,
+    SparseMatrix,
+    numbered,
+    offsets,
+    ranges,
+    running_totals,
+    sum_by,
+)
+from kcn_pyomo.costs.meter import Meter
+from kcn_pyomo.evaluation.streams import Streams
+from kcn_pyomo.formulation.interface import Formulation, Linking
+from kcn_pyomo.network.links import LinkTable
+from kcn_pyomo.network.routing import Routes
+
+
+@dataclass(frozen=True, eq=False)
+class Prefixes:
+    """Prefix p is the first `hop_count[p]` hops of `route[p]`, and ends at `node[p]`.
+
+    They are numbered depth-first, so those that go on from p are `p + 1 : beyond[p]`.
+    """
+
+    routes: Routes
+    route: Ints
+    hop_count: Ints
+    node: Ints
+    beyond: Ints
+    per_object: SparseMatrix  # prefixes x rows: the loads of one object a second
+    per_size: SparseMatrix  # and those of one unit of size a second
+    along: Ints  # route r's prefixes, shortest first, start at `first(r)`
+
+    def __len__(self) -> int:
+        return len(self.node)
+
+    def first(self, route: Ints) -> Ints:
+        return self.routes.start[route] + route
+
+
+def prefixes_of(routes: Routes, links: LinkTable, meter: Meter) -> Prefixes:
+    first = routes.start[:-1] + np.arange(len(routes))
+    along = np.empty(len(routes.links) + len(routes), dtype=np.int64)
+    # First by depth, with the children of a prefix side by side.
+    roots, along[first] = numbered(routes.source)
+    parents, moving, count = [np.full(len(roots), -1)], np.arange(len(routes)), len(roots)
+    while len(moving := moving[routes.hop_count[moving] >= len(parents)]):
+        at, link = (
+            first[moving] + len(parents),
+            routes.links[routes.start[moving] + len(parents) - 1],
+        )
+        steps, step = numbered(along[at - 1] * len(links) + link)
+        along[at] = count + step
+        parents.append(steps // len(links))
+        count += len(steps)
+    ends = offsets(np.array([len(level) for level in parents]))
+    levels = [(slice(*ends[at : at + 2]), parent) for at, parent in enumerate(parents)]
+    size, number = np.ones(count, dtype=np.int64), np.full(count + 1, -1)
+    for level, parent in reversed(levels[1:]):
+        np.add.at(size, parent, size[level].copy())
+    for level, parent in levels:
+        number[level] = number[parent] + 1 + running_totals(size[level], parent + 1) - size[level]
+    along = number[along]
+
+    route, hop_count, beyond = np.empty((3, count), dtype=np.int64)
+    beyond[number[:-1]] = number[:-1] + size
+    route[along] = np.repeat(np.arange(len(routes)), routes.hop_count + 1)
+    hop_count[along] = np.arange(len(along)) - np.repeat(first, routes.hop_count + 1)
+    paths = routes.prefixes(route, hop_count)
+    owner = np.repeat(np.arange(count), hop_count)
+    one, zero = np.ones(len(owner)), np.zeros(len(owner))
+    per_object, per_size = (
+        sparse.csr_array((load, (owner[hop], row)), shape=(count, len(meter)))
+        for hop, row, load in (
+            meter.read(paths.links, one, zero),
+            meter.read(paths.links, zero, one),
+        )
+    )
+    return Prefixes(
+        routes, route, hop_count, paths.ends(links), beyond, per_object, per_size, along
+    )
+
+
+_NEGLIGIBLE_SHARE = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class Choices(Formulation):
+    """A commodity is a request, or several that have the same options.
+
+    Options are sorted by commodity and then by prefix. One whose node is sure to have the item,
+    such as a server, has the variable -1.
+    """
+
+    prefixes: Prefixes
+    prefix: Ints  # per option
+    variable: Ints  # per option
+    start: Ints  # the options of commodity c are start[c] : start[c + 1]
+    rate: Floats  # per commodity
+    volume: Floats  # per commodity: size per second
+    size_class: Ints  # per commodity: those that differ here prefer different paths
+    requests: Ints  # those that leave their source, by position in the instance
+    own_prefix: Ints  # per request: the whole of its own path
+    commodity_of: Ints  # per request
+
+    @property
+    def term_count(self) -> int:
+        return len(self.prefix)
+
+    @cached_property
+    def commodity(self) -> Ints:
+        """Per option."""
+        return np.repeat(np.arange(len(self.rate)), np.diff(self.start))
+
+    @cached_property
+    def sure(self) -> Ints:
+        """The options that need no copy to be placed."""
+        return np.flatnonzero(self.variable < 0)
+
+    @cached_property
+    def claims(self) -> tuple[Ints, Ints, Ints]:
+        """Each option's claim, or -1; and each claim's commodity and variable."""
+        cached = np.flatnonzero(self.variable >= 0)
+        claim = np.full(self.term_count, -1)
+        pairs, claim[cached] = numbered(self.commodity[cached] * self.size + self.variable[cached])
+        return claim, *np.divmod(pairs, max(self.size, 1))
+
+    @cached_property
+    def beyond(self) -> Ints:
+        """The options that go on past option o's node are `o + 1 : beyond[o]`."""
+        origin = self.commodity * (len(self.prefixes) + 1)
+        return np.searchsorted(origin + self.prefix, origin + self.prefixes.beyond[self.prefix])
+
+    @cached_property
+    def matrix(self) -> SparseMatrix:
+        return self.columns(np.arange(self.term_count))
+
+    @cached_property
+    def peak_load(self) -> Floats:
+        whole_paths = self.beyond == np.arange(self.term_count) + 1
+        on_every_path = self.loads(whole_paths.astype(np.float64))
+        meter = self.meter
+        all_traffic = meter.per_object * self.rate.sum() + self.volume.sum() / meter.throughput
+        return np.minimum(on_every_path, self.base_load + all_traffic)
+
+    def columns(self, options: Ints) -> SparseMatrix:
+        """These options' columns of B."""
+        prefixes, prefix, commodity = self.prefixes, self.prefix[options], self.commodity[options]
+        by_size = sparse.diags_array(self.volume[commodity]) @ prefixes.per_size[prefix]
+        by_object = sparse.diags_array(self.rate[commodity]) @ prefixes.per_object[prefix]
+        return (by_size + by_object).T.tocsc()
+
+    def group_loads(self, taken: Ints, group: Ints, groups: int) -> SparseMatrix:
+        """A column for each group of commodities, when each commodity takes this option."""
+        cells, shape = (group, self.prefix[taken]), (groups, len(self.prefixes))
+        first, *rest = (
+            sparse.csr_array((a[taken], cells), shape) @ per for a, per in self._amounts
+        )
+        return sum(rest, first).T.tocsc()
+
+    def loads(self, z: Floats) -> Floats:
+        load = self.base_load
+        for amount, per_unit in self._amounts:
+            load = load + sum_by(self.prefix, z * amount, len(self.prefixes)) @ per_unit
+        return load
+
+    def term_weights(self, row_weights: Floats) -> Floats:
+        """Each path is priced once, however many items take it."""
+        first, *rest = (a * (per_unit @ row_weights)[self.prefix] for a, per_unit in self._amounts)
+        return sum(rest, first)
+
+    def least(self, values: Floats) -> Floats:
+        """The least value among each commodity's options."""
+        return np.minimum.reduceat(values, self.start[:-1])
+
+    def server_price(self, price: Floats) -> Floats:
+        """What each commodity pays if no more copies are placed."""
+        return np.minimum.reduceat(price[self.sure], self._first_sure)
+
+    def cheapest(self, price: Floats) -> Ints:
+        """Each commodity's cheapest option. Ties go to its own path, and then to the first."""
+        tied = np.flatnonzero(price <= self.least(price)[self.commodity])
+        own = np.empty(len(self.rate), dtype=np.int64)
+        own[self.commodity_of] = self.own_prefix
+        detour = ~self._leads_to(self.prefix[tied], own[self.commodity[tied]])
+        first = np.searchsorted(tied, self.start[:-1])
+        return np.minimum.reduceat(tied + detour * self.term_count, first) % max(self.term_count, 1)
+
+    def cheapest_with(self, held: Mask, price: Floats) -> Ints:
+        """As `cheapest`, among the options that end at a server or at a copy that is `held`."""
+        return self.cheapest(np.where(np.append(held, True)[self.variable], price, np.inf))
+
+    def streams(self, z: Floats) -> Streams:
+        """The streams of the requests that, at these shares, leave their own path."""
+        taken = np.flatnonzero(z > _NEGLIGIBLE_SHARE)
+        share = (
+            z[taken]
+            / sum_by(self.commodity[taken], z[taken], len(self.rate))[self.commodity[taken]]
+        )
+        start = np.searchsorted(taken, self.start)
+        counts = np.diff(start)[self.commodity_of]
+        member = np.repeat(np.arange(len(counts)), counts)
+        at = ranges(start[self.commodity_of], counts)
+        prefix, prefixes = self.prefix[taken[at]], self.prefixes
+        listed = (counts[member] > 1) | ~self._leads_to(prefix, self.own_prefix[member])
+        member, at, prefix = member[listed], at[listed], prefix[listed]
+        way = prefixes.route[prefix], prefixes.hop_count[prefix], prefixes.routes
+        return Streams(self.requests[member], share[at], *way)
+
+    def linking(self) -> Linking:
+        """One row for each claim, and then one for each commodity: its shares add up to 1."""
+        claim, _, variable = self.claims
+        count, cached = len(variable), np.flatnonzero(claim >= 0)
+        return Linking(
+            sparse.vstack(
+                (-_ones(claim[cached], cached, count, self.term_count), self._sums), "csr"
+            ),
+            _ones(np.arange(count), variable, count + len(self.rate), self.size),
+            np.append(np.zeros(count), np.ones(len(self.rate))),
+        )
+
+    def capping(self) -> Linking:
+        """For each claim, nothing goes on past a copy; and no shares add up to more than 1."""
+        claim, _, variable = self.claims
+        count, cached = len(variable), np.flatnonzero(claim >= 0)
+        sizes = self.beyond[cached] - cached - 1
+        past = _ones(
+            np.repeat(claim[cached], sizes), ranges(cached + 1, sizes), count, self.term_count
+        )
+        passed = np.append(np.diff(past.indptr) > 0, np.ones(len(self.rate), dtype=bool))
+        return Linking(
+            -sparse.vstack((past, self._sums), "csr")[passed],
+            -_ones(np.arange(count), variable, len(passed), self.size)[passed],
+            np.full(np.count_nonzero(passed), -1.0),
+        )
+
+    def restricted(self, free: Mask, ones: Mask | None = None) -> Self:
+        return super().restricted(free, ones).merged()
+
+    def merged(self) -> Self:
+        """The same loads, with one commodity for all those that cannot be told apart."""
+        if not len(self.rate):
+            return self
+        counts, every = np.diff(self.start), np.arange(len(self.rate))
+        # Equal options give equal sums of random numbers. A chance match is caught below.
+        noise = np.random.default_rng(0).integers(2**62, size=len(self.prefixes) + self.size + 1)
+        marks = noise[self.prefix] * noise[len(self.prefixes) + 1 + self.variable]
+        mark = np.add.reduceat(marks, self.start[:-1]) + self.size_class
+        _, first, kind = np.unique(mark, return_index=True, return_inverse=True)
+        twin = first[kind]
+        twin = np.where(
+            (counts[twin] == counts) & (self.size_class[twin] == self.size_class), twin, every
+        )
+        match = ranges(self.start[twin], counts)
+        same = (self.prefix[match] == self.prefix) & (self.variable[match] == self.variable)
+        kept, number = numbered(
+            np.where(np.logical_and.reduceat(same, self.start[:-1]), twin, every)
+        )
+        options = ranges(self.start[kept], counts[kept])
+        return dataclasses.replace(
+            self,
+            prefix=self.prefix[options],
+            variable=self.variable[options],
+            start=offsets(counts[kept]),
+            rate=sum_by(number, self.rate, len(kept)),
+            volume=sum_by(number, self.volume, len(kept)),
+            size_class=self.size_class[kept],
+            commodity_of=number[self.commodity_of],
+        )
+
+    @cached_property
+    def _amounts(self) -> list[tuple[Floats, SparseMatrix]]:
+        amounts = [(self.volume[self.commodity], self.prefixes.per_size)]
+        if self.prefixes.per_object.nnz:
+            amounts.append((self.rate[self.commodity], self.prefixes.per_object))
+        return amounts
+
+    @cached_property
+    def _first_sure(self) -> Ints:
+        return np.searchsorted(self.sure, self.start[:-1])
+
+    @property
+    def _sums(self) -> SparseMatrix:
+        return _ones(self.commodity, np.arange(self.term_count), len(self.rate), self.term_count)
+
+    def _leads_to(self, prefix: Ints, longer: Ints) -> Mask:
+        return (prefix <= longer) & (longer < self.prefixes.beyond[prefix])
+
+    def _without(self, free: Mask, ones: Mask) -> tuple[Self, Ints]:
+        sure = np.append(ones, True)[self.variable]
+        kept = sure | np.append(free, False)[self.variable]
+        if ones.any():  # no request goes on past a node that has its item
+            stopped_until = np.maximum.accumulate(np.where(sure, self.beyond, 0))
+            kept[1:] &= stopped_until[:-1] <= np.arange(1, self.term_count)
+        options, used = np.flatnonzero(kept), np.zeros(self.size + 1, dtype=bool)
+        variable = np.where(sure, -1, self.variable)[options]
+        used[variable] = True
+        choices = dataclasses.replace(
+            self,
+            **self.subset(used[:-1], ones).fields(),
+            prefix=self.prefix[options],
+            variable=np.append(np.cumsum(used[:-1]) - 1, -1)[variable],
+            start=np.searchsorted(options, self.start),
+        )
+        return choices, np.where(kept, np.cumsum(kept) - 1, -1)
+
+
+def _ones(rows: Ints, columns: Ints, height: int, width: int) -> SparseMatrix:
+    return sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(height, width))

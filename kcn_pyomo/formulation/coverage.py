@@ -1,0 +1,109 @@
+"""Which traffic each variable can remove, for methods that change a few variables at a time."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from kcn_pyomo.arrays import Floats, Ints, Mask, numbered, offsets, ranges, sum_by
+from kcn_pyomo.formulation.forest import Forest
+
+
+class Priced(Protocol):
+    def value(self, load: Floats, links: Ints | None = None) -> Floats: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Reach:
+    """The streams that some variables cover, grouped by variable and link.
+
+    `owner` and `group_owner` are positions in `variables`.
+    """
+
+    variables: Ints
+    stream: Ints  # per covered stream
+    owner: Ints  # per covered stream
+    load: Floats  # per covered stream
+    group: Ints  # per covered stream
+    group_owner: Ints
+    group_link: Ints
+
+    def group_loads(self, share: Floats | Mask) -> Floats:
+        """The load of each group, when each covered stream counts with the given share."""
+        return sum_by(self.group, self.load * share, len(self.group_link))
+
+    def per_variable(self, group_values: Floats) -> Floats:
+        return sum_by(self.group_owner, group_values, len(self.variables))
+
+
+class Coverage:
+    """A stream is an entry of B: one term's load on one link. Any variable of its prefix stops it.
+
+    Streams are laid out depth-first, so those under a term are one range and the whole structure
+    takes linear memory, however long the paths.
+    """
+
+    def __init__(self, forest: Forest) -> None:
+        self.forest = forest
+        own = np.diff(forest.matrix.indptr).astype(np.int64)
+        size = forest.subtree_sums(own.astype(np.float64)).astype(np.int64)
+        first = np.zeros(forest.term_count, dtype=np.int64)
+        for depth, level in (each for shard in forest.shards for each in enumerate(shard.levels)):
+            terms = level.start + np.argsort(forest.parent[level], kind="stable")
+            parent, before = forest.parent[terms], offsets(size[terms])[:-1]
+            if depth:
+                before += first[parent] + own[parent] - before[np.searchsorted(parent, parent)]
+            else:
+                before += forest.matrix.indptr[level.start]
+            first[terms] = before
+        place = ranges(first, own)
+        self.link, self.term = np.empty((2, len(place)), dtype=np.int64)
+        self.load = np.empty(len(place))
+        self.link[place], self.load[place] = forest.matrix.indices, forest.matrix.data
+        self.term[place] = np.repeat(np.arange(forest.term_count), own)
+        by_variable = np.argsort(forest.variable, kind="stable")
+        self._first, self._size = first[by_variable], size[by_variable]
+        self._term_count = np.bincount(forest.variable, minlength=forest.size)
+        self._term_start = offsets(self._term_count)
+
+    def reach(self, variables: Ints) -> Reach:
+        counts = self._term_count[variables]
+        terms = ranges(self._term_start[variables], counts)
+        stream = ranges(self._first[terms], self._size[terms])
+        owner = np.arange(len(variables)).repeat(counts).repeat(self._size[terms])
+        link_count = max(len(self.forest.base_load), 1)
+        groups, group = numbered(owner * link_count + self.link[stream])
+        group_owner, group_link = np.divmod(groups, link_count)
+        return Reach(variables, stream, owner, self.load[stream], group, group_owner, group_link)
+
+
+class Holding:
+    """A placement that is being changed, with its loads kept up to date."""
+
+    def __init__(self, coverage: Coverage, held: Mask) -> None:
+        forest = coverage.forest
+        self.held = held.copy()
+        holders = forest.prefix_sums(held.astype(np.float64))
+        self.load = forest.loads((holders == 0).astype(np.float64))
+        self._holders = holders.astype(np.int32)[coverage.term]
+
+    def shifts(self, reach: Reach) -> Floats:
+        """How each group's link load would change if its variable alone were flipped."""
+        held = self.held[reach.variables]
+        decisive = self._holders[reach.stream] == held[reach.owner]
+        return reach.group_loads(decisive) * np.where(held, 1.0, -1.0)[reach.group_owner]
+
+    def gains(self, reach: Reach, shifts: Floats, costs: Priced) -> Floats:
+        """What flipping each variable alone would save. Removing a copy saves less than nothing."""
+        links = reach.group_link
+        load = np.maximum(self.load[links], 0.0)
+        after = np.maximum(load + shifts, 0.0)
+        return reach.per_variable(costs.value(load, links) - costs.value(after, links))
+
+    def flip(self, reach: Reach, flipped: Mask, shifts: Floats) -> None:
+        """Flip some of the variables. No two of them may decide the same stream."""
+        moved, streams = flipped[reach.group_owner], flipped[reach.owner]
+        np.add.at(self.load, reach.group_link[moved], shifts[moved])
+        step = np.where(self.held[reach.variables], np.int32(-1), np.int32(1))
+        np.add.at(self._holders, reach.stream[streams], step[reach.owner[streams]])
+        self.held[reach.variables[flipped]] ^= True

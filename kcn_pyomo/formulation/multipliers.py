@@ -1,0 +1,221 @@
+"""The terms' half of a primal-dual step: what they make of x, and what x is worth to them.
+
+Each multiplier is kept as a share of a price, so that it stays apt when the links' prices move.
+`state` has such figures for each term, in which form they pass to and from a working set.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from kcn_pyomo.arrays import Floats, Ints, Mask, in_parallel, sum_by
+from kcn_pyomo.formulation.choices import Choices
+from kcn_pyomo.formulation.compiling import Loads
+from kcn_pyomo.formulation.forest import Forest, Shard
+
+_LEAST_SCALE = 0.07  # of a term's weight
+_SCALED_FROM = 20_000  # terms; an LP takes over from the steps on fewer
+_ROUTE_PACE = 0.6  # shares moved for a unit of relative price; at 2, routes and prices oscillate
+
+
+class Multipliers(ABC):
+    """`load` is that of the terms as they stand."""
+
+    load: Floats
+
+    @abstractmethod
+    def worth(self, slope: Floats) -> Floats:
+        """What each variable earns from the multipliers, at these prices of the rows."""
+
+    @abstractmethod
+    def rescale(self, slope: Floats) -> Floats:
+        """Scale the multipliers' steps anew, and return what they could then pay each variable."""
+
+    @abstractmethod
+    def follow(self, x: Floats, pace: float = 1.0) -> None:
+        """Move the multipliers, and the terms, after x has moved."""
+
+    @abstractmethod
+    def duals(self, slope: Floats) -> Floats:
+        """As `lagrangian_bound` takes them."""
+
+    @abstractmethod
+    def state_on(self, whole: Loads, heir: Ints, slope: Floats) -> Floats:
+        """The state for the loads that these are a restriction of, or for these themselves."""
+
+
+def first_state(compiled: Loads, held: Mask, slope: Floats) -> Floats:
+    """A guess: a request that a cache answers pays it half of what that saves."""
+    if isinstance(compiled, Forest):
+        return (compiled.misses(held) + 1) / 2
+    price = compiled.term_weights(slope)
+    taken = compiled.cheapest_with(held, price)
+    shares = np.zeros(compiled.term_count)
+    shares[taken] = 1.0
+    paid = (price[taken] + compiled.server_price(price)) / 2
+    return np.array([shares, _rents(compiled, price, paid)])
+
+
+def duals_of(compiled: Loads, state: Floats, slope: Floats) -> Floats:
+    weights = compiled.term_weights(slope)
+    if isinstance(compiled, Forest):
+        return np.multiply(weights, state, out=weights)
+    return compiled.least(weights + state[1] * _scale(compiled, weights)[compiled.commodity])
+
+
+def restricted_state(whole: Loads, part: Loads, state: Floats, heir: Ints, slope: Floats) -> Floats:
+    if isinstance(whole, Choices):
+        return state[:, heir >= 0]
+    terms, count = np.flatnonzero(heir >= 0), part.term_count
+    heir, weight = heir[terms], whole.term_weights(slope)[terms] + 1e-300
+    return sum_by(heir, weight * state[terms], count) / sum_by(heir, weight, count)
+
+
+def multipliers(compiled: Loads, x: Floats, state: Floats) -> Multipliers:
+    if isinstance(compiled, Forest):
+        return _OfTerms(compiled, x, state.copy())
+    return _OfClaims(compiled, x, state)
+
+
+class _OfTerms(Multipliers):
+    """z_t = max(0, 1 - the sum of x over t's prefix). Its multiplier is a share of t's weight.
+
+    Items are independent once the prices are given, so each shard does all its work in one visit.
+    """
+
+    def __init__(self, forest: Forest, x: Floats, share: Floats) -> None:
+        self._forest, self._share = forest, share
+        self._step = self._full_step = 1 / forest.prefix_sums(np.ones(forest.size))
+        self._covered, self._scratch = forest.prefix_sums(x), np.empty(forest.term_count)
+        self.load = forest.loads(np.maximum(1.0 - self._covered, 0.0))
+
+    def worth(self, slope: Floats) -> Floats:
+        return self._earned(slope, self._share)
+
+    def rescale(self, slope: Floats) -> Floats:
+        if self._forest.term_count < _SCALED_FROM:
+            return self._earned(slope, None)
+        # A popular item pays a sliver of its weight. Steps on the scale of that converge sooner.
+        scale = self._share + _LEAST_SCALE
+        self._step = self._full_step * scale
+        return self._earned(slope, scale)
+
+    def follow(self, x: Floats, pace: float = 1.0) -> None:
+        forest, before, now = self._forest, self._covered, self._scratch
+
+        def visit(shard: Shard) -> Floats:
+            forest.sum_down(shard, x, now)
+            own = shard.terms
+            z, move, share = 1.0 - now[own], before[own], self._share[own]
+            move -= now[own]  # looking ahead by as much again is what makes the steps converge
+            move += z
+            move *= self._step[own] if pace == 1 else pace * self._step[own]
+            np.clip(share + move, 0.0, 1.0, out=share)
+            return shard.matrix @ np.maximum(z, 0.0, out=z)
+
+        self.load = forest.base_load + sum(in_parallel(visit, forest.shards))
+        self._covered, self._scratch = now, before
+
+    def duals(self, slope: Floats) -> Floats:
+        return duals_of(self._forest, self._share, slope)
+
+    def state_on(self, whole: Loads, heir: Ints, slope: Floats) -> Floats:
+        return np.append(self._share, 1.0)[heir]
+
+    def _earned(self, slope: Floats, share: Floats | None) -> Floats:
+        forest, below, total = self._forest, self._scratch, np.zeros(self._forest.size)
+
+        def visit(shard: Shard) -> None:
+            forest.weigh(shard, slope, below)
+            if share is not None:
+                below[shard.terms] *= share[shard.terms]
+            forest.sum_up(shard, below)
+            np.add.at(total, forest.variable[shard.terms], below[shard.terms])
+
+        in_parallel(visit, forest.shards)
+        return total
+
+
+class _OfClaims(Multipliers):
+    """The options' shares are variables too. A claim's multiplier is the rent that the commodity
+    pays the node, as a share of the price of its cheapest server."""
+
+    def __init__(self, choices: Choices, x: Floats, state: Floats) -> None:
+        self._choices, self._slope = choices, np.empty(0)
+        self._claim, self._claimant, self._variable = choices.claims
+        self._shares = _onto_simplices(choices, state[0])
+        self._rent = np.zeros(len(self._variable) + 1)  # the last is that of the servers: none
+        self._rent[self._claim], self._rent[-1] = state[1], 0.0
+        self._step = 1 / (np.bincount(self._claim + 1, minlength=len(self._rent))[1:] + 1.0)
+        self._excess, self.load = self._overdrawn(x), choices.loads(self._shares)
+
+    def worth(self, slope: Floats) -> Floats:
+        self._reprice(slope)
+        earned = self._rent[:-1] * self._scale[self._claimant]
+        return sum_by(self._variable, earned, self._choices.size)
+
+    def rescale(self, slope: Floats) -> Floats:
+        self._reprice(slope)
+        return sum_by(self._variable, self._scale[self._claimant], self._choices.size)
+
+    def follow(self, x: Floats, pace: float = 1.0) -> None:
+        choices, before = self._choices, self._excess
+        dearness = self._price / np.repeat(self._scale, np.diff(choices.start))
+        dearness += self._rent[self._claim]
+        self._shares = _onto_simplices(choices, self._shares - _ROUTE_PACE * dearness)
+        self._excess, self.load = self._overdrawn(x), choices.loads(self._shares)
+        rent = self._rent[:-1]
+        np.maximum(rent + pace * self._step * (2 * self._excess - before), 0.0, out=rent)
+
+    def duals(self, slope: Floats) -> Floats:
+        return duals_of(self._choices, np.array([self._shares, self._rent[self._claim]]), slope)
+
+    def state_on(self, whole: Loads, heir: Ints, slope: Floats) -> Floats:
+        assert isinstance(whole, Choices)
+        rents = _rents(whole, whole.term_weights(slope), self.duals(slope))
+        own = self._rent[self._claim][heir]
+        return np.array([np.append(self._shares, 0.0)[heir], np.where(heir >= 0, own, rents)])
+
+    def _reprice(self, slope: Floats) -> None:
+        if slope is not self._slope:
+            self._slope, self._price = slope, self._choices.term_weights(slope)
+            self._scale = _scale(self._choices, self._price)
+
+    def _overdrawn(self, x: Floats) -> Floats:
+        taken = np.flatnonzero(self._shares)
+        return (
+            sum_by(self._claim[taken] + 1, self._shares[taken], len(self._rent))[1:]
+            - x[self._variable]
+        )
+
+
+def _scale(choices: Choices, price: Floats) -> Floats:
+    return np.maximum(choices.server_price(price), max(1e-30 * price.max(initial=0.0), 1e-200))
+
+
+def _rents(choices: Choices, price: Floats, paid: Floats) -> Floats:
+    """The rents that leave no option cheaper than `paid`. A claim's options get the highest."""
+    claim, commodity = choices.claims[0], choices.commodity
+    rent = np.zeros(len(choices.claims[1]) + 1)
+    np.maximum.at(rent, claim, (paid[commodity] - price) / _scale(choices, price)[commodity])
+    rent[-1] = 0.0
+    return rent[claim]
+
+
+def _onto_simplices(choices: Choices, target: Floats) -> Floats:
+    """The nearest shares that add up to 1 for each commodity (Michelot's algorithm)."""
+    target = target - np.repeat(
+        np.maximum.reduceat(target, choices.start[:-1]), np.diff(choices.start)
+    )
+    active, count = np.flatnonzero(target > -1), len(choices.rate)
+    while True:
+        owner, value = choices.commodity[active], target[active]
+        share = (
+            value - ((sum_by(owner, value, count) - 1) / np.bincount(owner, minlength=count))[owner]
+        )
+        if (share > 0).all():
+            break
+        active = active[share > 0]
+    shares = np.zeros(len(target))
+    shares[active] = share
+    return shares

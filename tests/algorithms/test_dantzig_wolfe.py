@@ -1,0 +1,150 @@
+"""The relaxation in which each item mixes whole placements of itself."""
+
+import itertools
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+
+import kcn_pyomo as kcn
+from kcn_pyomo.algorithms.core.search import Search
+from kcn_pyomo.algorithms.core.tree import branch
+from kcn_pyomo.algorithms.decomposition.dantzig_wolfe import DantzigWolfe, Pricing
+from kcn_pyomo.algorithms.decomposition.facility_location import Parts, locate
+from kcn_pyomo.algorithms.drivers import certify
+from kcn_pyomo.algorithms.lagrangian.relaxation import Relaxation
+from kcn_pyomo.budget import Budget
+from kcn_pyomo.generators import families
+from kcn_pyomo.knapsacks.fractional import Prices
+from tests import cases
+from tests.algorithms.test_bounds import CountedBudget
+from tests.algorithms.test_real_units import check, drawn, least_with, optimum
+
+ITEMS, SITES, CLIENTS = 3, 8, 14
+
+
+@settings(max_examples=60)
+@given(cases.randoms)
+def test_locating_agrees_with_exhaustive_search_and_bounds_it_when_stopped(rng):
+    draw = np.random.default_rng(rng.getrandbits(32))
+    # Like savings at a few sites each make for odd cycles, and so for a fractional relaxation.
+    shape = ITEMS, CLIENTS, SITES
+    saving = (draw.random(shape) < 0.35) * (1 + rng.choice((0, 0.2, 3)) * draw.normal(size=shape))
+    charge = draw.uniform(0, rng.choice((0, 2, 4)), (ITEMS, SITES))
+    ones, zeros = draw.integers(rng.choice((5, 50)), size=(ITEMS, SITES)) == [[[0]], [[1]]]
+
+    def profit(item, held):
+        return saving[item][:, held].max(axis=1, initial=0).sum() - charge[item, held].sum()
+
+    choices = np.array(list(itertools.product((False, True), repeat=SITES)))
+    best = np.array(
+        [max(profit(i, (held | ones[i]) & ~zeros[i]) for held in choices) for i in range(ITEMS)]
+    )
+    (item, client, site), every, none = np.nonzero(saving), np.arange(ITEMS), np.empty(0, int)
+    sites = every.repeat(SITES), np.arange(ITEMS * SITES), charge.ravel()
+    clients = every.repeat(CLIENTS), np.arange(ITEMS * CLIENTS), draw.random(ITEMS * CLIENTS)
+    savings = item * CLIENTS + client, item * SITES + site, saving[item, client, site]
+    parts = Parts(every, np.zeros(ITEMS), none, none, *sites, *clients, *savings)
+    given_ = parts, draw.random(ITEMS * SITES) < 0.5, ones.ravel(), zeros.ravel()
+
+    most, held, _ = locate(*given_, np.full(ITEMS, 1e-9), Budget())
+    held = held.reshape(ITEMS, SITES)
+    assert (held == (held | ones) & ~zeros).all()
+    assert most == pytest.approx(best, abs=1e-8)
+    assert [profit(i, held[i]) for i in every] == pytest.approx(best, abs=1e-8)
+    rough = locate(*given_, draw.uniform(0, 2, ITEMS), CountedBudget(rng.randrange(4)))
+    assert (rough.most >= best - 1e-12).all()
+
+
+def started(rng, **options):
+    """A search on a drawn instance that has something to decide, or None."""
+    instance, cost = drawn(rng, routes=True, **options)
+    search = Search(instance, cost, 0, Budget())
+    search.compiles()
+    return (instance, cost, search) if search.compiled.size else None
+
+
+@settings(max_examples=60)
+@given(cases.randoms)
+def test_any_prices_give_a_valid_bound(rng):
+    if not (start := started(rng)):
+        return
+    (instance, cost, search), draw = start, np.random.default_rng(rng.getrandbits(32))
+    choices = search.compiled
+    slope = search.costs.tangents(draw.uniform(0, 0.9, len(choices.base_load))).slope
+    slope *= draw.choice((0, 1, 1, 1, 5), len(slope))
+    pricing = Pricing(search, choices, slope, np.zeros(len(choices.rate)))
+    usual = choices.term_weights(slope).mean() / choices.item_size.mean()
+    prices = pricing.vector(slope, Prices(*usual * draw.random((2, len(choices.room))) ** 3))
+    undecided = np.zeros(choices.size, dtype=bool)
+    bound, _ = pricing.at(prices, undecided, undecided, 0.0)
+    assert bound <= optimum(instance, cost) * (1 + 1e-9)
+
+
+@settings(max_examples=30)
+@given(cases.randoms)
+def test_the_root_and_its_branches_bound_the_placements_that_they_keep(rng):
+    if not (start := started(rng, loads=(0.5, 0.9, 1.3))):
+        return
+    instance, cost, search = start
+    relaxation, choices = Relaxation(search), search.compiled
+    relaxation.advance(rng.choice((1, 30)))
+    if math.isinf(search.bound):
+        return
+    node = root = DantzigWolfe(search, choices, relaxation.run)
+    root.settle()
+    decided = {}
+    for key in rng.sample(choices.keys.tolist(), min(choices.size, 2)):
+        held = not any(decided.values()) and rng.random() < 0.5  # a second one may not fit
+        decided[search.tables.labelled_pairs(np.array([key]))[0]] = held
+        node = node.branch(key, held=held)
+    assert node.bound <= least_with(instance, cost, decided) * (1 + 1e-7)
+    root.dive()
+    branch(search, root)
+    check(instance, cost, search.solution("auto", seeks_gap=True))
+
+
+@pytest.fixture(scope="module")
+def abilene():
+    instance = families.backbone("topozoo/Abilene", 16, 2, seed=5)
+    instance = instance.with_alternatives(paths=3, nearby=8)
+    return instance, kcn.solve(instance, kcn.Exact(gap=1e-6))
+
+
+def test_auto_closes_the_gap_that_the_relaxation_leaves_with_no_milp(abilene, monkeypatch):
+    instance, best = abilene
+    monkeypatch.setattr(certify, "MOST_LP_TERMS", -1)
+    monkeypatch.setattr(certify, "_BRANCH_FROM", -1)
+    stages = set()
+    solution = kcn.solve(instance, kcn.Auto(gap=1e-4), progress=stages.add)
+    assert any(stage.startswith("placing item by item") for stage in stages)
+    assert solution.status == "optimal"
+    assert solution.lower_bound <= best.cost <= solution.cost * (1 + 1e-6)
+    assert kcn.solve(instance, kcn.Relax()).lower_bound < 0.999 * best.cost
+
+
+@pytest.mark.parametrize("checks", [290, 400, 550])
+def test_a_stop_at_any_time_leaves_a_placement_and_a_valid_bound(abilene, checks):
+    instance, best = abilene
+    search = Search(instance, "queue-size", 1e-4, CountedBudget(checks))
+    certify.auto(search)
+    assert search.bound <= best.cost <= search.cost * (1 + 1e-6) < math.inf
+
+
+def test_a_dive_that_ends_with_overfull_caches_keeps_the_popular_items(abilene, monkeypatch):
+    instance = abilene[0]
+    by_name = sorted(instance.servers.items(), reverse=True)  # no longer in order of popularity
+    items = [kcn.Item(*each) for each in by_name]
+    nodes = [kcn.Node(*each) for each in instance.capacity.items()]
+    instance = kcn.Instance(nodes, instance.links, items, instance.requests)
+    search = Search(instance.with_alternatives(paths=2), "queue-size", 1e-4, Budget())
+    search.compiles()
+    root = DantzigWolfe(search, search.compiled, Relaxation(search).run)
+    monkeypatch.setattr(root, "_x", np.ones(search.compiled.size))
+    root.dive()
+    favourite = max(instance.requests, key=lambda request: request.rate).item
+    holders = {
+        node for node, held in search.tables.placement(search.keys).items() if favourite in held
+    }
+    assert holders == set(instance.nodes) - set(instance.servers[favourite])
