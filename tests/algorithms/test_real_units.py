@@ -12,11 +12,12 @@ from kcn_pyomo import arrays
 from kcn_pyomo.algorithms.core.methods import as_method
 from kcn_pyomo.algorithms.core.search import Search
 from kcn_pyomo.algorithms.core.tree import branch
-from kcn_pyomo.algorithms.drivers import certify, multipliers
+from kcn_pyomo.algorithms.drivers import certify
 from kcn_pyomo.algorithms.drivers.solving import run
 from kcn_pyomo.algorithms.lagrangian.bound import lagrangian_bound
 from kcn_pyomo.algorithms.lagrangian.relaxation import Relaxation
 from kcn_pyomo.budget import Budget
+from kcn_pyomo.formulation import multipliers
 from kcn_pyomo.generators import families
 from tests import cases, oracle, routing_oracle
 from tests.algorithms.test_bounds import CountedBudget
