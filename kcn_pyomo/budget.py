@@ -1,4 +1,4 @@
-"""The clock, Ctrl-C and progress of one piece of long work."""
+"""The work, the clock, Ctrl-C and progress of one long task."""
 
 import ctypes
 import logging
@@ -14,7 +14,7 @@ from typing import Literal, TypeVar
 
 from kcn_pyomo.errors import check_number
 
-StopReason = Literal["gap", "finished", "time-limit", "interrupted"]
+StopReason = Literal["gap", "finished", "time-limit", "work-limit", "interrupted"]
 Progress = Callable[[str], None]
 Result = TypeVar("Result")
 
@@ -35,18 +35,31 @@ def work_lingers() -> bool:
     return any(isinstance(thread, LingeringThread) for thread in threading.enumerate())
 
 
-class Budget:
-    """Spent at the time limit, or on Ctrl-C.
+def checked_limit(what: str, limit: float | None) -> float:
+    if limit is None or limit == math.inf:
+        return math.inf
+    check_number(what, limit, zero=True)
+    return limit
 
+
+class Budget:
+    """Spent at the work limit, at the time limit, or on Ctrl-C.
+
+    Work is counted from the sizes of what is done, so it is the same on every machine; a unit is
+    about a second of one core. A search may steer by work. The clock only ever stops it.
     A loop that has a result after every step asks `spent`. Other work goes through `attempt`.
     """
 
-    def __init__(self, time_limit: float | None = None, progress: Progress | None = None) -> None:
-        if time_limit is not None and time_limit != math.inf:
-            check_number("The time limit", time_limit, zero=True)
+    def __init__(
+        self,
+        time_limit: float | None = None,
+        progress: Progress | None = None,
+        work_limit: float | None = None,
+    ) -> None:
         self._clock: Callable[[], float] = time.monotonic
         self._started = self._clock()
-        self._limit = math.inf if time_limit is None else time_limit
+        self._time_limit = checked_limit("The time limit", time_limit)
+        self._work_limit, self.work = checked_limit("The work limit", work_limit), 0.0
         self._progress = progress
         self.interrupted = self._ran_out = False
 
@@ -56,20 +69,48 @@ class Budget:
 
     @property
     def remaining(self) -> float:
-        return 0.0 if self.interrupted else max(0.0, self._limit - self.elapsed)
+        """Seconds, for a solver's own time limit and for nothing else."""
+        return 0.0 if self.interrupted else max(0.0, self._time_limit - self.elapsed)
+
+    @property
+    def work_left(self) -> float:
+        return max(0.0, self._work_limit - self.work)
 
     @property
     def spent(self) -> bool:
-        return self.remaining == 0
+        return self.remaining == 0 or self.work_left == 0
+
+    def spend(self, work: float) -> None:
+        self.work += work
 
     @contextmanager
-    def shifted(self, seconds: float) -> Iterator[None]:
-        """Move the time limit for a while: back, to save time for later, or on, to finish."""
-        limit, self._limit = self._limit, self._limit + seconds
+    def limited(self, work: float, progress: Progress | None = None) -> Iterator[None]:
+        """For a while, count as spent after this much more work, and report to this `progress`."""
+        outer = self._work_limit, self._progress
+        self._work_limit, self._progress = min(outer[0], self.work + work), progress or outer[1]
         try:
             yield
         finally:
-            self._ran_out, self._limit = self._ran_out or self.spent, limit
+            self._work_limit, self._progress = outer
+
+    @contextmanager
+    def reserving(self, seconds: float) -> Iterator[None]:
+        """For a while, stop this much sooner, to leave time for what must follow."""
+        limit, self._time_limit = self._time_limit, self._time_limit - seconds
+        try:
+            yield
+        finally:
+            self._ran_out, self._time_limit = self._ran_out or self.remaining == 0, limit
+
+    @contextmanager
+    def overrunning(self, seconds: float) -> Iterator[None]:
+        """For what a result cannot do without: no work limit, and this much more time."""
+        limit, self._work_limit = self._work_limit, math.inf
+        try:
+            with self.reserving(-seconds):
+                yield
+        finally:
+            self._work_limit = limit
 
     @contextmanager
     def importing(self) -> Iterator[None]:
@@ -88,7 +129,9 @@ class Budget:
             return "interrupted"
         if closed:
             return "gap"
-        return "time-limit" if self.spent or self._ran_out else "finished"
+        if self.remaining == 0 or self._ran_out:
+            return "time-limit"
+        return "work-limit" if self.work_left == 0 else "finished"
 
     def report(self, message: str) -> None:
         if self._progress is not None:
@@ -97,13 +140,13 @@ class Budget:
     def attempt(self, work: Callable[[], Result]) -> Result | None:
         """The result of `work`, or None if the budget was spent first.
 
-        The work is abandoned between any two bytecodes, so it must leave nothing half done.
+        The clock abandons it between any two bytecodes, so it must leave nothing half done.
         """
         if self.spent:
             return None
         watchdog = _Watchdog(self)
         # Pyomo would report a dropped component as an error, on standard output.
-        log, in_time = logging.getLogger("pyomo.core"), lambda _: not self.spent
+        log, in_time = logging.getLogger("pyomo.core"), lambda _: self.remaining > 0
         log.addFilter(in_time)
         try:
             try:
@@ -139,7 +182,7 @@ class Budget:
 
 
 class _Watchdog(threading.Thread):
-    """Raises `_Abandoned` in the thread that made it, once the budget is spent.
+    """Raises `_Abandoned` in the thread that made it, once the time is up.
 
     A timer signal would serve only the main thread, and only on Unix.
     """
@@ -152,7 +195,7 @@ class _Watchdog(threading.Thread):
 
     def run(self) -> None:
         while not self._dismissed.wait(_POLL_SECONDS):
-            if self._budget.spent and not self._worker_is_importing() and self.armed:
+            if self._budget.remaining == 0 and not self._worker_is_importing() and self.armed:
                 raise_in_thread = ctypes.pythonapi.PyThreadState_SetAsyncExc
                 raise_in_thread(ctypes.c_ulong(self._worker), ctypes.py_object(_Abandoned))
                 return

@@ -50,3 +50,18 @@ def test_an_import_is_never_left_half_done(tmp_path, monkeypatch):
     imported = []
     Budget(0.02).attempt(lambda: (imported.append(__import__("slow_module")), forever()))
     assert imported[0].whole
+
+
+def test_work_is_limited_for_a_while_and_for_good():
+    budget = Budget(work_limit=3)
+    with budget.limited(1):
+        budget.spend(1)
+        assert budget.spent
+    assert budget.stop_reason(closed=False) == "finished"
+    with budget.limited(10):
+        assert budget.work_left == 2
+    # Only the clock abandons work, or the moment would differ from one run to the next.
+    assert budget.attempt(lambda: (budget.spend(2), time.sleep(0.05), 7)[-1]) == 7
+    assert budget.stop_reason(closed=False) == "work-limit"
+    with budget.overrunning(0):
+        assert not budget.spent

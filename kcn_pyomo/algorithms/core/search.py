@@ -91,7 +91,7 @@ class Search(Problem):
             if gap is None:
                 gap = SMALLEST_GAP if choices.term_count < _ROUTED_EXACTLY else self.target_gap / 50
             slope = self._slope if slope is None and self.keys is not self.tables.pinned else slope
-            with self.budget.shifted(ROUTING_GRACE):
+            with self.budget.overrunning(ROUTING_GRACE):
                 routing = best_routing(choices, keys, self.costs, self.budget, gap, slope)
             self._consider(keys, *routing)
 

@@ -138,7 +138,7 @@ def relaxed(search: Search, *, finish: bool = True) -> Iterator[Relaxation | Non
         if finish:
             _start_from_current(search)
     # The last bound and the last placement take about as long as the first.
-    with search.budget.shifted(started - time.monotonic()):
+    with search.budget.reserving(time.monotonic() - started):
         yield relaxation
     if finish and search.cost < math.inf:
         if len(search.tables.current):

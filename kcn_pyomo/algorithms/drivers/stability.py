@@ -159,7 +159,7 @@ class _LeastPeak:
                 least_peak_routing,  # only this needs HiGHS
             )
 
-            with search.budget.shifted(ROUTING_GRACE):
+            with search.budget.overrunning(ROUTING_GRACE):
                 splits = least_peak_routing(self._compiled, keys, search.budget, SMALLEST_GAP)
         for routes in (None, splits) if splits else (None,):
             peak = float(link_loads(search.tables, keys, routes).max(initial=0.0))
