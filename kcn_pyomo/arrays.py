@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from kcn_pyomo.settings import SETTINGS
+
 if TYPE_CHECKING:
     from scipy import sparse
 
@@ -112,9 +114,6 @@ def _table_size(key_count: int) -> int:
 Part = TypeVar("Part")
 Result = TypeVar("Result")
 
-# Elements to a part. Smaller parts fit the processor's cache, but spend more time in Python.
-PART_SIZE = 250_000
-
 
 def in_parallel(work: Callable[[Part], Result], parts: Sequence[Part]) -> list[Result]:
     """Results in the order of the parts. These depend on the data alone, and so do the results."""
@@ -127,7 +126,10 @@ def in_parallel(work: Callable[[Part], Result], parts: Sequence[Part]) -> list[R
 
 def spans(count: int) -> list[slice]:
     """`range(count)` in parts; one part at least."""
-    return [slice(at, min(at + PART_SIZE, count)) for at in range(0, max(count, 1), PART_SIZE)]
+    return [
+        slice(at, min(at + SETTINGS.part_size, count))
+        for at in range(0, max(count, 1), SETTINGS.part_size)
+    ]
 
 
 def _cores() -> int:

@@ -2,14 +2,17 @@
 
 import dataclasses
 import random
+from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
+from unittest import mock
 
 import networkx as nx
 import pyomo.environ as pyo
 from hypothesis import strategies as st
 
 import kcn_pyomo as kcn
+from kcn_pyomo.settings import SETTINGS
 from tests import oracle
 
 ROOT = Path(__file__).parent.parent
@@ -18,6 +21,14 @@ STABLE_LOADS = (0.01, 0.3, 0.6, 0.9, 0.99, 0.9999)
 ANY_LOADS = (*STABLE_LOADS, 0.3, 0.6, 0.9, 1.0, 1.0, 1.5, 2.0)
 
 randoms = st.integers(0, 2**32).map(random.Random)
+
+
+@contextmanager
+def tuned(**settings):
+    """Other settings for a while, so that a tiny instance takes the ways of a large one."""
+    assert settings.keys() <= vars(SETTINGS).keys()
+    with mock.patch.dict(vars(SETTINGS), settings):
+        yield
 
 
 def random_instance(rng, *, loads=ANY_LOADS, scales=(1, 1, 1e-6, 1e7), most_placements=400):

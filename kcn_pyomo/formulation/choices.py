@@ -27,11 +27,13 @@ from kcn_pyomo.arrays import (
     numbered,
     offsets,
     ranges,
+    rank_in_group,
     running_totals,
     sum_by,
 )
 from kcn_pyomo.costs.meter import Meter
 from kcn_pyomo.evaluation.streams import Streams
+from kcn_pyomo.formulation.forest import Forest, shards_of
 from kcn_pyomo.formulation.interface import Formulation, Linking
 from kcn_pyomo.network.links import LinkTable
 from kcn_pyomo.network.routing import Routes
@@ -113,6 +115,8 @@ class Choices(Formulation):
     Options are sorted by commodity and then by prefix. One whose node is sure to have the item,
     such as a server, has the variable -1.
     """
+
+    splits_requests = True
 
     prefixes: Prefixes
     prefix: Ints  # per option
@@ -211,6 +215,51 @@ class Choices(Formulation):
     def cheapest_with(self, held: Mask, price: Floats) -> Ints:
         """As `cheapest`, among the options that end at a server or at a copy that is `held`."""
         return self.cheapest(np.where(np.append(held, True)[self.variable], price, np.inf))
+
+    def claim_prices(self, price: Floats) -> Floats:
+        """The price of each claim's cheapest option."""
+        claim, _, variable = self.claims
+        cheapest = np.full(len(variable) + 1, np.inf)
+        np.minimum.at(cheapest, claim, price)
+        return cheapest[:-1]
+
+    def lagrangian(self, weights: Floats, duals: Floats) -> tuple[float, Floats]:
+        """A dual for each commodity. For any u up to the price of its cheapest server, it pays at
+        least u, less what each node that holds its item could save on that."""
+        paid, (_, commodity, variable) = (
+            np.clip(duals, 0.0, self.server_price(weights)),
+            self.claims,
+        )
+        saved = np.maximum(paid[commodity] - self.claim_prices(weights), 0.0)
+        return float(paid.sum()), sum_by(variable, saved, self.size)
+
+    def as_forest(self, slope: Floats) -> Forest:
+        """A request's options in order of price are a path in all but name: each miss changes the
+        loads from one option's to the next one's. So B has negative entries, and bounds nothing."""
+        price, commodity = self.term_weights(slope), self.commodity
+        last = self.cheapest(np.where(self.variable < 0, price, np.inf))
+        ranked = np.flatnonzero(price < price[last][commodity])
+        ranked = ranked[np.lexsort((price[ranked], commodity[ranked]))]
+        ranked = ranked[np.sort(np.unique(self.claims[0][ranked], return_index=True)[1])]
+        rank = rank_in_group(commodity[ranked])
+        following = np.where(np.roll(rank, -1) > 0, np.roll(ranked, -1), last[commodity[ranked]])
+        first = last.copy()
+        first[commodity[ranked[rank == 0]]] = ranked[rank == 0]
+
+        by_depth = np.argsort(rank, kind="stable")
+        term = np.empty(len(rank), dtype=np.int64)
+        term[by_depth] = np.arange(len(rank))
+        change = self.columns(following[by_depth]) - self.columns(ranked[by_depth])
+        shares = np.zeros(self.term_count)
+        shares[first] = 1.0
+        return Forest(
+            **self.fields(),
+            meter=self.meter,
+            base_load=self.loads(shares),
+            variable=self.variable[ranked[by_depth]],
+            parent=np.where(rank > 0, np.roll(term, 1), -1)[by_depth],
+            shards=shards_of([(np.bincount(rank), sparse.csc_array(change))]),
+        )
 
     def streams(self, z: Floats) -> Streams:
         """The streams of the requests that, at these shares, leave their own path."""

@@ -19,6 +19,7 @@ from kcn_pyomo.formulation.forest import Forest, shards_of
 from kcn_pyomo.formulation.interface import pairs_of
 from kcn_pyomo.network.detours import refuse_too_many_options
 from kcn_pyomo.network.tables import Tables
+from kcn_pyomo.settings import SETTINGS
 
 Loads = Forest | Choices
 
@@ -34,7 +35,7 @@ def compile_forest(tables: Tables, meter: Meter | None = None) -> Forest:
     hop_count = demand.hop_count * (demand.rate > 0)
     hops_before = offsets(exact_sum_by(demand.item, hop_count, len(tables.items)))
     travelling = np.flatnonzero(hop_count)
-    shard = numbered(hops_before[:-1] // arrays.PART_SIZE)[1][demand.item[travelling]]
+    shard = numbered(hops_before[:-1] // SETTINGS.part_size)[1][demand.item[travelling]]
     order = np.argsort(shard.astype(np.min_scalar_type(shard.max(initial=0))), kind="stable")
     members = np.split(travelling[order], offsets(np.bincount(shard))[1:-1])
     parts = arrays.in_parallel(lambda requests: _shard(tables, rows, requests), members)

@@ -11,7 +11,7 @@ Requests that share a prefix share its terms, so the terms form a forest.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple, Self
@@ -19,9 +19,9 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
-from kcn_pyomo import arrays
 from kcn_pyomo.arrays import Floats, Ints, Mask, SparseMatrix, in_parallel, offsets, sum_by
 from kcn_pyomo.formulation.interface import Formulation, Linking
+from kcn_pyomo.settings import SETTINGS
 
 
 class Shard(NamedTuple):
@@ -51,6 +51,8 @@ class Forest(Formulation):
     A root's parent is -1. Arrays that are indexed by parent carry one spare entry at the end,
     which then stands for the empty prefix.
     """
+
+    splits_requests = False
 
     variable: Ints  # per term
     parent: Ints  # per term
@@ -118,6 +120,19 @@ class Forest(Formulation):
         in_parallel(mark, self.shards)
         return reached
 
+    def lagrangian(self, weights: Floats, duals: Floats) -> tuple[float, Floats]:
+        """A dual for each term. As z_t >= 0 and z_t >= 1 - (the sum of x over its prefix), a term
+        costs at least a_t * (1 - that sum) for any a_t from 0 to its weight."""
+        duals = np.clip(duals, 0.0, weights)
+        return float(duals.sum()), self.per_variable(self.subtree_sums(duals))
+
+    def as_forest(self, slope: Floats) -> Forest:
+        return self
+
+    def anchored(self, held: Mask, load: Floats) -> Forest:
+        """Shifted to give these loads at `held`, as a split routing would."""
+        return replace(self, base_load=self.base_load + (load - self.loads(self.misses(held))))
+
     def weigh(self, shard: Shard, row_weights: Floats, out: Floats) -> None:
         """One shard's part of `term_weights`."""
         out[shard.terms] = shard.transposed @ row_weights
@@ -168,14 +183,14 @@ class Forest(Formulation):
             z[level] *= z[self.parent[level]]
 
     def _without(self, free: Mask, ones: Mask) -> tuple[Self, Ints]:
-        """A term that loses its variable equals its nearest ancestor that keeps one: its heir."""
+        """A term that loses its variable equals its nearest ancestor that keeps one: its image."""
         alive = self.misses(ones) > 0 if ones.any() else np.ones(self.term_count, dtype=bool)
         kept = free[self.variable] & alive
         counts = np.array([np.count_nonzero(kept[shard.terms]) for shard in self.shards])
         # Shards that have shrunk are joined.
-        joint = offsets(counts)[:-1] // arrays.PART_SIZE
+        joint = offsets(counts)[:-1] // SETTINGS.part_size
         groups = np.split(np.arange(len(counts)), np.flatnonzero(np.diff(joint)) + 1)
-        heir, depth = np.full(self.term_count + 1, -1), np.zeros(self.term_count + 1, np.int32)
+        image, depth = np.full(self.term_count + 1, -1), np.zeros(self.term_count + 1, np.int32)
 
         def join(group: Ints) -> tuple[Ints, tuple[Ints, SparseMatrix], Floats]:
             shards, first = [self.shards[at] for at in group], int(counts[: group[0]].sum())
@@ -185,14 +200,14 @@ class Forest(Formulation):
                 depth[level] = depth[self.parent[level]] + kept[level]
             terms = span.start + np.flatnonzero(kept[span])
             terms = terms[np.argsort(depth[terms], kind="stable")]
-            heir[terms] = first + np.arange(len(terms))
+            image[terms] = first + np.arange(len(terms))
             for level in levels:
-                heir[level] = np.where(kept[level], heir[level], heir[self.parent[level]])
+                image[level] = np.where(kept[level], image[level], image[self.parent[level]])
             matrix = sparse.csc_array((len(self.base_load), len(terms)))
             constant = np.zeros(len(self.base_load))
             for shard in shards:  # one at a time, as together they can be most of the forest
                 entries = shard.matrix.tocoo()
-                column, live = heir[shard.terms][entries.col], alive[shard.terms][entries.col]
+                column, live = image[shard.terms][entries.col], alive[shard.terms][entries.col]
                 moved, fixed = live & (column >= 0), live & (column < 0)
                 cells = entries.row[moved], column[moved] - first
                 matrix += sparse.csc_array((entries.data[moved], cells), shape=matrix.shape)
@@ -207,7 +222,7 @@ class Forest(Formulation):
             meter=self.meter,
             base_load=self.base_load + sum(constants),
             variable=(np.cumsum(used) - 1)[self.variable[terms]],
-            parent=heir[self.parent[terms]],
+            parent=image[self.parent[terms]],
             shards=shards_of(parts),
         )
-        return forest, np.where(alive, heir[:-1], -1) if ones.any() else heir[:-1]
+        return forest, np.where(alive, image[:-1], -1) if ones.any() else image[:-1]

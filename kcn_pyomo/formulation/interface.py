@@ -1,4 +1,4 @@
-"""What the methods and the blocks search on: variables, their knapsacks, and linear loads."""
+"""All that a method or a block may ask of the loads: variables, their knapsacks, and terms."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import dataclasses
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -20,6 +20,9 @@ from kcn_pyomo.arrays import (
 )
 from kcn_pyomo.costs.meter import Meter
 from kcn_pyomo.network.tables import Tables
+
+if TYPE_CHECKING:
+    from kcn_pyomo.formulation.forest import Forest
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,6 +134,8 @@ class Linking(NamedTuple):
 class Formulation(Pairs, ABC):
     """Loads that are linear in terms z, each between 0 and 1, which `linking` ties to x."""
 
+    splits_requests: ClassVar[bool]  # if not, a whole placement decides every term
+
     meter: Meter  # what the rows of the loads are
     base_load: Floats  # per row: what no variable can remove
 
@@ -168,6 +173,17 @@ class Formulation(Pairs, ABC):
     @abstractmethod
     def capping(self) -> Linking:
         """With these too, z is what really happens at every whole x."""
+
+    @abstractmethod
+    def lagrangian(self, weights: Floats, duals: Floats) -> tuple[float, Floats]:
+        """`paid` and `worth`: at every placement x, `weights @ z >= paid - worth @ x`.
+
+        It holds for any `duals`, which are multipliers of the linking rows, and any weights >= 0.
+        """
+
+    @abstractmethod
+    def as_forest(self, slope: Floats) -> Forest:
+        """The loads over the same variables, when each request takes its cheapest way."""
 
     @abstractmethod
     def _without(self, free: Mask, ones: Mask) -> tuple[Self, Ints]: ...

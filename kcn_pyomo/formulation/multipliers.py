@@ -12,10 +12,7 @@ from kcn_pyomo.arrays import Floats, Ints, Mask, in_parallel, sum_by
 from kcn_pyomo.formulation.choices import Choices
 from kcn_pyomo.formulation.compiling import Loads
 from kcn_pyomo.formulation.forest import Forest, Shard
-
-_LEAST_SCALE = 0.07  # of a term's weight
-_SCALED_FROM = 20_000  # terms; an LP takes over from the steps on fewer
-_ROUTE_PACE = 0.6  # shares moved for a unit of relative price; at 2, routes and prices oscillate
+from kcn_pyomo.settings import SETTINGS
 
 
 class Multipliers(ABC):
@@ -40,7 +37,7 @@ class Multipliers(ABC):
         """As `lagrangian_bound` takes them."""
 
     @abstractmethod
-    def state_on(self, whole: Loads, heir: Ints, slope: Floats) -> Floats:
+    def state_on(self, whole: Loads, image: Ints, slope: Floats) -> Floats:
         """The state for the loads that these are a restriction of, or for these themselves."""
 
 
@@ -63,12 +60,14 @@ def duals_of(compiled: Loads, state: Floats, slope: Floats) -> Floats:
     return compiled.least(weights + state[1] * _scale(compiled, weights)[compiled.commodity])
 
 
-def restricted_state(whole: Loads, part: Loads, state: Floats, heir: Ints, slope: Floats) -> Floats:
+def restricted_state(
+    whole: Loads, part: Loads, state: Floats, image: Ints, slope: Floats
+) -> Floats:
     if isinstance(whole, Choices):
-        return state[:, heir >= 0]
-    terms, count = np.flatnonzero(heir >= 0), part.term_count
-    heir, weight = heir[terms], whole.term_weights(slope)[terms] + 1e-300
-    return sum_by(heir, weight * state[terms], count) / sum_by(heir, weight, count)
+        return state[:, image >= 0]
+    terms, count = np.flatnonzero(image >= 0), part.term_count
+    image, weight = image[terms], whole.term_weights(slope)[terms] + 1e-300
+    return sum_by(image, weight * state[terms], count) / sum_by(image, weight, count)
 
 
 def multipliers(compiled: Loads, x: Floats, state: Floats) -> Multipliers:
@@ -93,10 +92,10 @@ class _OfTerms(Multipliers):
         return self._earned(slope, self._share)
 
     def rescale(self, slope: Floats) -> Floats:
-        if self._forest.term_count < _SCALED_FROM:
+        if self._forest.term_count < SETTINGS.scaled_steps_from:
             return self._earned(slope, None)
         # A popular item pays a sliver of its weight. Steps on the scale of that converge sooner.
-        scale = self._share + _LEAST_SCALE
+        scale = self._share + SETTINGS.least_step_scale
         self._step = self._full_step * scale
         return self._earned(slope, scale)
 
@@ -119,8 +118,8 @@ class _OfTerms(Multipliers):
     def duals(self, slope: Floats) -> Floats:
         return duals_of(self._forest, self._share, slope)
 
-    def state_on(self, whole: Loads, heir: Ints, slope: Floats) -> Floats:
-        return np.append(self._share, 1.0)[heir]
+    def state_on(self, whole: Loads, image: Ints, slope: Floats) -> Floats:
+        return np.append(self._share, 1.0)[image]
 
     def _earned(self, slope: Floats, share: Floats | None) -> Floats:
         forest, below, total = self._forest, self._scratch, np.zeros(self._forest.size)
@@ -162,7 +161,7 @@ class _OfClaims(Multipliers):
         choices, before = self._choices, self._excess
         dearness = self._price / np.repeat(self._scale, np.diff(choices.start))
         dearness += self._rent[self._claim]
-        self._shares = _onto_simplices(choices, self._shares - _ROUTE_PACE * dearness)
+        self._shares = _onto_simplices(choices, self._shares - SETTINGS.route_pace * dearness)
         self._excess, self.load = self._overdrawn(x), choices.loads(self._shares)
         rent = self._rent[:-1]
         np.maximum(rent + pace * self._step * (2 * self._excess - before), 0.0, out=rent)
@@ -170,11 +169,11 @@ class _OfClaims(Multipliers):
     def duals(self, slope: Floats) -> Floats:
         return duals_of(self._choices, np.array([self._shares, self._rent[self._claim]]), slope)
 
-    def state_on(self, whole: Loads, heir: Ints, slope: Floats) -> Floats:
+    def state_on(self, whole: Loads, image: Ints, slope: Floats) -> Floats:
         assert isinstance(whole, Choices)
         rents = _rents(whole, whole.term_weights(slope), self.duals(slope))
-        own = self._rent[self._claim][heir]
-        return np.array([np.append(self._shares, 0.0)[heir], np.where(heir >= 0, own, rents)])
+        own = self._rent[self._claim][image]
+        return np.array([np.append(self._shares, 0.0)[image], np.where(image >= 0, own, rents)])
 
     def _reprice(self, slope: Floats) -> None:
         if slope is not self._slope:

@@ -10,8 +10,7 @@ import numpy as np
 
 from kcn_pyomo.arrays import Floats, Ints, Mask, exact_sum_by, running_totals
 from kcn_pyomo.formulation.interface import Pairs
-
-_LOOP_PAYS_FROM = 100  # variables per node
+from kcn_pyomo.settings import SETTINGS
 
 
 class Prices(NamedTuple):
@@ -89,7 +88,7 @@ def room_prices(pairs: Pairs, score: Floats) -> tuple[Prices, Prices]:
 def in_order(pairs: Pairs, density: Floats) -> Ints:
     """The variables of positive density, by node and then from the densest down."""
     positive = np.flatnonzero(density > 0)
-    if len(positive) < _LOOP_PAYS_FROM * len(pairs.room):
+    if len(positive) < SETTINGS.sort_by_node_from * len(pairs.room):
         return positive[np.lexsort((-density[positive], pairs.node[positive]))]
     parts = np.split(positive, np.searchsorted(positive, pairs.node_start[1:-1]))
     return np.concatenate([part[np.argsort(-density[part])] for part in parts])
@@ -116,7 +115,7 @@ def _filled(pairs: Pairs, score: Floats) -> tuple[Floats, Floats | float]:
 
 def _highest(pairs: Pairs, score: Floats, slots: Ints) -> Mask:
     chosen, start = np.zeros(pairs.size, dtype=bool), pairs.node_start
-    if pairs.size < _LOOP_PAYS_FROM * len(slots):
+    if pairs.size < SETTINGS.sort_by_node_from * len(slots):
         order = np.lexsort((-score, pairs.node))
         chosen[order] = np.arange(pairs.size) - start[pairs.node] < slots[pairs.node]
         return chosen & (score > 0)

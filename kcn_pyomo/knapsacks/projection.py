@@ -16,6 +16,7 @@ from kcn_pyomo import arrays
 from kcn_pyomo.arrays import Floats, SparseMatrix, contains
 from kcn_pyomo.formulation.interface import Pairs
 from kcn_pyomo.knapsacks.whole import pack
+from kcn_pyomo.settings import SETTINGS
 
 
 class Projection:
@@ -24,10 +25,10 @@ class Projection:
     `tolerance` is a share of each node's room.
     """
 
-    def __init__(self, pairs: Pairs, tolerance: float = 1e-4) -> None:
+    def __init__(self, pairs: Pairs, tolerance: float = SETTINGS.projection_tolerance) -> None:
         self._pairs, self._onto = pairs, partial(_onto, tolerance)
         caches = np.flatnonzero(np.diff(pairs.node_start))
-        part = pairs.node_start[caches] // arrays.PART_SIZE
+        part = pairs.node_start[caches] // SETTINGS.part_size
         self._parts = np.split(caches, np.flatnonzero(np.diff(part)) + 1) if len(caches) else []
         self._size = pairs.item_size.astype(np.float64)
         self._room_price, self._refill_price = np.zeros((2, len(pairs.room)))
@@ -89,19 +90,14 @@ def _onto(
     return x, price
 
 
-_KEPT = 24  # packings at each node
-_MOVES = 3  # of weight, in one projection
-_CALLS_PER_PACKING = 8
-
-
 class Packings:
-    """Row `node * _KEPT + k` of the matrix is a packing. No array is changed in place."""
+    """Each node has a block of rows, which are its packings. No array is changed in place."""
 
     def __init__(
         self, pairs: Pairs, rows: SparseMatrix | None = None, weight: Floats | None = None
     ) -> None:
         self._pairs, self._fractions, self._calls = pairs, Projection(pairs), 0
-        self._weight = np.zeros((len(pairs.room), _KEPT)) if weight is None else weight
+        self._weight = np.zeros((len(pairs.room), SETTINGS.packings)) if weight is None else weight
         self._store(sparse.csr_array((self._weight.size, pairs.size)) if rows is None else rows)
 
     def __call__(self, target: Floats, step_size: Floats) -> Floats:
@@ -110,12 +106,12 @@ class Packings:
         if pairs.limits_refill:  # as in the bound, this limit has the price that fractions give it
             price = pairs.spread(self._fractions.refill_price(target, step_size))
             target = target - step_size * price * pairs.fetched * pairs.item_size
-        if self._calls % _CALLS_PER_PACKING == 0:
+        if self._calls % SETTINGS.steps_per_packing == 0:
             self._learn((target - self._columns @ self._weight.ravel()) / step_size)
         self._calls += 1
         weight = self._weight.copy()
         x = self._columns @ weight.ravel()
-        for _ in range(_MOVES):
+        for _ in range(SETTINGS.packing_moves):
             score = (self._rows @ ((target - x) / step_size)).reshape(weight.shape)
             best, worst = score.argmax(axis=1), np.where(weight > 0, score, np.inf).argmin(axis=1)
             move = np.zeros(weight.shape)
@@ -149,7 +145,7 @@ class Packings:
         x, scores = pack(pairs, score).x, (self._rows @ score).reshape(weight.shape)
         slot = np.lexsort((scores, weight))[:, 0]
         weight[nodes, slot] += np.maximum(1 - weight.sum(axis=1), 0.0)  # a new node has none
-        row, at = nodes * _KEPT + slot, np.flatnonzero(x)
+        row, at = nodes * SETTINGS.packings + slot, np.flatnonzero(x)
         kept = np.ones(weight.size)
         kept[row] = 0.0
         new = sparse.csr_array((x[at], (row[pairs.node[at]], at)), self._rows.shape)

@@ -22,13 +22,10 @@ from kcn_pyomo.arrays import (
 )
 from kcn_pyomo.formulation.interface import Pairs
 from kcn_pyomo.knapsacks.fractional import best_fractions, best_per_node, in_order, room_prices
+from kcn_pyomo.settings import SETTINGS
 
 _PER_ROUND = 4  # items
 _CHOICES = np.arange(1 << _PER_ROUND)[:, None] >> np.arange(_PER_ROUND) & 1
-_MOST_ROUNDS, _ROUNDS_TO_FILL = 30, 10
-_CAREFUL_ROUNDS = 6  # until the large items are tried, any other only multiplies the subsets
-_MOST_SUBSETS, _SUBSETS_PER_NODE = 2000, 4  # that go on to the next round
-_CLOSE = 1e-5  # of a node's score
 _MOST_TOTAL_SIZE = 1e18  # sums of a few times as much must fit in 64 bits
 
 
@@ -39,7 +36,7 @@ class Packing(NamedTuple):
     x: Floats
 
 
-def pack(pairs: Pairs, score: Floats, rounds: int = _MOST_ROUNDS) -> Packing:
+def pack(pairs: Pairs, score: Floats, rounds: int = SETTINGS.knapsack_rounds) -> Packing:
     """A refill limit is only priced, and so `x` may exceed it."""
     if pairs.item_size.sum(dtype=np.float64) > _MOST_TOTAL_SIZE:
         return Packing(
@@ -56,7 +53,7 @@ def pack(pairs: Pairs, score: Floats, rounds: int = _MOST_ROUNDS) -> Packing:
 
 def best_knapsacks(pairs: Pairs, score: Floats) -> Mask:
     """Whole items that fit, with a score near the best."""
-    whole = pack(pairs, score, _ROUNDS_TO_FILL).x == 1
+    whole = pack(pairs, score, SETTINGS.filling_rounds).x == 1
     first = best_per_node(pairs, np.where(whole, score, 0.0))  # it may have broken a refill limit
     return best_per_node(pairs, score, first)
 
@@ -103,10 +100,10 @@ def _branch_and_bound(pairs: Pairs, score: Floats, rounds: int) -> Packing:
         top = np.zeros(count)
         np.maximum.at(top, node, filled.bound)
         kept = _hopeful(node, filled, top, most)
-        live = (top - most > _CLOSE * top) & (done < rounds)
+        live = (top - most > SETTINGS.knapsack_gap * top) & (done < rounds)
         most = np.where(live, most, np.maximum(most, top))
 
-        as_good = filled.whole >= (1 - _CLOSE) * top[node]  # as any filling with a split item
+        as_good = filled.whole >= (1 - SETTINGS.knapsack_gap) * top[node]  # as with a split item
         merit = np.where(as_good, filled.whole + top[node], filled.bound)
         best = np.flatnonzero(largest_in_group(node, merit))
         last, best = best[~live[node[best]]], best[live[node[best]]]
@@ -120,7 +117,7 @@ def _branch_and_bound(pairs: Pairs, score: Floats, rounds: int) -> Packing:
         kept = kept[live[node[kept]]]
         lead = np.maximum(filled.bound - most[node], 0.0)[kept]
         stake = sum_by(filled.end[kept], lead, len(queue) + 1)[:-1] * size[queue]
-        if done >= _CAREFUL_ROUNDS:  # a round that is not full takes those next in line
+        if done >= SETTINGS.careful_rounds:  # a round that is not full takes those next in line
             ahead = np.minimum(filled.last - filled.end, _PER_ROUND)[best]
             stake[ranges(filled.end[best], ahead)] += np.finfo(np.float64).tiny
         items, queue = _next_items(pairs, queue, stake, live)
@@ -144,7 +141,7 @@ def _hopeful(node: Ints, filled: _Fillings, top: Floats, most: Floats) -> Ints:
     """The subsets to go on with. Raises `most` to cover all the others."""
     np.maximum.at(most, node, filled.whole)
     kept, behind = filled.bound > most[node], top[node] - filled.bound
-    allowed = _MOST_SUBSETS + _SUBSETS_PER_NODE * len(top)
+    allowed = SETTINGS.subsets + SETTINGS.subsets_per_node * len(top)
     if np.count_nonzero(kept) > allowed:
         dropped = kept & (behind >= np.partition(behind[kept], allowed)[allowed])
         np.maximum.at(most, node[dropped], filled.bound[dropped])

@@ -17,8 +17,8 @@ from kcn_pyomo.algorithms.drivers.solving import run
 from kcn_pyomo.algorithms.lagrangian.bound import lagrangian_bound
 from kcn_pyomo.algorithms.lagrangian.relaxation import Relaxation
 from kcn_pyomo.budget import Budget
-from kcn_pyomo.formulation import multipliers
 from kcn_pyomo.generators import families
+from kcn_pyomo.settings import SETTINGS
 from tests import cases, oracle, routing_oracle
 from tests.algorithms.test_bounds import CountedBudget
 
@@ -60,14 +60,12 @@ def check(instance, cost, solution, gap=1e-4):
 @contextmanager
 def as_if_large():
     """The working set, the pushes and shards of a few terms, with no MILP to make up for them."""
-    with pytest.MonkeyPatch.context() as patch:
+    with pytest.MonkeyPatch.context() as patch, cases.tuned(scaled_steps_from=0, part_size=8):
         patch.setattr(certify, "WORKING_SET_FROM", 0)
         patch.setattr(certify, "MOST_LP_TERMS", -1)
         patch.setattr(certify, "_BRANCH_FROM", -1)
-        patch.setattr(multipliers, "_SCALED_FROM", 0)
         patch.setattr(certify, "_PUSHES", (10, 20))
         patch.setattr(certify, "_MOST_STEPS", 70)
-        patch.setattr(arrays, "PART_SIZE", 8)
         patch.setattr(arrays, "_cores", lambda: 1)
         yield
 
@@ -254,7 +252,7 @@ def test_the_first_placement_on_a_chain_is_the_most_popular_items_from_the_edge_
 def test_the_answer_is_the_same_for_any_number_of_threads(monkeypatch):
     instance, solutions = families.backbone("topozoo/Abilene", 60, 3), []
     with as_if_large():
-        monkeypatch.setattr(arrays, "PART_SIZE", 300)
+        monkeypatch.setitem(vars(SETTINGS), "part_size", 300)
         for cores in (1, 3):
             monkeypatch.setattr(arrays, "_cores", lambda cores=cores: cores)
             solution = kcn.solve(instance, kcn.Relax(gap=0))

@@ -3,7 +3,6 @@ import pytest
 from hypothesis import given
 from scipy import optimize, sparse
 
-from kcn_pyomo import arrays
 from kcn_pyomo.costs.meter import Meter
 from kcn_pyomo.costs.named import link_costs
 from kcn_pyomo.formulation.compiling import compile_choices, compile_forest
@@ -15,14 +14,13 @@ def some(rng, count, chance):
     return np.array([rng.random() < chance for _ in range(count)], dtype=bool)
 
 
-@pytest.mark.parametrize("part_size", [3, arrays.PART_SIZE])
+@pytest.mark.parametrize("part_size", [3, 10**6])
 @given(cases.randoms)
 def test_compiled_loads_are_the_true_ones_whatever_is_fixed(part_size, rng):
     instance, cost = cases.real_instance(rng), cases.any_cost(rng)
     tables = tables_of(instance)
     meter = Meter(tables, costs := link_costs(tables, cost))
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(arrays, "PART_SIZE", part_size)
+    with cases.tuned(part_size=part_size):
         forest = compile_forest(tables, meter).open_pairs(tables)
         part = forest.restricted(some(rng, forest.size, 0.7), some(rng, forest.size, 0.1))
     for compiled in (forest, part):

@@ -6,7 +6,6 @@ from hypothesis import given, settings
 from scipy import optimize
 
 from kcn_pyomo.formulation.interface import Pairs
-from kcn_pyomo.knapsacks import whole as knapsack
 from kcn_pyomo.knapsacks.fractional import best_fractions, best_per_node, room_prices
 from kcn_pyomo.knapsacks.whole import best_knapsacks, pack
 from tests import cases
@@ -99,7 +98,5 @@ def test_knapsacks_of_many_tied_items_are_solved(rng):
 @given(cases.randoms)
 def test_a_knapsack_bound_holds_however_little_is_tried(rng):
     pairs, score, best = tied_knapsacks(rng)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(knapsack, "_MOST_SUBSETS", rng.choice((0, 3, 30)))
-        patch.setattr(knapsack, "_SUBSETS_PER_NODE", rng.choice((0, 1)))
+    with cases.tuned(subsets=rng.choice((0, 3, 30)), subsets_per_node=rng.choice((0, 1))):
         assert (best <= pack(pairs, score, rng.choice((0, 1, 3, 30))).most).all()

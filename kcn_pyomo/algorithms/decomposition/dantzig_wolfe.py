@@ -74,15 +74,14 @@ class Pricing:
 
         The bound is within `slack` of the best for these prices, unless that takes too long.
         """
-        choices, (claim, commodity, variable) = self.choices, self.choices.claims
+        choices, (_, commodity, variable) = self.choices, self.choices.claims
         slope, rent = np.split(prices, [len(choices.base_load)])
         price = choices.term_weights(slope)
-        served, cheapest = choices.server_price(price), np.full(len(variable) + 1, np.inf)
-        np.minimum.at(cheapest, claim, price)
+        served = choices.server_price(price)
         none, every = np.empty(0, dtype=np.int64), np.arange(self.items)
         sites = self.item, np.arange(choices.size), rent @ self._shares
         clients = self._item_asked, np.arange(len(served)), self._kept
-        savings = commodity, variable, served[commodity] - cheapest[:-1]
+        savings = commodity, variable, served[commodity] - choices.claim_prices(price)
         items = Parts(every, np.zeros(self.items), none, none, *sites, *clients, *savings)
         most, self._held, self._kept = locate(
             items, self._held, ones, zeros, slack * self.stake, self._search.budget

@@ -7,7 +7,6 @@ from kcn_pyomo.arrays import Floats, Ints, Mask, numbered
 from kcn_pyomo.formulation.choices import Choices
 from kcn_pyomo.formulation.compiling import Loads
 from kcn_pyomo.formulation.forest import Forest
-from kcn_pyomo.formulation.ranking import as_forest
 from kcn_pyomo.knapsacks.fractional import best_per_node
 
 _MOST_WAVES = 4  # each costs a pass; nodes of one wave may pick the same items, to be mended later
@@ -20,7 +19,7 @@ def first_placement(search: Search) -> Mask:
     On a chain that is optimal.
     """
     slope = search.prices()
-    forest = as_forest(search.compiled, slope)
+    forest = search.compiled.as_forest(slope)
     wave, held = forest.spread(_waves(forest)), np.zeros(forest.size, dtype=bool)
     for turn in range(int(wave.max(initial=0)) + 1):
         z = forest.misses(held)
@@ -59,7 +58,7 @@ def fill_incumbent(search: Search) -> None:
         held, cost = search.best_in(compiled), search.cost
         if not (compiled.fit_in(*compiled.left(held)) & ~held).any():
             return
-        more = filled(as_forest(compiled, search.prices()), held, search.prices(), drop=False)
+        more = filled(compiled.as_forest(search.prices()), held, search.prices(), drop=False)
         if (more == held).all():
             return
         search.offer(compiled.placement_keys(more))

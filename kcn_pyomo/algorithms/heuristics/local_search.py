@@ -11,7 +11,6 @@ from kcn_pyomo.costs.link_costs import LinkCosts
 from kcn_pyomo.formulation.compiling import Loads
 from kcn_pyomo.formulation.coverage import Coverage, Holding, Reach
 from kcn_pyomo.formulation.interface import Pairs
-from kcn_pyomo.formulation.ranking import anchored, as_forest
 from kcn_pyomo.knapsacks.fractional import room_prices
 from kcn_pyomo.knapsacks.whole import best_knapsacks
 
@@ -57,9 +56,9 @@ def improve(
     slope, load = at or (search.prices(), search.load)
 
     def set_up() -> tuple[Coverage, Holding]:
-        forest = as_forest(compiled, slope)
+        forest = compiled.as_forest(slope)
         if forest is not compiled:
-            forest = anchored(forest, held, load)
+            forest = forest.anchored(held, load)
         return (coverage := search.coverage_of(forest)), Holding(coverage, held)
 
     if ready := search.budget.attempt(set_up):

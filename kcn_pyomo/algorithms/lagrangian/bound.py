@@ -5,11 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kcn_pyomo.arrays import Floats, sum_by
+from kcn_pyomo.arrays import Floats
 from kcn_pyomo.costs.link_costs import Lines, LinkCosts, bracket
-from kcn_pyomo.formulation.choices import Choices
 from kcn_pyomo.formulation.compiling import Loads
-from kcn_pyomo.formulation.forest import Forest
 from kcn_pyomo.knapsacks.fractional import Prices, room_prices
 from kcn_pyomo.knapsacks.whole import pack
 
@@ -56,12 +54,7 @@ def lagrangian_bound(compiled: Loads, lines: Lines, duals: Floats) -> Lagrangian
 
     A forest has one for each term, and choices have one for each commodity.
     """
-    weights = compiled.term_weights(lines.slope)
-    # Under the lines, the terms cost at least `paid - worth @ x` at every placement.
-    if isinstance(compiled, Forest):
-        paid, worth = _of_terms(compiled, weights, duals)
-    else:
-        paid, worth = _of_commodities(compiled, weights, duals)
+    paid, worth = compiled.lagrangian(compiled.term_weights(lines.slope), duals)
     parts = lines.intercept, lines.slope * compiled.base_load
     rounding = ROUNDING * (sum(np.abs(part).sum() for part in parts) + paid)
     constant = float(sum(part.sum() for part in parts) + paid - rounding)
@@ -85,21 +78,3 @@ def lines_with_slope(costs: LinkCosts, slope: Floats, base: Floats, top: Floats)
     # Turning a line about either end of the allowed loads lowers it everywhere between them.
     extra = slope - (left.slope + share * turn)
     return Lines(intercept - extra * np.where(extra > 0, top, base), slope)
-
-
-def _of_terms(forest: Forest, weights: Floats, duals: Floats) -> tuple[float, Floats]:
-    """Term t costs w_t * z_t. As z_t >= 0 and z_t >= 1 - (the sum of x over its prefix), it costs
-    at least a_t * (1 - that sum) for any a_t in [0, w_t]."""
-    duals = np.clip(duals, 0.0, weights, out=weights)
-    return float(duals.sum()), forest.per_variable(forest.subtree_sums(duals))
-
-
-def _of_commodities(choices: Choices, price: Floats, duals: Floats) -> tuple[float, Floats]:
-    """For any u up to the price of its cheapest server, a commodity pays at least u, less what
-    each node that holds its item could save on that."""
-    paid = np.clip(duals, 0.0, choices.server_price(price))
-    claim, commodity, variable = choices.claims
-    cheapest = np.full(len(variable) + 1, np.inf)
-    np.minimum.at(cheapest, claim, price)
-    saved = np.maximum(paid[commodity] - cheapest[:-1], 0.0)
-    return float(paid.sum()), sum_by(variable, saved, choices.size)
