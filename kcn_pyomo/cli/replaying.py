@@ -34,7 +34,7 @@ def replay(
     """Play a log through a placement, and through LRU, LFU and FIFO."""
     from kcn_pyomo.io.demand.log import Log
     from kcn_pyomo.simulation import replaying
-    from kcn_pyomo.simulation.eviction import POLICIES
+    from kcn_pyomo.simulation.caches import POLICIES
 
     with progress_line("reading") as progress:
         network = kcn.load_instance(instance)

@@ -1,20 +1,28 @@
-"""The `kcn-instance` file, and its requests as JSON."""
+"""The `kcn-instance` file. Its requests are JSON records, or in `.npz` arrays of positions."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cache, partial
 from itertools import islice
 from operator import attrgetter
-from typing import Any
+from typing import Any, TypeVar
 
 import msgspec
 import numpy as np
 from msgspec import UNSET
 
+from kcn_pyomo.arrays import numbered
 from kcn_pyomo.errors import InputError, located
-from kcn_pyomo.io.array_file import holds_arrays, is_named_npz
+from kcn_pyomo.io.array_file import (
+    Arrays,
+    check_lengths,
+    holds_arrays,
+    is_named_npz,
+    looked_up,
+    read_arrays,
+    write_arrays,
+)
 from kcn_pyomo.io.atomic import replacing
-from kcn_pyomo.io.documents import Record, collector_paused, read_document
-from kcn_pyomo.io.instance_arrays import read_instance_arrays, write_instance_arrays
+from kcn_pyomo.io.documents import Id, Record, collector_paused, read_document
 from kcn_pyomo.io.instance_schema import FORMAT, Network, RequestRecord, as_texts, network_of
 from kcn_pyomo.io.json_text import check_depth, encoded
 from kcn_pyomo.io.text.source import MOST_BYTES, FilePath, Source
@@ -23,6 +31,8 @@ from kcn_pyomo.network.demand import RequestColumns
 from kcn_pyomo.network.instance import Instance, tables_of
 
 _AT_ONCE = 100_000  # records; writing more at a time only takes memory
+Entry = TypeVar("Entry")
+_NEEDED, _OPTIONAL = ("item", "source", "rate"), ("path", "meta")
 
 
 class _InstanceFile(Network, kw_only=True):
@@ -34,7 +44,7 @@ def read_instance(path: FilePath) -> Instance:
     """Read and check a `kcn-instance` file: JSON, which may be packed, or `.npz`."""
     source = Source(path)
     if holds_arrays(source):
-        return read_instance_arrays(source)
+        return _read_arrays(source)
     file = read_document(source, _InstanceFile, FORMAT)
     with located(source):
         return file.instance(partial(_columns, file.requests))
@@ -46,7 +56,7 @@ def write_instance(instance: Instance, path: FilePath) -> None:
     Labels that are not text are written as their `str`.
     """
     if is_named_npz(path):
-        return write_instance_arrays(instance, path)
+        return _write_arrays(instance, path)
     with replacing(path) as scratch, scratch.open("wb") as stream:
         if sum(map(stream.write, _pieces(instance))) > MOST_BYTES:
             raise InputError(
@@ -123,3 +133,53 @@ def _lines(records: Iterable[Record]) -> Iterator[bytes]:
         yield (b",\n  " if opened else b"[\n  ") + check_depth(part, within=2)
         opened = True
     yield b"\n ]" if opened else b"[]"
+
+
+class _ArraysDocument(Network, kw_only=True):
+    """The arrays `path` and `meta` point into these lists."""
+
+    request_paths: list[tuple[Id, ...]]
+    request_meta: list[Any]
+
+    def first_of_version_2(self) -> str:
+        return "a file of arrays"
+
+
+def _read_arrays(source: Source) -> Instance:
+    document, arrays = read_arrays(source, _ArraysDocument, FORMAT, _NEEDED, _OPTIONAL)
+    with located(source):
+        check_lengths(arrays, _NEEDED + _OPTIONAL)
+        requests = RequestColumns(
+            arrays["item"],
+            arrays["source"],
+            arrays["rate"],
+            _by_request(arrays, "path", list(map(as_texts, document.request_paths))),
+            _by_request(arrays, "meta", document.request_meta),
+        )
+        return document.instance(lambda *_: requests)
+
+
+def _write_arrays(instance: Instance, path: FilePath) -> None:
+    demand = tables_of(instance).demand
+    arrays: dict[str, np.ndarray] = {name: getattr(demand, name) for name in _NEEDED}
+    routes, number = numbered(demand.route[demand.has_own_path])
+    if len(routes):
+        arrays["path"] = np.full(len(demand), -1)
+        arrays["path"][demand.has_own_path] = number
+    if demand.meta:
+        arrays["meta"] = np.full(len(demand), -1)
+        arrays["meta"][list(demand.meta)] = np.arange(len(demand.meta))
+    document = network_of(
+        instance,
+        _ArraysDocument,
+        request_paths=[tuple(map(str, demand.path(route))) for route in routes.tolist()],
+        request_meta=list(demand.meta.values()),
+    )
+    write_arrays(path, document, arrays)
+
+
+def _by_request(arrays: Arrays, name: str, entries: Sequence[Entry]) -> dict[int, Entry]:
+    if name not in arrays:
+        return {}
+    found = looked_up(arrays, name, entries, optional=True)
+    return dict(zip(np.flatnonzero(arrays[name] >= 0).tolist(), found, strict=True))

@@ -9,7 +9,7 @@ from itertools import chain
 from kcn_pyomo.errors import InputError, did_you_mean, some_of, warn
 from kcn_pyomo.evaluation.results import Evaluation, LinkResult
 from kcn_pyomo.io.atomic import write_text
-from kcn_pyomo.io.demand.names import ITEM_NAMES, NODE_NAMES
+from kcn_pyomo.io.demand.headings import ITEM_NAMES, NODE_NAMES
 from kcn_pyomo.io.demand.node_tables import headed_table
 from kcn_pyomo.io.solution_schema import Caches, placement_ids
 from kcn_pyomo.io.text.rows import Row

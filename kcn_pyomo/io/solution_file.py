@@ -1,16 +1,39 @@
-"""The `kcn-solution` file."""
+"""The `kcn-solution` file. In `.npz`, its placement and its routes are each a table of arrays."""
 
 import json
+from collections.abc import Hashable, Iterable
+from typing import TypeVar
 
+import numpy as np
 from msgspec import UNSET, UnsetType
 
+from kcn_pyomo.arrays import Ints
+from kcn_pyomo.errors import InputError, located
 from kcn_pyomo.evaluation.results import Solution
-from kcn_pyomo.io.array_file import holds_arrays, is_named_npz
+from kcn_pyomo.io.array_file import (
+    Arrays,
+    check_lengths,
+    holds_arrays,
+    is_named_npz,
+    looked_up,
+    read_arrays,
+    write_arrays,
+)
 from kcn_pyomo.io.atomic import write_text
 from kcn_pyomo.io.documents import Count, Id, Record, collector_paused, read_document, whole
-from kcn_pyomo.io.solution_arrays import read_solution_arrays, write_solution_arrays
-from kcn_pyomo.io.solution_schema import FORMAT, Figures, figures_of, placement_ids, route_ids
+from kcn_pyomo.io.solution_schema import (
+    FORMAT,
+    Caches,
+    Figures,
+    figures_of,
+    placement_ids,
+    route_ids,
+)
 from kcn_pyomo.io.text.source import FilePath, Source
+from kcn_pyomo.network.records import Route
+
+Entry = TypeVar("Entry", bound=Hashable)
+_PLACEMENT, _ROUTES = ("node", "item"), ("request", "path", "share")
 
 
 class _Route(Record):
@@ -37,7 +60,7 @@ def read_solution(path: FilePath) -> Solution:
 @collector_paused()
 def solution_in(source: Source) -> Solution:
     if holds_arrays(source):
-        return read_solution_arrays(source)
+        return _read_arrays(source)
     file = read_document(source, _SolutionFile, FORMAT)
     caches, routes = file.placement, file.routes
     return file.solution(
@@ -57,7 +80,7 @@ def write_solution(solution: Solution, path: FilePath) -> None:
     Labels that are not text are written as their `str`.
     """
     if is_named_npz(path):
-        write_solution_arrays(solution, path)
+        _write_arrays(solution, path)
     else:
         write_text(path, solution_text(solution))
 
@@ -78,3 +101,68 @@ def solution_text(solution: Solution) -> str:
 
 
 _json = json.JSONEncoder(allow_nan=False).encode
+
+
+class _ArraysDocument(Figures, kw_only=True):
+    """The arrays `node`, `item` and `path` point into these lists. No nodes means no placement."""
+
+    nodes: list[Id] | None
+    items: list[Id]
+    paths: list[tuple[Id, ...]]
+
+    def first_of_version_2(self) -> str:
+        return "a file of arrays"
+
+
+def _read_arrays(source: Source) -> Solution:
+    document, arrays = read_arrays(source, _ArraysDocument, FORMAT, _PLACEMENT + _ROUTES)
+    with located(source):
+        check_lengths(arrays, _PLACEMENT)
+        check_lengths(arrays, _ROUTES)
+        return document.solution(_placement(document, arrays), _routes(document, arrays) or None)
+
+
+def _write_arrays(solution: Solution, path: FilePath) -> None:
+    caches, routes = placement_ids(solution.placement or {}), [*route_ids(solution.routes or [])]
+    items, item = _numbered(item for held in caches.values() for item in held)
+    paths, way = _numbered(tuple(route["path"]) for route in routes)
+    document = _ArraysDocument(
+        format=FORMAT,
+        version=2,
+        nodes=None if solution.placement is None else list(caches),
+        items=list(items),
+        paths=paths,
+        **figures_of(solution),
+    )
+    arrays = {
+        "node": np.repeat(np.arange(len(caches)), [len(held) for held in caches.values()]),
+        "item": item,
+        "request": np.array([route["request"] for route in routes], dtype=np.int64),
+        "path": way,
+        "share": np.array([route["share"] for route in routes], dtype=np.float64),
+    }
+    write_arrays(path, document, arrays)
+
+
+def _placement(document: _ArraysDocument, arrays: Arrays) -> Caches | None:
+    nodes, items = list(map(str, document.nodes or [])), list(map(str, document.items))
+    caches: Caches = {node: [] for node in nodes}
+    if len(caches) < len(nodes):
+        raise InputError("nodes lists a node twice. Merge the two.")
+    pairs = zip(looked_up(arrays, "node", nodes), looked_up(arrays, "item", items), strict=True)
+    for node, item in pairs:
+        caches[node].append(item)
+    return None if document.nodes is None else caches
+
+
+def _routes(document: _ArraysDocument, arrays: Arrays) -> list[Route]:
+    paths = looked_up(arrays, "path", [tuple(map(str, path)) for path in document.paths])
+    rows = zip(arrays["request"].tolist(), paths, arrays["share"].tolist(), strict=True)
+    return [{"request": at, "path": list(path), "share": share} for at, path, share in rows]
+
+
+def _numbered(entries: Iterable[Entry]) -> tuple[list[Entry], Ints]:
+    """The distinct entries, and the position of each entry among them."""
+    numbers: dict[Entry, int] = {}
+    positions = np.fromiter((numbers.setdefault(e, len(numbers)) for e in entries), np.int64)
+    return list(numbers), positions

@@ -1,29 +1,34 @@
 """One self-contained HTML page about a solution."""
 
+import dataclasses
+import math
 from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
+from kcn_pyomo.algorithms.core.methods import Auto
 from kcn_pyomo.algorithms.drivers.evaluating import evaluate
+from kcn_pyomo.algorithms.drivers.solving import solve
 from kcn_pyomo.algorithms.drivers.storage_value import storage_value
 from kcn_pyomo.costs.named import Cost
-from kcn_pyomo.errors import InputError
-from kcn_pyomo.evaluation.results import Solution
+from kcn_pyomo.errors import InputError, warn
+from kcn_pyomo.evaluation.results import Solution, gain_ratio, relative_gap
 from kcn_pyomo.io.atomic import check_writable, write_text
 from kcn_pyomo.io.text.source import FilePath
 from kcn_pyomo.network.instance import Instance, tables_of
 from kcn_pyomo.report import wording
-from kcn_pyomo.report.certificate import checked_certificate, seconds_to_spend
 from kcn_pyomo.report.comparison import Comparison, Row, caches, items_at
-from kcn_pyomo.report.layout import layout
 from kcn_pyomo.report.markup import Html, listing, page, picture, table, tag
-from kcn_pyomo.report.network_plots import draw_loads, draw_map
+from kcn_pyomo.report.network_plots import draw_loads, draw_map, layout
 from kcn_pyomo.report.wording import Units, counted
 
 _BUSIEST = 12
 _SIDE_BY_SIDE = 12  # nodes; maps of more each take the page's width
 _LEAST_SAVING = 1e-6  # of the cost; a smaller price is noise
+_SAME = 1e-6  # relative
+_WIDEST_GAP = 0.01  # that the page calls optimal, whatever gap the solver was allowed
+_FEWEST_SECONDS, _MOST_SECONDS = 3.0, 20.0
 
 
 def write_report(
@@ -44,7 +49,7 @@ def write_report(
         _headlines(comparison),
         tag(
             "div",
-            tag("p", checked_certificate(solution, comparison, cost), kind="certificate"),
+            tag("p", _checked_certificate(solution, comparison, cost), kind="certificate"),
             tag("p", tag("strong", "The model assumes "), _assumptions(instance), kind="assumed"),
             kind="pair",
         ),
@@ -53,7 +58,7 @@ def write_report(
         *_sources(comparison, routing_found=solution.routes is None),
         *_changes(comparison),
         *_caches(comparison),
-        *_more_storage(comparison, cost, seconds_to_spend(solution)),
+        *_more_storage(comparison, cost, _seconds_to_spend(solution)),
     ]
     title = f"Cache placement for {instance.name}" if instance.name else "Cache placement"
     write_text(path, page(title, sections))
@@ -182,3 +187,57 @@ def _more_storage(comparison: Comparison, cost: Cost, seconds: float) -> Iterato
     yield tag("h2", "More storage (an estimate)")
     yield tag("p", note, kind="note")
     yield table(rows, "No cache would save anything to speak of.")
+
+
+def _seconds_to_spend(solution: Solution) -> float:
+    """On solving again: enough to get as far as the first time, within reason."""
+    return min(max(2 * solution.seconds, _FEWEST_SECONDS), _MOST_SECONDS)
+
+
+def _checked_certificate(solution: Solution, comparison: Comparison, cost: Cost) -> str:
+    """Proved anew, as a solution does not say what it was solved on.
+
+    Its bound may be from other demand, smaller caches or tighter refill limits, even where its
+    costs come out the same.
+    """
+    instance, (baseline, *_, after) = comparison.instance, comparison.states.values()
+    if not after.stable:
+        return "This placement overloads a link, so the queues grow without limit."
+    unbounded = dataclasses.replace(solution, lower_bound=None, status="feasible")
+    if (stated := solution.lower_bound) is None:
+        return wording.certificate(unbounded, instance)
+    claims = (solution.cost, after.cost), (solution.baseline_cost, baseline.cost)
+    if not all(
+        math.isclose(math.inf if claimed is None else claimed, true, rel_tol=_SAME)
+        for claimed, true in claims
+    ):
+        warn("The solution's costs are not this instance's, so its bound is left out. Solve again.")
+        return wording.certificate(unbounded, instance)
+    accepted = (solution.gap or 0.0) if solution.status == "optimal" else 0.0
+    wanted = min(max(accepted, Auto().gap), _WIDEST_GAP)
+    rival = solve(instance, Auto(gap=wanted), cost=cost, time_limit=_seconds_to_spend(solution))
+    if rival.stop_reason == "interrupted":
+        raise KeyboardInterrupt
+    if rival.cost is not None and rival.cost < stated * (1 - _SAME):
+        warn(
+            "A placement here costs less than the solution's bound, so the bound is left out. If "
+            "it was solved with --current and --refill, give the same ones here."
+        )
+        return wording.certificate(unbounded, instance)
+    bound = min(rival.lower_bound or 0.0, after.cost)
+    gap = relative_gap(after.cost, bound)
+    is_optimal = solution.status == "optimal" and gap <= wanted * (1 + _SAME)
+    proved = dataclasses.replace(
+        solution,
+        status="optimal" if is_optimal else "feasible",
+        lower_bound=bound,
+        gap=gap,
+        ratio=gain_ratio(after.cost, baseline.cost, bound),
+    )
+    words = wording.certificate(proved, instance)
+    if relative_gap(stated, bound) > wanted:
+        words += (
+            f" The solution file states a bound of {wording.bound(stated, after.cost_function)}, "
+            "which was not confirmed here, and holds only for what it was solved on."
+        )
+    return words

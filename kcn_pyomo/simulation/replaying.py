@@ -19,9 +19,8 @@ from kcn_pyomo.network.instance import Instance, tables_of
 from kcn_pyomo.network.queues import SATURATED
 from kcn_pyomo.network.records import Placement, Route
 from kcn_pyomo.network.tables import Tables
-from kcn_pyomo.simulation.eviction import OWN_PATHS, POLICIES
-from kcn_pyomo.simulation.logged_paths import PathChooser
-from kcn_pyomo.simulation.logged_requests import LoggedRequests, Requests
+from kcn_pyomo.simulation.caches import OWN_PATHS, POLICIES
+from kcn_pyomo.simulation.logged_requests import LoggedRequests, PathChooser, Requests
 
 if TYPE_CHECKING:
     from kcn_pyomo.io.demand.log import Log

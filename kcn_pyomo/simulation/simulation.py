@@ -16,8 +16,7 @@ from kcn_pyomo.evaluation.results import finite
 from kcn_pyomo.network.instance import Instance, tables_of
 from kcn_pyomo.network.queues import SATURATED
 from kcn_pyomo.network.records import Placement, Route
-from kcn_pyomo.simulation.caches import Caches, Journey, Workload
-from kcn_pyomo.simulation.eviction import OWN_PATHS, POLICIES
+from kcn_pyomo.simulation.caches import OWN_PATHS, POLICIES, Caches, Journey, Workload
 
 # Requests served before a run for each object that fits, to take eviction to its steady state.
 _FILLS_PER_SLOT = 20

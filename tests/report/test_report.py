@@ -97,7 +97,7 @@ def test_a_saved_bound_certifies_nothing_when_time_is_too_short_to_refute_it(tmp
     instance = cases.line(0.5, 0.1)
     stuck = kcn.solve(instance.replace(refill=0))
     hurried = dataclasses.replace(stuck, status="feasible", lower_bound=0.1)
-    monkeypatch.setattr("kcn_pyomo.report.certificate.solve", lambda *_, **__: hurried)
+    monkeypatch.setattr("kcn_pyomo.report.report.solve", lambda *_, **__: hurried)
     kcn.write_report(instance, stuck, tmp_path / "r.html")
     text = Page(tmp_path / "r.html").text
     assert (stuck.status, "Optimal" in text) == ("optimal", False)

@@ -2,7 +2,7 @@ import cachetools
 import pytest
 from hypothesis import given
 
-from kcn_pyomo.simulation.eviction import POLICIES
+from kcn_pyomo.simulation.caches import POLICIES
 from tests import cases
 
 

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from kcn_pyomo.errors import InputError, did_you_mean, some_of, warn
-from kcn_pyomo.io.demand.headings import names_demand
-from kcn_pyomo.io.demand.names import MAIN_ROLES, NAMES, SURE_ITEM_NAMES
+from kcn_pyomo.io.demand.headings import MAIN_ROLES, NAMES, SURE_ITEM_NAMES, names_demand
 from kcn_pyomo.io.text.numbers import number
 from kcn_pyomo.io.text.options import NO_COLUMN, FileOptions
 from kcn_pyomo.io.text.table import plain_name

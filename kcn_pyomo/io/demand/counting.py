@@ -4,9 +4,8 @@ import numpy as np
 import polars as pl
 
 from kcn_pyomo.errors import InputError, some_of
-from kcn_pyomo.io.demand.batches import distinct
 from kcn_pyomo.io.demand.demand_table import MOST_PAIRS, DemandTable, PairRates
-from kcn_pyomo.io.demand.log import Log
+from kcn_pyomo.io.demand.log import Log, distinct
 from kcn_pyomo.io.demand.totals import without_totals
 
 _HELD_ROWS = 500_000  # summed at a time; more are a little quicker, and take more memory

@@ -2,9 +2,12 @@
 
 from dataclasses import replace
 
+import numpy as np
+
+from kcn_pyomo.errors import InputError, check_count, check_number
+from kcn_pyomo.io.demand.demand_table import MOST_PAIRS, PairRates
 from kcn_pyomo.io.demand.demand_table import DemandTable as DemandTable
 from kcn_pyomo.io.demand.paths import LogPaths
-from kcn_pyomo.io.demand.zipf import check_law, spread_by_zipf
 from kcn_pyomo.io.text.options import NO_COLUMN, FileOptions
 
 
@@ -33,7 +36,36 @@ def read_demand(
 
     options = options or FileOptions()
     if items is not None or zipf is not None:
-        check_law(items, zipf)
+        _check_law(items, zipf)
         options = replace(options, columns={**options.columns, "item": NO_COLUMN})
     demand = demand_in(Log(path, duration=duration, time_format=time_format, options=options))
-    return demand if items is None or zipf is None else spread_by_zipf(demand, items, zipf)
+    return demand if items is None or zipf is None else _spread_by_zipf(demand, items, zipf)
+
+
+def _check_law(items: int | None, zipf: float | None) -> None:
+    if items is None or zipf is None:
+        raise InputError("--items and --zipf go together, as in --items 100000 --zipf 0.8.")
+    check_count("--items", items, least=1, most=MOST_PAIRS)
+    check_number("--zipf", zipf, zero=True)
+
+
+def _spread_by_zipf(traffic: DemandTable, items: int, zipf: float) -> DemandTable:
+    """Every source asks for the item named k in proportion to k ** -zipf."""
+    sites = PairRates.of(traffic.rates)
+    if len(sites) * items > MOST_PAIRS:
+        raise InputError(
+            f"{len(sites):,} sources and {items:,} items make {len(sites) * items:,} request "
+            f"classes, and the limit is {MOST_PAIRS:,}. Lower --items."
+        )
+    share = np.arange(1.0, items + 1) ** -zipf
+    share /= share.sum()
+    rates = PairRates(
+        sites.source_names,
+        list(map(str, range(1, items + 1))),
+        np.repeat(sites.source, items),
+        np.tile(np.arange(items), len(sites)),
+        np.outer(sites.rate, share).ravel(),
+    )
+    law = f"{items:,} item(s), named by rank; the first has {share[0]:.2%} of the requests."
+    account = [*traffic.account[:-1], law]
+    return DemandTable(rates, traffic.name, traffic.first_line, account=account)

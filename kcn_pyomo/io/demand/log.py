@@ -1,13 +1,18 @@
 """`Log`: files of demand in any format, streamed as requests."""
 
+import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from itertools import chain
+from typing import Any, Generic, TypeVar
 
+import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from kcn_pyomo.errors import InputError, check_number, located, some_of, warn
-from kcn_pyomo.io.demand.batches import Batch, Labels, merged_by_time, read_ahead
 from kcn_pyomo.io.demand.formats.access_logs import Patterned
 from kcn_pyomo.io.demand.formats.records import NoRequestsError
 from kcn_pyomo.io.demand.headings import time_unit_in
@@ -20,6 +25,49 @@ from kcn_pyomo.io.text.table import plain_name
 from kcn_pyomo.io.text.times import UNITS, Clock, clock_for, unreadable_time
 
 _LEAST_COVERED = 0.8  # of the span; quiet hours at the ends of files make up the rest
+Label = TypeVar("Label")
+
+
+class Labels(Generic[Label]):
+    """Numbers labels in the order in which they come."""
+
+    def __init__(self) -> None:
+        self.names: list[Label] = []
+        self._codes: dict[Label, int] = {}
+
+    def codes(self, labels: pl.Series) -> NDArray[np.int64]:
+        names, positions = distinct(labels)
+        self.names += [name for name in names if name not in self._codes]
+        known = len(self._codes)
+        self._codes.update(zip(self.names[known:], range(known, len(self.names)), strict=True))
+        return np.fromiter(map(self._codes.__getitem__, names), np.int64, len(names))[positions]
+
+
+def distinct(labels: pl.Series) -> tuple[list[Any], NDArray[np.int64]]:
+    """The labels in the order in which they first come, and each row's position among them."""
+    rows = pl.DataFrame({"label": labels})
+    names = rows.unique(maintain_order=True).with_row_index()
+    joined = rows.join(names, on="label", how="left", nulls_equal=True, maintain_order="left")
+    return names["label"].to_list(), joined["index"].to_numpy().astype(np.int64)
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some lines of a log. `source` and `item` are positions in the log's `sources` and `items`."""
+
+    source: NDArray[np.int64]
+    item: NDArray[np.int64]
+    size: NDArray[np.int64]
+    """Bytes as logged, or 0 if not known."""
+    time: NDArray[np.float64]
+    """Seconds, or NaN if times were not read."""
+    count: NDArray[np.float64]
+    """The requests on each line: 1, but in a table of counts."""
+
+    @classmethod
+    def of(cls, frame: pl.DataFrame, sources: Labels[str | None], items: Labels[str]) -> "Batch":
+        size, time, count = (frame[name].to_numpy() for name in ("size", "seconds", "count"))
+        return cls(sources.codes(frame["source"]), items.codes(frame["item"]), size, time, count)
 
 
 class Log:
@@ -61,7 +109,7 @@ class Log:
             starts = [
                 self._clock(f).seconds(next(f.times(), pl.Series([""])))[0] for f in self.files
             ]
-            frames = merged_by_time(streams, [start or 0.0 for start in starts])
+            frames = _merged_by_time(streams, [start or 0.0 for start in starts])
         for frame in frames:
             yield Batch.of(frame, self._sources, self._items)
 
@@ -142,7 +190,7 @@ class Log:
         self._span, self.rows = Span(slotted=self.figure is not None) if timed else None, 0
 
     def _requests(self, file: LogFile) -> Iterator[pl.DataFrame]:
-        for frame in read_ahead(file.frames(timed=self._span is not None)):
+        for frame in _read_ahead(file.frames(timed=self._span is not None)):
             if self._span is None:
                 frame = frame.with_columns(seconds=float("nan"))
             elif len(frame := self._timed(file, frame)):
@@ -225,3 +273,34 @@ def _open(paths: LogPaths, options: FileOptions, *, has_duration: bool) -> list[
     if empty:
         warn(f"There are no requests in {some_of(empty)}.")
     return files
+
+
+def _read_ahead(frames: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+    """Unpack and parse the next frame on another core while this one is used."""
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, frames, None)
+        while (frame := coming.result()) is not None:
+            coming = pool.submit(next, frames, None)
+            yield frame
+
+
+def _merged_by_time(
+    streams: Sequence[Iterator[pl.DataFrame]], starts: Sequence[float]
+) -> Iterator[pl.DataFrame]:
+    """Interleave the streams, each in its own order. One is opened only once its start is due."""
+    reached = dict(enumerate(starts))  # no later row of a stream is due before this
+    held = pl.DataFrame()
+    while reached:
+        behind = min(reached, key=reached.__getitem__)
+        if (frame := next(streams[behind], None)) is None:
+            del reached[behind]
+        else:
+            # Servers log a little out of order, and each keeps the order that it wrote.
+            frame = frame.with_columns(due=pl.col("seconds").cum_max().clip(reached[behind]))
+            reached[behind] = frame["due"][-1]
+            held = pl.concat([held, frame]) if len(held) else frame
+        if len(held):
+            ready = held["due"] <= min(reached.values(), default=math.inf)
+            if ready.any():
+                yield held.filter(ready).sort("due", maintain_order=True)
+                held = held.filter(~ready)

@@ -4,8 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from kcn_pyomo.errors import InputError, located, some_of
-from kcn_pyomo.io.demand.headings import MOST_SIZE, size_unit_in
-from kcn_pyomo.io.demand.names import ITEM_NAMES, NODE_NAMES, SIZE_NAMES
+from kcn_pyomo.io.demand.headings import ITEM_NAMES, MOST_SIZE, NODE_NAMES, SIZE_NAMES, size_unit_in
 from kcn_pyomo.io.text.numbers import decimal_mark, number
 from kcn_pyomo.io.text.options import FileOptions
 from kcn_pyomo.io.text.rows import Row

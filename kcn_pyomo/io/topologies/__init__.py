@@ -1,4 +1,4 @@
-"""Readers of network topologies, one to a file.
+"""Readers of network topologies.
 
 Start with `topology_file.py`, which tells the format. Every reader returns a `Listing` of what the
 file says, in the file's words. `figures.py` finds bandwidths, latencies, prices and weights in it,

@@ -10,8 +10,7 @@ from kcn_pyomo.io.text.numbers import amounts, number
 from kcn_pyomo.io.text.table import plain_name
 from kcn_pyomo.io.text.units import CURRENCY, split_unit
 from kcn_pyomo.io.topologies.listing import UNUSED, Listing, finite
-from kcn_pyomo.io.topologies.roles import BANDWIDTH, LATENCY, PRICE, ROLES, WEIGHT, Role
-from kcn_pyomo.io.topologies.speed_labels import speed_in
+from kcn_pyomo.io.topologies.roles import BANDWIDTH, LATENCY, PRICE, ROLES, WEIGHT, Role, speed_in
 
 _NO_VALUE = ("", "-", "na", "n/a", "nan", "none", "null", "unknown")
 _LABELS = ("linklabel", "linktype", "linknote", "label")

@@ -3,7 +3,7 @@
 import re
 
 from kcn_pyomo.errors import InputError
-from kcn_pyomo.io.text.encodings import marked_encoding
+from kcn_pyomo.io.text.source import marked_encoding
 from kcn_pyomo.io.topologies.listing import FIRST_LINE
 
 FORMATS_READ = (

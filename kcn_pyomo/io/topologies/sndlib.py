@@ -8,6 +8,7 @@ import re
 from collections.abc import Sequence
 
 from kcn_pyomo.errors import InputError
+from kcn_pyomo.io.topologies.graph_formats import parse_xml
 from kcn_pyomo.io.topologies.listing import (
     UNUSED,
     ListedLink,
@@ -18,7 +19,6 @@ from kcn_pyomo.io.topologies.listing import (
     unexpected,
     worded_lines,
 )
-from kcn_pyomo.io.topologies.xml_tree import parse_xml
 
 NATIVE_SIGN = r"^[ \t]*(?:\?SNDlib|NODES[ \t]*\([ \t]*$)"
 XML_SIGN = r"\A\s*<(?s:.*?)[<:]networkStructure\b"

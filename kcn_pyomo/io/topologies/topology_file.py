@@ -15,24 +15,9 @@ from kcn_pyomo.io.text.options import FileOptions
 from kcn_pyomo.io.text.rows import is_workbook
 from kcn_pyomo.io.text.source import FilePath, Source
 from kcn_pyomo.io.text.table import composed
-from kcn_pyomo.io.topologies import (
-    adjacency_list,
-    brite,
-    dot,
-    edge_list,
-    foreign,
-    gml,
-    graphml,
-    inet,
-    link_table,
-    matrix,
-    mini_ndn,
-    ndnsim,
-    node_link,
-    repetita,
-    rocketfuel,
-    sndlib,
-)
+from kcn_pyomo.io.topologies import adjacency, dot, edge_lists, foreign, link_table, sndlib
+from kcn_pyomo.io.topologies import graph_formats as graphs
+from kcn_pyomo.io.topologies import research_formats as research
 from kcn_pyomo.io.topologies.listing import Listing
 from kcn_pyomo.io.topologies.roles import BANDWIDTH, LATENCY, PRICE
 from kcn_pyomo.io.topologies.topology import NodeNames, Topology
@@ -41,24 +26,25 @@ _MOST_BYTES = 1 << 28
 # The first sign that is found decides. DOT can hold a line that starts as GML does.
 _BY_SIGN: dict[str, Callable[[str], Listing]] = {
     sndlib.XML_SIGN: sndlib.read_xml,
-    graphml.SIGN: graphml.read,
+    graphs.GRAPHML_SIGN: graphs.read_graphml,
     dot.SIGN: dot.read,
-    gml.SIGN: gml.read,
+    graphs.GML_SIGN: graphs.read_gml,
     sndlib.NATIVE_SIGN: sndlib.read_native,
-    ndnsim.SIGN: ndnsim.read,
-    mini_ndn.SIGN: mini_ndn.read,
-    repetita.SIGN: repetita.read,
-    brite.SIGN: brite.read,
-    rocketfuel.SIGN: rocketfuel.read,
-    edge_list.SIGN: edge_list.read,
-    adjacency_list.SIGN: adjacency_list.read_marked,
+    research.NDNSIM_SIGN: research.read_ndnsim,
+    research.MINI_NDN_SIGN: research.read_mini_ndn,
+    research.REPETITA_SIGN: research.read_repetita,
+    research.BRITE_SIGN: research.read_brite,
+    research.ROCKETFUEL_SIGN: research.read_rocketfuel,
+    edge_lists.ATTRIBUTED_SIGN: edge_lists.read_attributed,
+    adjacency.MARKED_LIST_SIGN: adjacency.read_marked_list,
 }
-_BY_SUFFIX = {".graphml": graphml.read, ".gml": gml.read, ".gv": dot.read, ".dot": dot.read}
+_BY_SUFFIX = {".graphml": graphs.read_graphml, ".gml": graphs.read_gml}
+_BY_SUFFIX |= dict.fromkeys((".gv", ".dot"), dot.read)
 # Rows with no header have no sign. These tell their own shape, and what fits none may be links.
 _BY_SHAPE = {
-    "matrix": (matrix.fits, matrix.read),
-    "counted": (inet.fits, inet.read),
-    "adjacency-list": (adjacency_list.fits, adjacency_list.read),
+    "matrix": (adjacency.is_matrix, adjacency.read_matrix),
+    "counted": (edge_lists.is_counted, edge_lists.read_counted),
+    "adjacency-list": (adjacency.is_list, adjacency.read_list),
 }
 
 
@@ -102,7 +88,7 @@ def read_topology(
             name, listing = file.stem, _listing_in(file, options, format)
         else:
             # topohub.get reads in the locale's encoding, which garbles names on Windows.
-            listing = node_link.read(json.loads(topohub_files()[name].read_bytes()))
+            listing = graphs.read_node_link(json.loads(topohub_files()[name].read_bytes()))
         if not listing.nodes:
             raise InputError("it lists no nodes. Check that it was saved or copied whole.")
         return Topology(name, listing, node_names, options.columns, units)
@@ -121,12 +107,12 @@ def _listing_in(source: Source, options: FileOptions, shape: str | None) -> List
         return _listing_of_rows(source, options, shape)
     if source.head.startswith(b"Topology: (") and b"\0" in source.head:
         with source.binary() as stream:  # BRITE's C++ version leaves a NUL after its settings
-            return brite.read(stream.read().decode("latin-1"))
+            return research.read_brite(stream.read().decode("latin-1"))
     foreign.refuse_binary(source.head)
     text = composed(source.text())
     if shape is None:
-        if re.match(node_link.SIGN, text) or source.suffix == ".json":
-            return node_link.read(parse_json(source, text))
+        if re.match(graphs.NODE_LINK_SIGN, text) or source.suffix == ".json":
+            return graphs.read_node_link(parse_json(source, text))
         foreign.refuse_text(text)
         readers = (read for sign, read in _BY_SIGN.items() if re.search(sign, text, re.MULTILINE))
         if read := next(readers, _BY_SUFFIX.get(source.suffix)):

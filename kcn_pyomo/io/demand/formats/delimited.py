@@ -8,7 +8,7 @@ import polars as pl
 
 from kcn_pyomo.errors import InputError, warn
 from kcn_pyomo.io.demand.formats.records import Records, named, numbered, tidy
-from kcn_pyomo.io.demand.names import MAIN_ROLES, NAMES
+from kcn_pyomo.io.demand.headings import MAIN_ROLES, NAMES
 from kcn_pyomo.io.text.numbers import number
 from kcn_pyomo.io.text.options import NO_COLUMN, FileOptions
 from kcn_pyomo.io.text.rows import BLANKS, Row, text_rows

@@ -8,10 +8,9 @@ from kcn_pyomo.io.demand.formats.binary import PARQUET, OracleGeneral, Parquet
 from kcn_pyomo.io.demand.formats.delimited import Delimited
 from kcn_pyomo.io.demand.formats.json_lines import JsonLines
 from kcn_pyomo.io.demand.formats.records import NoRequestsError, Records
-from kcn_pyomo.io.text.encodings import marked_encoding
 from kcn_pyomo.io.text.options import FileOptions
 from kcn_pyomo.io.text.rows import is_workbook
-from kcn_pyomo.io.text.source import Source
+from kcn_pyomo.io.text.source import Source, marked_encoding
 
 KNOWN_FORMATS = (
     "tables as text or xlsx, access logs (common, combined, W3C, Squid), JSON lines, lists of ids, "
