@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from copy import copy as shallow_copy
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from kcn_pyomo.errors import InputError, check_choice
+from kcn_pyomo.errors import InputError, check_choice, check_number
 from kcn_pyomo.network.catalogue import Labels
 from kcn_pyomo.network.demand import RequestColumns
 from kcn_pyomo.network.detours import detours, refuse_too_many_options
@@ -143,6 +145,30 @@ class Instance:
         )
         tables_of(copy).links.warn_of_restored(tables.links)
         return copy
+
+    def scaled(self, factor: Any) -> Instance:
+        """A copy with every request's rate times the factor, or times that of its source.
+
+        Sources that `{source: factor}` omits keep their rates.
+        """
+        nodes, factors = self._tables.nodes, np.ones(len(self.nodes))
+        if hasattr(factor, "items"):
+            defaults = self.nodes if hasattr(factor, "__missing__") else ()
+            for source, own in [*factor.items(), *((node, factor[node]) for node in defaults)]:
+                check_number(f"The factor on the demand of {source!r}", own, zero=True)
+                factors[nodes.position(source, "demand")] = own
+        else:
+            check_number("The factor on the demand", factor, zero=True)
+            factors[:] = factor
+        tables = shallow_copy(self._tables)
+        demand = tables.demand = tables.demand.copy()
+        with np.errstate(over="ignore"):
+            demand.rate *= factors[demand.source]
+            check_number("The scaled demand", float(demand.volume.sum()), zero=True)
+        scaled = shallow_copy(self)
+        vars(scaled).pop("requests", None)  # the only cached property that has rates
+        vars(scaled).update(_tables=tables)
+        return scaled
 
     def with_alternatives(self, *, paths: int = 1, nearby: int = 0) -> Instance:
         """A copy with more alternatives, by the links' weights.

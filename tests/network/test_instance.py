@@ -1,5 +1,7 @@
 import pickle
 import warnings
+from collections import defaultdict
+from dataclasses import replace
 from itertools import islice, pairwise
 
 import networkx as nx
@@ -152,3 +154,25 @@ def test_alternatives_that_would_not_fit_in_memory_are_refused_with_their_count(
         instance.with_alternatives(nearby=100)
     with pytest.raises(kcn.InputError, match=words):
         kcn.evaluate(instance.replace(alternatives=[{"path": range(n)} for n in range(2, 102)]), {})
+
+
+def test_scaled_demand_is_that_of_requests_written_at_those_rates():
+    instance = kcn.generate("sndlib/polska", items=4, requests=12, capacity=1, paths=2)
+    before, source = instance.requests, instance.requests[0].source
+    for factor, own, others in (
+        (1.25, 1.25, 1.25),
+        ({source: 0}, 0, 1),
+        (defaultdict(lambda: 0.5, {source: 2}), 2, 0.5),
+    ):
+        rates = (r.rate * (own if r.source == source else others) for r in before)
+        requests = [replace(r, rate=rate) for r, rate in zip(before, rates, strict=True)]
+        written = instance.replace(requests=requests)
+        assert instance.scaled(factor) == written
+        assert kcn.evaluate(instance.scaled(factor), {}).cost == kcn.evaluate(written, {}).cost
+    assert instance.replace().requests == before
+
+
+@pytest.mark.parametrize("factor", [-1, "2", None, {"u": float("nan")}, {"nowhere": 1}, 1e308])
+def test_a_factor_that_cannot_scale_the_demand(factor):
+    with pytest.raises(kcn.InputError, match="demand"):
+        cases.line(5).scaled(factor)
