@@ -10,7 +10,6 @@ from kcn_pyomo.blocks.loads import LoadBlockData
 from kcn_pyomo.costs.link_costs import bracket, stable_ceiling
 from kcn_pyomo.costs.named import Cost, link_costs
 from kcn_pyomo.errors import InputError, check_number
-from kcn_pyomo.formulation.forest import Forest
 from kcn_pyomo.network.queues import SATURATED
 from kcn_pyomo.network.tables import Tables
 
@@ -61,7 +60,7 @@ class CandidateQueues:
         self.load_factor = np.where(np.isfinite(factor) & self.built, factor, 1.0)
         self.min_load = base[self.link] * self.load_factor * self.built
         self.max_load = np.minimum(peak[self.link] * self.load_factor, 1.0) * self.built
-        if isinstance(loads, LoadBlockData) and isinstance(loads.compiled, Forest):
+        if isinstance(loads, LoadBlockData) and not loads.compiled.splits_requests:
             for queue in np.flatnonzero(self.max_load >= SATURATED):
                 parts = loads.load_parts(self.link[queue])[1] * self.load_factor[queue]
                 self.max_load[queue] = stable_ceiling(self.min_load[queue], parts)

@@ -12,7 +12,7 @@ from pyomo.core.expr.numvalue import NumericValue
 from kcn_pyomo.arrays import Floats, Ints
 from kcn_pyomo.blocks.declaring import KcnBlockData, declare_block, instance_at
 from kcn_pyomo.blocks.deferred import DeferredRows, DeferredVar
-from kcn_pyomo.blocks.load_rows import LoadRows, true_terms
+from kcn_pyomo.blocks.load_rows import LoadRows
 from kcn_pyomo.blocks.placement import (
     HasPlacement,
     PlacementBlock,
@@ -20,12 +20,11 @@ from kcn_pyomo.blocks.placement import (
     placement_block_of,
     values_of,
 )
-from kcn_pyomo.blocks.serving import CONSTANT, Serving
+from kcn_pyomo.blocks.sources import Sources
 from kcn_pyomo.costs.meter import Meter
 from kcn_pyomo.engine.columns import Columns
-from kcn_pyomo.formulation.choices import Choices
 from kcn_pyomo.formulation.compiling import compile_loads
-from kcn_pyomo.formulation.forest import Forest
+from kcn_pyomo.formulation.interface import Formulation
 from kcn_pyomo.network.instance import Instance, tables_of
 from kcn_pyomo.network.records import Route
 from kcn_pyomo.network.tables import NO_LIMIT, Tables
@@ -81,7 +80,7 @@ class LoadBlockData(KcnBlockData):
         self,
         instance: Instance,
         placement: PlacementBlockData,
-        compiled: Forest | Choices,
+        compiled: Formulation,
         full: float = 1.0,
     ) -> None:
         """State these loads, which our own methods may have narrowed.
@@ -91,7 +90,7 @@ class LoadBlockData(KcnBlockData):
         self.instance, self.compiled = instance, compiled
         self._placement = [placement]  # in a list, or Pyomo would adopt it
         self._tables = tables_of(instance)
-        self._serving = Serving(self._tables, compiled)
+        self.sources = Sources(self._tables, compiled)
         self._x = placement.variables(instance, compiled.keys)
         self._by_row = compiled.matrix.tocsr()
         self._varying = np.flatnonzero(np.diff(self._by_row.indptr))
@@ -100,7 +99,7 @@ class LoadBlockData(KcnBlockData):
         queued = np.flatnonzero(np.isfinite(self._tables.links.queues.throughput))
         self._unit[queued] = np.minimum(self._unit[queued], full)
         self.z = DeferredVar(
-            true_terms(compiled, np.zeros(compiled.size), np.zeros(compiled.term_count))
+            compiled.true_terms(np.zeros(compiled.size), np.zeros(compiled.term_count))
         )
         self.scaled_load = pyo.Var(pyo.Any, dense=False)
         idle_caches = compiled.loads(self.z.initial)
@@ -133,18 +132,18 @@ class LoadBlockData(KcnBlockData):
 
     def served(self, source: Hashable, item: Hashable, node: Hashable) -> NumericValue:
         """The share of the source's requests for the item that the node answers."""
-        share = self._serving.share(source, item, node).items()
-        parts = (part * (1 if term == CONSTANT else self.z[term]) for term, part in share)
+        share = self.sources.served(source, item, node).items()
+        parts = (part * (1 if term < 0 else self.z[term]) for term, part in share)
         return pyo.quicksum(parts) + self.zero
 
     def routes(self) -> list[Route]:
         """As in a solution: the paths of the requests that leave their own, at current values."""
-        if isinstance(self.compiled, Forest):
+        if not self.compiled.splits_requests:
             return []
         self.placement_block.held()  # refuses fractions
         z = self.z.initial if self.z.pending else values_of(self.z.values())
-        shares = true_terms(self.compiled, values_of(self._x), z)
-        return self.compiled.streams(shares).records(self._tables)
+        streams = self.compiled.streams(self.compiled.true_terms(values_of(self._x), z))
+        return [] if streams is None else streams.records(self._tables)
 
     def load_at(self, row: int) -> NumericValue:
         """What this row of the compiled loads' meter reads."""

@@ -99,6 +99,11 @@ class PlacementBlockData(KcnBlockData):
         """The block that has the placement's variables. Blocks that share them name it too."""
         return self
 
+    @property
+    def numbers(self) -> Ints:
+        """In `pairs`, of the pairs that have a variable, in the order of `x.values()`."""
+        return np.array(list(self.x), dtype=np.int64)
+
     def stores(self, node: Hashable, item: Hashable) -> VarData:
         """The variable that is 1 when the node's cache holds the item."""
         return self._variables(self.pairs.number(node, item))[0]

@@ -37,6 +37,7 @@ from kcn_pyomo.formulation.forest import Forest, shards_of
 from kcn_pyomo.formulation.interface import Formulation, Linking
 from kcn_pyomo.network.links import LinkTable
 from kcn_pyomo.network.routing import Routes
+from kcn_pyomo.network.tables import Tables
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +107,7 @@ def prefixes_of(routes: Routes, links: LinkTable, meter: Meter) -> Prefixes:
 
 
 _NEGLIGIBLE_SHARE = 1e-11
+_SHARE_NOISE = 1e-10  # a smaller share is a solver's rounding, and could use a link not built
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +122,6 @@ class Choices(Formulation):
 
     prefixes: Prefixes
     prefix: Ints  # per option
-    variable: Ints  # per option
     start: Ints  # the options of commodity c are start[c] : start[c + 1]
     rate: Floats  # per commodity
     volume: Floats  # per commodity: size per second
@@ -277,6 +278,40 @@ class Choices(Formulation):
         member, at, prefix = member[listed], at[listed], prefix[listed]
         way = prefixes.route[prefix], prefixes.hop_count[prefix], prefixes.routes
         return Streams(self.requests[member], share[at], *way)
+
+    def terms_along(self, splits: Streams | None) -> Floats:
+        prefixes, commodity, prefix = self.prefixes, self.commodity_of, self.own_prefix
+        share = np.ones(len(prefix))
+        if splits is not None:
+            moved = np.searchsorted(self.requests, splits.request)
+            share[moved] = 0.0
+            taken = prefixes.along[prefixes.first(splits.route) + splits.hop_count]
+            commodity, prefix = np.append(commodity, commodity[moved]), np.append(prefix, taken)
+            share = np.append(share, splits.share)
+        options = self.commodity * len(prefixes) + self.prefix
+        option = np.searchsorted(options, commodity * len(prefixes) + prefix, side="right") - 1
+        return sum_by(np.maximum(option, 0), share, self.term_count)
+
+    def true_terms(self, x: Floats, z: Floats) -> Floats:
+        every = np.arange(self.term_count)
+        answers = np.append(x > 0.5, True)[self.variable]
+        # A share that goes on past a copy stops there.
+        stopped_until = np.maximum.accumulate(np.where(answers, self.beyond, 0))
+        first = answers & (np.append(0, stopped_until[:-1]) <= every)
+        stop = np.maximum.accumulate(np.where(first, every, 0))
+        shares = sum_by(stop, z * ((z > _SHARE_NOISE) & (every < stopped_until)), len(every))
+        unserved = sum_by(self.commodity, shares, len(self.rate)) == 0
+        shares[first & unserved[self.commodity]] = 1.0
+        return shares / sum_by(self.commodity, shares, len(self.rate))[self.commodity]
+
+    def crossings(self, tables: Tables, requests: Ints) -> tuple[Ints, Ints, Ints]:
+        commodity = self.commodity_of[np.searchsorted(self.requests, requests)]
+        counts, prefixes = np.diff(self.start)[commodity], self.prefixes
+        option = ranges(self.start[commodity], counts)
+        prefix = self.prefix[option]
+        paths = prefixes.routes.prefixes(prefixes.route[prefix], prefixes.hop_count[prefix])
+        request = np.repeat(np.repeat(requests, counts), paths.hop_count)
+        return request, paths.links, np.repeat(option, paths.hop_count)
 
     def linking(self) -> Linking:
         """One row for each claim, and then one for each commodity: its shares add up to 1."""

@@ -20,7 +20,9 @@ import numpy as np
 from scipy import sparse
 
 from kcn_pyomo.arrays import Floats, Ints, Mask, SparseMatrix, in_parallel, offsets, sum_by
+from kcn_pyomo.evaluation.streams import Streams
 from kcn_pyomo.formulation.interface import Formulation, Linking
+from kcn_pyomo.network.tables import Tables
 from kcn_pyomo.settings import SETTINGS
 
 
@@ -54,7 +56,6 @@ class Forest(Formulation):
 
     splits_requests = False
 
-    variable: Ints  # per term
     parent: Ints  # per term
     shards: tuple[Shard, ...]
 
@@ -120,6 +121,27 @@ class Forest(Formulation):
         in_parallel(mark, self.shards)
         return reached
 
+    def true_terms(self, x: Floats, z: Floats) -> Floats:
+        return self.misses(x > 0.5)
+
+    def terms_along(self, splits: Streams | None) -> Floats:
+        return np.zeros(self.term_count)
+
+    def streams(self, z: Floats) -> None:
+        return None
+
+    def crossings(self, tables: Tables, requests: Ints) -> tuple[Ints, Ints, Ints]:
+        demand, terms = tables.demand, list[int]()
+        route = demand.route[requests]
+        paths = demand.routes.prefixes(route, demand.routes.hop_count[route])
+        request = np.repeat(requests, paths.hop_count)
+        keys = tables.key(tables.links.target[paths.links], demand.item[request]).tolist()
+        for start, end in pairwise(paths.start.tolist()):
+            missed = -1
+            for key in keys[start:end]:
+                terms.append(missed := self._term_after.get((missed, key), missed))
+        return request, paths.links, np.array(terms, dtype=np.int64)
+
     def lagrangian(self, weights: Floats, duals: Floats) -> tuple[float, Floats]:
         """A dual for each term. As z_t >= 0 and z_t >= 1 - (the sum of x over its prefix), a term
         costs at least a_t * (1 - that sum) for any a_t from 0 to its weight."""
@@ -162,6 +184,15 @@ class Forest(Formulation):
             sparse.vstack((-variables, sparse.csr_array((len(deep), self.size))), format="csr"),
             np.append(np.full(self.term_count, -1.0), np.zeros(len(deep))),
         )
+
+    @cached_property
+    def _term_after(self) -> dict[tuple[int, int], int]:
+        """By a prefix and the next pair. The first of terms that are equal stands for all."""
+        after, same = dict[tuple[int, int], int](), {-1: -1}
+        pairs = zip(self.parent.tolist(), self.keys[self.variable].tolist(), strict=True)
+        for term, (parent, key) in enumerate(pairs):
+            same[term] = after.setdefault((same[parent], key), term)
+        return after
 
     def _incidence(self) -> tuple[SparseMatrix, SparseMatrix, SparseMatrix]:
         count, every = self.term_count, np.arange(self.term_count)

@@ -19,6 +19,7 @@ from kcn_pyomo.arrays import (
     exact_sum_by,
 )
 from kcn_pyomo.costs.meter import Meter
+from kcn_pyomo.evaluation.streams import Streams
 from kcn_pyomo.network.tables import Tables
 
 if TYPE_CHECKING:
@@ -138,6 +139,7 @@ class Formulation(Pairs, ABC):
 
     meter: Meter  # what the rows of the loads are
     base_load: Floats  # per row: what no variable can remove
+    variable: Ints  # per term: that of its last node, or -1 if that is sure to have the item
 
     @property
     @abstractmethod
@@ -173,6 +175,25 @@ class Formulation(Pairs, ABC):
     @abstractmethod
     def capping(self) -> Linking:
         """With these too, z is what really happens at every whole x."""
+
+    @abstractmethod
+    def true_terms(self, x: Floats, z: Floats) -> Floats:
+        """The terms at a whole placement. Requests with a choice keep as near to `z` as may be."""
+
+    @abstractmethod
+    def terms_along(self, splits: Streams | None) -> Floats:
+        """Terms for `true_terms` to mend, that send requests along these streams or their paths."""
+
+    @abstractmethod
+    def streams(self, z: Floats) -> Streams | None:
+        """Those of the requests that leave their own path at these terms, if any can."""
+
+    @abstractmethod
+    def crossings(self, tables: Tables, requests: Ints) -> tuple[Ints, Ints, Ints]:
+        """Entries (request, link, term) of requests that leave their source. No x is fixed at 1.
+
+        The share of a request that crosses a link is the sum of its terms, of which -1 is always 1.
+        """
 
     @abstractmethod
     def lagrangian(self, weights: Floats, duals: Floats) -> tuple[float, Floats]:
