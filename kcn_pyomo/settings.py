@@ -41,5 +41,13 @@ class Settings:
     least_step_scale: float = 0.07  # of a term's weight; less is quicker for popular items only
     route_pace: float = 0.6  # shares moved for a unit of relative price; at 2, routes oscillate
 
+    # HiGHS. Its work is per row, column and nonzero of the model.
+    highs_run = Rate(2e-4, 2e-7)  # to pass changes on, factorise and read the solution
+    simplex_pivot = Rate(1e-5, 2e-9)
+    milp_root_step = Rate(2e-3, 5e-7)  # between two calls back, before the first branching
+    milp_tree_step = Rate(1e-4, 1e-7)  # likewise, after it
+    propagation_rounds: int = 5  # a bound travels one row further in each
+    cutting_rounds: int = 60  # for one LP; more only help one that converges slowly
+
 
 SETTINGS = Settings()

@@ -23,13 +23,12 @@ from kcn_pyomo.embedding.packing import WHOLE
 from kcn_pyomo.embedding.plain_instances import place_anew, solve_lone_block
 from kcn_pyomo.embedding.relaxation import Relaxation, Relaxed
 from kcn_pyomo.embedding.starts import Start, offer_start
-from kcn_pyomo.engine.big_m import big_m_ratios
-from kcn_pyomo.engine.highs import HighsSession
-from kcn_pyomo.engine.program import Program
+from kcn_pyomo.engine.presolve import big_m_ratios
+from kcn_pyomo.engine.program import Outcome, Program
 from kcn_pyomo.engine.pyomo_solver import PyomoSession
 from kcn_pyomo.engine.rows import Rows
-from kcn_pyomo.engine.session import Outcome, Session
-from kcn_pyomo.engine.units import usable_units
+from kcn_pyomo.engine.scaling import usable_units
+from kcn_pyomo.engine.session import HighsSession, Session
 from kcn_pyomo.errors import InputError
 from kcn_pyomo.milp.model import CompiledModel
 from kcn_pyomo.milp.subproblem import Subproblem

@@ -4,7 +4,7 @@ import numpy as np
 
 from kcn_pyomo.arrays import Floats
 from kcn_pyomo.embedding.checking import Verdict
-from kcn_pyomo.engine.big_m import big_m_ratios
+from kcn_pyomo.engine.presolve import big_m_ratios
 from kcn_pyomo.engine.program import Program
 from kcn_pyomo.engine.rows import Rows
 from kcn_pyomo.milp.subproblem import Subproblem

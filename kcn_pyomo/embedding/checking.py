@@ -7,11 +7,10 @@ import numpy as np
 
 from kcn_pyomo.arrays import Floats, Mask, sum_by
 from kcn_pyomo.budget import Budget
-from kcn_pyomo.engine.highs import HighsSession
-from kcn_pyomo.engine.program import Program
+from kcn_pyomo.engine.program import Outcome, Program
 from kcn_pyomo.engine.rows import ROUNDING
-from kcn_pyomo.engine.session import Outcome
-from kcn_pyomo.engine.units import WIDE_INTEGER
+from kcn_pyomo.engine.scaling import WIDE_INTEGER
+from kcn_pyomo.engine.session import HighsSession
 from kcn_pyomo.milp.model import CompiledModel
 from kcn_pyomo.milp.subproblem import Subproblem, is_whole, with_integers_put_in
 
@@ -168,6 +167,4 @@ def _fixing(model: CompiledModel, columns: Mask, point: Floats) -> tuple[Floats,
 
 
 def _precise(program: Program) -> HighsSession:
-    session = HighsSession(program, big_m_limit=None)
-    session.set_options(primal_feasibility_tolerance=_LP_TOLERANCE)
-    return session
+    return HighsSession(program, big_m_limit=None, primal_feasibility_tolerance=_LP_TOLERANCE)

@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 from kcn_pyomo.algorithms.drivers.certify import refuse_if_too_large
 from kcn_pyomo.blocks.network import CacheNetworkBlock
 from kcn_pyomo.costs.named import Cost
-from kcn_pyomo.engine.highs import HighsSession
+from kcn_pyomo.engine.session import HighsSession
 from kcn_pyomo.errors import InputError
 from kcn_pyomo.formulation.compiling import compile_loads
 from kcn_pyomo.io.atomic import check_writable, replacing

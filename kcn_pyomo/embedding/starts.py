@@ -9,7 +9,7 @@ import numpy as np
 from kcn_pyomo.arrays import Floats
 from kcn_pyomo.blocks.placement import PlacementBlockData, placement_block_of
 from kcn_pyomo.embedding.incumbent import Incumbent
-from kcn_pyomo.engine.highs import HighsSession
+from kcn_pyomo.engine.session import HighsSession
 from kcn_pyomo.errors import InputError, warn
 from kcn_pyomo.milp.subproblem import Subproblem
 from kcn_pyomo.network.records import Placement

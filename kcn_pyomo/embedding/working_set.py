@@ -6,8 +6,8 @@ import numpy as np
 
 from kcn_pyomo.arrays import Floats, Mask, rank_in_group
 from kcn_pyomo.embedding.pricing import Options, Prefixes, Priced
-from kcn_pyomo.engine.highs import HighsSession
 from kcn_pyomo.engine.rows import Rows
+from kcn_pyomo.engine.session import HighsSession
 from kcn_pyomo.formulation.choices import Choices
 from kcn_pyomo.milp.flows import KEY_BASE
 from kcn_pyomo.milp.subproblem import Subproblem

@@ -1,6 +1,7 @@
-"""A mixed-integer linear program as arrays, in the units of whoever wrote it."""
+"""A mixed-integer linear program as arrays, in the units of whoever wrote it, and its outcome."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -34,6 +35,10 @@ class Program:
     def binary(self) -> Mask:
         return self.integer & (self.lower == 0) & (self.upper == 1)
 
+    @property
+    def rows(self) -> Rows:
+        return Rows.stack(self.batches)
+
     def add(self, rows: Rows) -> None:
         """Append rows. A session that is attached sends them before its next solve."""
         if len(rows):
@@ -51,3 +56,18 @@ class Program:
         used = self.objective != 0
         best = np.where(self.objective > 0, self.lower, self.upper)
         return float(self.objective[used] @ best[used]) + self.offset
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """`values` is the best point found, if any, and no point has an objective below `bound`.
+
+    A solve has "failed" if the solver gave up on the numbers. That proves nothing.
+    """
+
+    status: Literal["optimal", "infeasible", "unbounded", "stopped", "failed"]
+    values: Floats | None = None
+    bound: float = -np.inf
+
+
+INFEASIBLE = Outcome("infeasible", bound=np.inf)

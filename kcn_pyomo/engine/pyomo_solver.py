@@ -7,11 +7,10 @@ import pyomo.environ as pyo
 
 from kcn_pyomo.arrays import Floats, Ints
 from kcn_pyomo.budget import Budget
-from kcn_pyomo.engine.highs import HighsSession
-from kcn_pyomo.engine.program import Program
+from kcn_pyomo.engine.program import Outcome, Program
 from kcn_pyomo.engine.pyomo_interfaces import find_solver, run
 from kcn_pyomo.engine.scaling import ScaledProgram
-from kcn_pyomo.engine.session import Outcome, Session
+from kcn_pyomo.engine.session import HighsSession, Session
 
 _GAP_OPTIONS = {"cbc": "ratioGap", "glpk": "mipgap"}
 _USUAL_GAP = 1e-4  # assumed of a solver that reports no bound, and whose gap we cannot set

@@ -1,41 +1,34 @@
-"""What we ask of a solver, and how far we trust its answer."""
+"""A solver attached to a program, and how far its answer is trusted."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from kcn_pyomo.arrays import Floats
+from kcn_pyomo.arrays import Floats, Ints, Mask
 from kcn_pyomo.budget import Budget
-from kcn_pyomo.engine.rows import ROUNDING
+from kcn_pyomo.engine.highs import AT_LOWER, BASIC, SCALED_OBJECTIVE, Highs
+from kcn_pyomo.engine.program import INFEASIBLE, Outcome, Program
+from kcn_pyomo.engine.rows import ROUNDING, Rows
 from kcn_pyomo.engine.scaling import ScaledProgram
 
-# Solvers' tolerances are absolute. They see the objective scaled to about this size, and we take
-# the allowance off their bound, which comes to half the smallest gap.
-_SCALED_OBJECTIVE = 1e4
-_ALLOWANCE = 5e-6
-
-
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    """`values` is the best point found, if any, and no point has an objective below `bound`."""
-
-    status: Literal["optimal", "infeasible", "unbounded", "stopped"]
-    values: Floats | None = None
-    bound: float = -np.inf
-
-
-INFEASIBLE = Outcome("infeasible", bound=np.inf)
+_ALLOWANCE = 5e-6  # off a bound on the scaled objective, which comes to half the smallest gap
+_BIG_M_LIMIT = 1e5  # a higher one leaves more branching to HiGHS, and trusts it further
+# Presolve adds and subtracts bounds. From one this many units away, too few digits come back.
+_FARTHEST_BOUND = 1e7
+_OUTWARDS = np.array([[-1.0], [1.0]])  # from a lower bound, and from an upper one
+_HEURISTICS = [
+    f"mip_heuristic_run_{name}"
+    for name in ("rins", "rens", "root_reduced_cost", "feasibility_jump")
+]
 
 
 class Session(ABC):
-    """A solver attached to a program, which may gain rows between solves."""
+    """The program may gain rows between solves. `watcher` is told a MILP's bound as it rises."""
 
     def __init__(self, scaled: ScaledProgram) -> None:
         self.scaled, self.program = scaled, scaled.program
-        self.watcher: Callable[[float], None] | None = None  # is told the bound as it rises
+        self.watcher: Callable[[float], None] = lambda _: None
 
     @abstractmethod
     def solve(
@@ -45,7 +38,7 @@ class Session(ABC):
 
     def _objective_scale(self, magnitude: float) -> float:
         largest = float(np.abs(self.scaled.objective).max(initial=0.0))
-        return _SCALED_OBJECTIVE / (max(magnitude, largest * 1e-9) or 1.0)
+        return SCALED_OBJECTIVE / (max(magnitude, largest * 1e-9) or 1.0)
 
     def _trusted_bound(self, scaled_bound: float, scale: float) -> float:
         bound = max((scaled_bound - _ALLOWANCE) / scale, self.program.box_bound())
@@ -58,3 +51,133 @@ class Session(ABC):
         if len(self.scaled.columns) == 0:
             return Outcome("optimal", self.scaled.expand(np.empty(0)), self.scaled.offset)
         return None
+
+
+class HighsSession(Session):
+    """The program is passed once, and only changes are sent after that."""
+
+    def __init__(
+        self,
+        program: Program,
+        *,
+        big_m_limit: float | None = _BIG_M_LIMIT,
+        same_as: Ints | None = None,
+        spare_rows: Ints | None = None,
+        **options: object,
+    ) -> None:
+        super().__init__(scaled := ScaledProgram(program, big_m_limit, same_as, spare_rows))
+        self._highs = Highs(mip_abs_gap=0.0, mip_feasibility_tolerance=1e-7, **options)
+        self._highs.add_columns(np.zeros(len(scaled.columns)), scaled.lower, scaled.upper)
+        self._limits, self._hides_far_bounds = np.array([scaled.lower, scaled.upper]), True
+        self._send_bounds()
+        self._scale = 0.0  # of the objective; 0 until one has been sent
+
+    def solve(
+        self, budget: Budget, *, gap: float, magnitude: float, start: Floats | None = None
+    ) -> Outcome:
+        self._prepare(self._objective_scale(magnitude), integral=True)
+        # Our starts are nearly optimal, and then these take most of the time and find nothing.
+        self._highs.set_options(mip_rel_gap=gap, **dict.fromkeys(_HEURISTICS, start is None))
+        if start is not None and self.scaled.integer.any():
+            self._highs.set_start(self.scaled.shrink(start))
+        self._highs.watcher = lambda bound: self.watcher(self._trusted_bound(bound, self._scale))
+        try:
+            return self._run(budget)
+        finally:
+            self._highs.watcher = lambda _: None  # a cycle would keep the solver's memory
+
+    def solve_relaxed(self, budget: Budget, magnitude: float) -> Outcome:
+        """Solve without integrality, from the last basis."""
+        self._prepare(self._objective_scale(magnitude), integral=False)
+        return self._run(budget)
+
+    def set_bounds(self, lower: Floats, upper: Floats) -> None:
+        """Bounds within the program's own, for the solves that follow."""
+        self._limits = np.array([self.scaled.shrink(lower), self.scaled.shrink(upper)])
+        self._send_bounds()
+
+    def start_from(self, earlier: "HighsSession", basic: Mask) -> None:
+        """Take the basis of a session that saw less of the same program.
+
+        Its new columns are in the basis if they are `basic`, and so are the rows' slacks unless
+        the row is an old one that has only now come to matter.
+        """
+        columns, rows = earlier._highs.basis()  # noqa: SLF001
+        if len(rows) == 0:
+            return
+        self._prepare(1.0, integral=False)
+        column = np.array([AT_LOWER, BASIC])[basic.astype(int)]
+        column[earlier.scaled.columns] = columns
+        row = np.full(self.scaled.row_count, BASIC)
+        bounded_below = np.isfinite(self.program.rows.lower)
+        row[np.flatnonzero(bounded_below[: earlier.scaled.row_count])] = AT_LOWER
+        row[earlier.scaled.rows] = rows
+        self._highs.set_basis(list(column[self.scaled.columns]), list(row[self.scaled.rows]))
+
+    def maximise(self, weights: Floats) -> Outcome:
+        """The LP's best vertex for these weights, with no bound.
+
+        Built to be called thousands of times: it changes the objective and nothing else.
+        """
+        if not self._scale:
+            self._show_far_bounds()
+            self._prepare(1.0, integral=False)
+        costs = self.scaled.weights(weights)
+        # With weights under about 1e-7, HiGHS would call any vertex optimal.
+        self._highs.set_objective(costs * (-SCALED_OBJECTIVE / (np.abs(costs).max(initial=0) or 1)))
+        found = self._obvious_outcome() or self._expanded(self._highs.solve(None))
+        return Outcome(found.status, found.values)
+
+    def duals(self) -> Floats:
+        """After a relaxed solve, how fast the objective rises with each of the program's rows."""
+        scaled, duals = self.scaled, np.zeros(self.scaled.row_count)
+        if len(scaled.columns):
+            duals[scaled.rows] = self._highs.duals() * scaled.row_scale / self._scale
+        return duals
+
+    def write(
+        self, path: str, column_names: Sequence[str], scale: float, row_names: Sequence[str] = ()
+    ) -> None:
+        """Write the MILP with its objective times `scale`. The first rows may be given names."""
+        self._show_far_bounds()
+        self._prepare(scale, integral=True)
+        scaled, named = self.scaled, dict(enumerate(row_names))
+        rows = [named.get(row, f"r{row}") for row in scaled.rows.tolist()]
+        if scaled.infeasible:
+            self._highs.add_rows(np.ones(1), np.full(1, np.inf), Rows.of(1).matrix)
+            rows.append("infeasible")
+        self._highs.write(path, [column_names[column] for column in scaled.columns.tolist()], rows)
+
+    def _prepare(self, scale: float, *, integral: bool) -> None:
+        if len(rows := self.scaled.new_rows()):
+            self._highs.add_rows(rows.lower, rows.upper, rows.matrix)
+        self._highs.set_integer(self.scaled.integer & integral)
+        self._highs.set_objective(self.scaled.objective * scale, self.scaled.offset * scale)
+        self._scale = scale
+
+    def _hidden_bounds(self) -> Mask:
+        far = np.isfinite(self._limits) & (self._limits * _OUTWARDS > _FARTHEST_BOUND)
+        return far & self._hides_far_bounds
+
+    def _send_bounds(self) -> None:
+        self._highs.set_bounds(*np.where(self._hidden_bounds(), np.inf * _OUTWARDS, self._limits))
+
+    def _show_far_bounds(self) -> None:
+        self._hides_far_bounds = False
+        self._send_bounds()
+
+    def _run(self, budget: Budget) -> Outcome:
+        """Without the far bounds, unless they turn out to matter."""
+        if (obvious := self._obvious_outcome()) is not None:
+            return obvious
+        found, hidden = self._highs.solve(budget), self._hidden_bounds()
+        if found.values is not None:
+            hidden &= (found.values - self._limits) * _OUTWARDS > 0
+        if hidden.any() and found.status not in ("infeasible", "stopped"):
+            self._show_far_bounds()
+            found = self._highs.solve(budget)
+        return self._expanded(found)
+
+    def _expanded(self, found: Outcome) -> Outcome:
+        values = None if found.values is None else self.scaled.expand(found.values)
+        return Outcome(found.status, values, self._trusted_bound(found.bound, self._scale))

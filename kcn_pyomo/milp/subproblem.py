@@ -3,12 +3,10 @@
 import numpy as np
 
 from kcn_pyomo.arrays import Floats, Ints, Mask
-from kcn_pyomo.engine.big_m import implied_bounds, with_least_big_m
-from kcn_pyomo.engine.covers import cover_cuts
-from kcn_pyomo.engine.implications import switches
+from kcn_pyomo.engine.presolve import cover_cuts, implied_bounds, switches, with_least_big_m
 from kcn_pyomo.engine.program import Program
 from kcn_pyomo.engine.rows import Rows
-from kcn_pyomo.engine.units import column_units
+from kcn_pyomo.engine.scaling import column_units
 from kcn_pyomo.milp.model import CompiledModel
 
 

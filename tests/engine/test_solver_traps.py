@@ -3,6 +3,7 @@
 import math
 import random
 import time
+from functools import partial
 
 import numpy as np
 import pyomo.environ as pyo
@@ -10,10 +11,9 @@ import pytest
 
 import kcn_pyomo as kcn
 from kcn_pyomo.budget import Budget
-from kcn_pyomo.engine import mip_thread
-from kcn_pyomo.engine.highs import HighsSession
-from kcn_pyomo.engine.mip_thread import MipThread
+from kcn_pyomo.engine import highs
 from kcn_pyomo.engine.rows import Rows
+from kcn_pyomo.engine.session import HighsSession
 from kcn_pyomo.milp.model import CompiledModel
 from kcn_pyomo.milp.subproblem import Subproblem
 
@@ -68,7 +68,7 @@ def test_an_unfinished_lp_gives_no_bound_beyond_the_obvious():
 
 @pytest.mark.parametrize("grace", [30, 0], ids=["HiGHS stops", "we do not wait"])
 def test_a_stopped_mip_keeps_its_incumbent_and_bound(grace, monkeypatch):
-    budget, check_in = Budget(), MipThread._check_in
+    budget, check_in = Budget(), highs._Search._check_in
 
     def impatient(thread, call):
         check_in(thread, call)
@@ -76,8 +76,8 @@ def test_a_stopped_mip_keeps_its_incumbent_and_bound(grace, monkeypatch):
             budget.interrupted = True
             time.sleep(0.1)
 
-    monkeypatch.setattr(mip_thread, "_GRACE", grace)
-    monkeypatch.setattr(MipThread, "_check_in", impatient)
+    monkeypatch.setattr(highs, "_GRACE", grace)
+    monkeypatch.setattr(highs._Search, "_check_in", impatient)
     model = knapsack(120, rows=30)
     program = program_of(model)
     outcome = HighsSession(program).solve(budget, gap=0, magnitude=1e4)
@@ -97,7 +97,7 @@ def test_rows_added_later_reach_the_solver():
 
 def test_a_misspelt_option_is_an_error():
     with pytest.raises(kcn.SolverError, match="mip_gapp"):
-        HighsSession(program_of(knapsack())).set_options(mip_gapp=0.1)
+        highs.Highs(mip_gapp=0.1)
 
 
 @pytest.mark.parametrize(("value", "status"), [(0, "optimal"), (1, "infeasible")])
@@ -127,3 +127,27 @@ def test_a_far_bound_is_kept_where_it_matters(sense, row_limit):
     program.unit[:] = 1.0
     outcome = HighsSession(program).solve(Budget(), gap=0.0, magnitude=1.0)
     assert program.value(outcome.values) == pytest.approx(-1e13)
+
+
+def test_a_refused_batch_of_rows_is_an_error():
+    master = highs.RestrictedMaster(groups=0)
+    master.add_columns(np.ones(1), np.zeros(1), np.ones(1))
+    with pytest.raises(kcn.SolverError, match="refused the rows"):
+        master.add_rows(np.ones(1), np.ones(1), Rows.of(1, ([0], [0], 1e16)).matrix)
+
+
+@pytest.mark.parametrize(("integral", "share"), [(False, 0.7), (True, 0.3)])
+def test_a_work_limit_stops_a_solve_at_the_same_place_each_time(integral, share):
+    program = program_of(knapsack(30, rows=8) if integral else knapsack(200, rows=50))
+
+    def run(limit):
+        session, budget = HighsSession(program), Budget(work_limit=limit)
+        solve = partial(session.solve, gap=0) if integral else session.solve_relaxed
+        outcome = solve(budget, magnitude=1e3)
+        return outcome.status, outcome.bound, budget.spent, budget.work
+
+    status, best, _, work = run(None)
+    first, second = run(share * work), run(share * work)
+    assert (status, first[0], first[2]) == ("optimal", "stopped", True)
+    assert first == second
+    assert first[1] < best

@@ -13,7 +13,7 @@ from scipy import sparse
 from kcn_pyomo.arrays import Floats, Ints, contains, sum_by
 from kcn_pyomo.budget import Budget
 from kcn_pyomo.costs.link_costs import LinkCosts
-from kcn_pyomo.engine.growing_lp import SCALED_OBJECTIVE, GrowingLP
+from kcn_pyomo.engine.highs import SCALED_OBJECTIVE, RestrictedMaster
 from kcn_pyomo.evaluation.streams import Streams
 from kcn_pyomo.formulation.choices import Choices
 
@@ -137,7 +137,7 @@ class _Master:
     def __init__(
         self, options: Choices, shares: Floats, unit: Floats, ceiling: float, objective: list[float]
     ) -> None:
-        self._options, self._unit, self._lp = options, unit, GrowingLP(len(options.rate))
+        self._options, self._unit, self._lp = options, unit, RestrictedMaster(len(options.rate))
         self._first = options.cheapest(-shares)
         self._moves = np.empty(0, dtype=np.int64)
         self._listed = np.zeros(options.term_count, dtype=bool)
@@ -145,7 +145,7 @@ class _Master:
         self.epigraph = np.zeros(len(objective))
         cost = np.append(np.zeros(len(unit)), objective)
         upper = np.append(ceiling / unit, np.full(len(objective), np.inf))
-        self._lp.add_columns(cost, upper, sparse.csc_array((0, len(cost))))
+        self._lp.add_columns(cost, np.zeros(len(cost)), upper)
         start = options.loads(self._listed.astype(np.float64)) / unit
         self._lp.add_rows(start, start, sparse.eye_array(len(unit), len(cost)))
         self._add_moves(np.flatnonzero((shares > 0) & ~self._listed))
@@ -170,9 +170,9 @@ class _Master:
 
     def solve(self, budget: Budget) -> tuple[Floats, Floats, float] | None:
         """The shares, the rows' prices, and what the objective could be with every option."""
-        if (solution := self._lp.solve(budget)) is None:
+        if (values := (outcome := self._lp.solve(budget)).values) is None:
             return None
-        values, duals, objective = solution
+        duals, objective = self._lp.duals(), outcome.bound
         options, rows = self._options, len(self._unit)
         self.epigraph, moved = np.split(values[rows:], [len(self.epigraph)])
         shares = np.zeros(options.term_count)

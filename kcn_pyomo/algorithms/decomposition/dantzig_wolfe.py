@@ -21,7 +21,7 @@ from kcn_pyomo.algorithms.lagrangian.pdhg import PDHG
 from kcn_pyomo.arrays import Floats, Ints, Mask, SparseMatrix, largest_in_group, numbered, sum_by
 from kcn_pyomo.budget import Budget
 from kcn_pyomo.costs.link_costs import LinkCosts
-from kcn_pyomo.engine.growing_lp import SCALED_OBJECTIVE, GrowingLP
+from kcn_pyomo.engine.highs import SCALED_OBJECTIVE, RestrictedMaster
 from kcn_pyomo.formulation.choices import Choices
 from kcn_pyomo.formulation.interface import Formulation
 from kcn_pyomo.knapsacks.fractional import Prices, best_per_node
@@ -144,7 +144,7 @@ class Master:
         self, compiled: Formulation, first: Plans, costs: Curves, magnitude: float
     ) -> None:
         self.plans, self._first, self._costs = first, first, costs
-        self._lp, self._scale = GrowingLP(len(first.item)), SCALED_OBJECTIVE / magnitude
+        self._lp, self._scale = RestrictedMaster(len(first.item)), SCALED_OBJECTIVE / magnitude
         rows, loads = first.use.shape[0], len(compiled.base_load)
         self._unit, used = np.ones(rows), first.use.sum(axis=1)
         self._unit[:loads] = compiled.load_unit
@@ -152,7 +152,8 @@ class Master:
         self._lp.add_rows(used / self._unit, np.full(rows, np.inf), sparse.csr_array((rows, 0)))
         unit, count = self._unit[costs.row], len(costs.row)
         segments = sparse.csc_array((np.ones(count), (costs.row, np.arange(count))), (rows, count))
-        self._lp.add_columns(costs.slope * unit * self._scale, costs.width / unit, segments)
+        price = costs.slope * unit * self._scale
+        self._lp.add_columns(price, np.zeros(count), costs.width / unit, segments)
 
     def add(self, plans: Plans) -> None:
         relief = sparse.diags_array(1 / self._unit) @ (self._first.use[:, plans.item] - plans.use)
@@ -168,9 +169,9 @@ class Master:
 
     def solve(self, budget: Budget) -> tuple[Floats, Floats, float] | None:
         """Each plan's weight, the rows' prices, and the cost."""
-        if (solution := self._lp.solve(budget)) is None:
+        if (values := (outcome := self._lp.solve(budget)).values) is None:
             return None
-        values, duals, objective = solution
+        duals, objective = self._lp.duals(), outcome.bound
         moved, items = np.clip(values[len(self._costs.row) :], 0.0, 1.0), len(self._first.item)
         stayed = np.maximum(1 - sum_by(self.plans.item[items:], moved, items), 0.0)
         prices = np.maximum(duals[: len(self._unit)], 0.0) / self._unit / self._scale

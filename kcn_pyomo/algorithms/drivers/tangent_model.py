@@ -18,9 +18,9 @@ from kcn_pyomo.blocks.cost_rows import FAINTEST
 from kcn_pyomo.blocks.link_costs import LinkCostBlock
 from kcn_pyomo.blocks.loads import LoadBlock
 from kcn_pyomo.blocks.placement import PlacementBlock
-from kcn_pyomo.engine.highs import HighsSession
+from kcn_pyomo.engine.program import Outcome
 from kcn_pyomo.engine.rows import Rows
-from kcn_pyomo.engine.session import Outcome
+from kcn_pyomo.engine.session import HighsSession
 from kcn_pyomo.formulation.choices import Choices
 from kcn_pyomo.formulation.forest import Forest
 from kcn_pyomo.formulation.interface import Pairs

@@ -4,8 +4,8 @@ import numpy as np
 
 from kcn_pyomo.arrays import Floats
 from kcn_pyomo.blocks.placement import PlacementBlockData
-from kcn_pyomo.engine.highs import HighsSession
-from kcn_pyomo.errors import InputError
+from kcn_pyomo.engine.session import HighsSession
+from kcn_pyomo.errors import InputError, SolverError
 from kcn_pyomo.formulation.forest import Forest
 from kcn_pyomo.milp.model import CompiledModel
 from kcn_pyomo.milp.subproblem import Subproblem
@@ -38,6 +38,8 @@ class LinearStep:
 
     def __call__(self, weights: Floats) -> Floats:
         vertex = self._session.maximise(self.on_columns(weights))
-        if vertex is None:
+        if vertex.status == "failed":
+            raise SolverError("HiGHS could not solve the linear step. Use solve_model.")
+        if vertex.values is None:
             raise InputError(NO_PLACEMENT)
-        return vertex[self.columns]
+        return vertex.values[self.columns]

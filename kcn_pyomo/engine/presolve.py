@@ -1,17 +1,19 @@
-"""Rows in which an integer's coefficient dwarfs the rest.
+"""What the rows imply: bounds, tighter big-Ms, binaries that switch columns off, and cover cuts.
 
-A solver takes 1e-7 for a whole 0. Times a big-M of 1e9 that switches a constraint off, and cuts
-that the solver derives from such a row can be false.
+A solver takes 1e-7 for a whole 0. Times a big-M of 1e9 that switches a constraint off, and times a
+size in bytes it overfills a cache.
 """
+
+import math
 
 import numpy as np
 
-from kcn_pyomo.arrays import Floats, Mask, sum_by
+from kcn_pyomo.arrays import Floats, Ints, Mask, sum_by
 from kcn_pyomo.engine.program import Program
 from kcn_pyomo.engine.rows import ROUNDING, Rows, whole_bounds
+from kcn_pyomo.settings import SETTINGS
 
 ROOMY = 10  # a column with a range of more units can absorb what the rest of its row does
-_PROPAGATION_ROUNDS = 5  # a bound travels one row further in each
 
 
 def big_m_ratios(rows: Rows, program: Program) -> Floats:
@@ -39,7 +41,7 @@ def implied_bounds(
     rows = rows.one_sided()
     row, column, value = rows.entries
     lower, upper = lower.copy(), upper.copy()
-    for _ in range(_PROPAGATION_ROUNDS):
+    for _ in range(SETTINGS.propagation_rounds):
         least = value * np.where(value > 0, lower[column], upper[column])
         endless = np.isinf(least)
         least[endless] = 0.0
@@ -78,3 +80,49 @@ def with_least_big_m(rows: Rows, lower: Floats, upper: Floats, binary: Mask) -> 
         lower=rows.lower - taken,
         upper=rows.upper - taken,
     )
+
+
+def switches(rows: Rows, program: Program, candidates: Mask) -> Ints:
+    """For each column, one of the candidate binaries that holds it at 0 when it is 0, or -1.
+
+    So does `open` to x, through `sum(x) <= slots <= M * open`.
+    """
+    rows = rows.one_sided()
+    rows = rows.take((rows.upper <= 0) & ~rows.touches(program.lower < 0))
+    row, column, value = rows.entries
+    switch = np.where(candidates & program.binary, np.arange(len(program)), -1)
+    allowing = (value < 0) & (program.upper[column] > 0)
+    for _ in range(SETTINGS.propagation_rounds):
+        # If one binary switches off all that a row allows, it does so to all that the row limits.
+        least, most = np.full(len(rows), len(program)), np.full(len(rows), -1)
+        np.minimum.at(least, row[allowing], switch[column[allowing]])
+        np.maximum.at(most, row[allowing], switch[column[allowing]])
+        limited = (value > 0) & ((least == most) & (most >= 0))[row]
+        limited &= (switch[column] < 0) | (switch[column] == column)
+        switch[column[limited]] = most[row[limited]]
+    return np.where(switch == np.arange(len(program)), -1, switch)
+
+
+def cover_cuts(violated: Rows, program: Program, point: Floats) -> Rows:
+    """For each row that the point's binaries break whatever the other columns do, a cut.
+
+    It forbids a least set of those binaries, and has coefficients of 1, so no tolerance hides it.
+    """
+    rows, binary, cuts = violated.one_sided(), program.binary, []
+    for row, limit in enumerate(rows.upper.tolist()):
+        own = slice(*rows.matrix.indptr[row : row + 2])
+        column, value = rows.matrix.indices[own], rows.matrix.data[own]
+        kindest = np.where(value > 0, program.lower[column], program.upper[column])
+        pushing = binary[column] & (point[column] != kindest)
+        excess = math.fsum([*(value * np.where(pushing, point[column], kindest)), -limit])
+        order = np.flatnonzero(pushing)[np.argsort(np.abs(value[pushing]))]
+        # The margin keeps rounding from dropping one item too many.
+        cover = order[np.cumsum(np.abs(value[order])) >= excess * (1 - 1e-9)]
+        if excess > 0 and len(cover):
+            # Any item at least as large as all of these would overfill the row in their place.
+            members = binary[column] & (np.abs(value) >= np.abs(value[cover]).max())
+            members[cover] = True
+            sign = np.sign(value[members])
+            most = len(cover) - 1 - int((sign < 0).sum())
+            cuts.append(Rows.of(1, (np.zeros(1, np.int64), column[members], sign), upper=most))
+    return Rows.stack(cuts)
