@@ -173,7 +173,7 @@ class Source:
                 yield chunk
                 continue
             decoder = decoder or self._decoder(lenient)
-            yield decoder.decode(chunk).replace("\n\ufeff", "\n").encode(errors="replace")
+            yield utf8(decoder.decode(chunk).replace("\n\ufeff", "\n"))
 
     def _decoder(self, lenient: bool) -> codecs.IncrementalDecoder:
         try:
@@ -221,6 +221,15 @@ class Source:
 def line_ends(text: bytes) -> int:
     lone_returns = text.count(b"\r") - text.count(b"\r\n") if b"\r" in text else 0
     return text.count(b"\n") + lone_returns
+
+
+def utf8(text: str) -> bytes:
+    """Python's text, and JSON's, may hold half of a UTF-16 pair, which no file can."""
+    try:
+        return text.encode()
+    except UnicodeEncodeError as error:
+        near = text[max(error.start - 20, 0) : error.end + 20]
+        raise InputError(f"{near!a} has a lone surrogate, which is no text. Remove it.") from None
 
 
 def too_deep(place: object) -> InputError:

@@ -9,7 +9,7 @@ from xml.etree.ElementTree import Element, ParseError
 import defusedxml.ElementTree
 import networkx as nx
 
-from kcn_pyomo.errors import InputError
+from kcn_pyomo.errors import InputError, warn
 from kcn_pyomo.io.text.source import MOST_NESTING, too_deep
 from kcn_pyomo.io.topologies.foreign import xml_refusal
 from kcn_pyomo.io.topologies.listing import (
@@ -62,6 +62,7 @@ def read_graphml(text: str) -> Listing:
     for element in root.iter():
         if not element.tag.startswith("{"):
             element.tag = _NAMESPACE + element.tag
+    _flatten(root)
     # networkx lets a parallel link overwrite another that has the same id or key.
     for index, edge in enumerate(root.iter(_NAMESPACE + "edge")):
         edge.set("id", f"e{index}")
@@ -71,6 +72,22 @@ def read_graphml(text: str) -> Listing:
     except MALFORMED as error:
         raise InputError(f"not valid GraphML ({error}). Export it again.") from None
     return of_graph("GraphML", graph)
+
+
+def _flatten(root: Element) -> None:
+    """networkx passes over nested graphs, and the defaults of keys that are for all elements."""
+    top, *others = root.findall("{*}graph") or [root]
+    if others:
+        warn(f"The GraphML has {len(others) + 1} graphs, and only the first was read.")
+    parts = [part for part in top.iter() if part.tag in (_NAMESPACE + "node", _NAMESPACE + "edge")]
+    top[:] = top.findall("{*}data") + parts
+    for part in parts:
+        part.attrib.pop("yfiles.foldertype", None)
+    for key in root.iterfind("{*}key[{*}default]"):
+        name, default = key.get("id", ""), key.findtext("{*}default")
+        for part in parts if key.get("for", "all") == "all" else ():
+            if all(data.get("key") != name for data in part.iterfind("{*}data")):
+                ElementTree.SubElement(part, _NAMESPACE + "data", key=name).text = default
 
 
 def read_node_link(content: Any) -> Listing:

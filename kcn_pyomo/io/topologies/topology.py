@@ -7,6 +7,7 @@ from typing import Literal
 import networkx as nx
 
 from kcn_pyomo.errors import InputError, check_choice, did_you_mean, some_of, warn
+from kcn_pyomo.io.text.source import utf8
 from kcn_pyomo.io.text.table import composed
 from kcn_pyomo.io.topologies.figures import Figures, read_figures
 from kcn_pyomo.io.topologies.listing import UNUSED, ListedNode, Listing
@@ -42,6 +43,7 @@ class Topology:
         self._by_id: dict[str, str] = {}
         self._by_label: dict[str, list[str]] = defaultdict(list)
         self._add_nodes(listing.nodes)
+        _note_near_names(name, list(self.graph))
         self._figures, unused = read_figures(listing, columns, units)
         if any(weight <= 0 for weight in self._figures[WEIGHT].values.values()):
             warn(f"{name}: some link weights are not above 0, so routes count hops instead.")
@@ -119,7 +121,7 @@ class Topology:
                 raise InputError(f"the node id {node.id!r} is used twice. Give each node its own.")
             while uses[name] > 1 or name in self.graph:
                 name = f"{name}#{node.id}"
-            self._by_id[node.id] = name
+            self._by_id[node.id] = utf8(name).decode()
             if node.label:
                 self._by_label[node.label].append(name)
             attributes = {key: value for key, value in node.attributes.items() if key != "pos"}
@@ -178,6 +180,17 @@ class Topology:
         span = f"{min(values) * scale:,.10g} to {max(values) * scale:,.10g} {unit}".strip()
         links = f"{len(values) // 2:,} of {self.graph.number_of_edges() // 2:,} links"
         return [f"{plural} of {links} come from {origins}.", f"{plural} run from {span}."]
+
+
+def _note_near_names(name: str, nodes: list[str]) -> None:
+    spellings = defaultdict(list)
+    for node in nodes:
+        spellings["".join(node.casefold().replace("_", " ").split())].append(repr(node))
+    if near := [" and ".join(own) for own in spellings.values() if len(own) > 1]:
+        warn(
+            f"{name}: names that differ only in case or spaces are different nodes: "
+            f"{some_of(near)}. If they are one, spell it one way."
+        )
 
 
 def _warn_of_unnamed(name: str, key: str) -> None:

@@ -149,3 +149,29 @@ def test_a_bad_topology_gets_a_clear_error(read, content, words):
 def test_a_file_that_unpacks_without_end_is_refused(read):
     with pytest.raises(kcn.InputError, match="the limit"):
         read(gzip.compress(b"\n" * 2**24) * 64)
+
+
+@pytest.mark.parametrize("group", ["", 'yfiles.foldertype="group"'])
+@pytest.mark.parametrize("scope", ["", 'for="all"', 'for="edge"'])
+def test_graphml_keeps_nested_graphs_and_the_defaults_of_keys(read, group, scope):
+    topology = read(
+        f'<graphml><key id="k" {scope} attr.name="bandwidth"><default>1 Gbps</default></key>'
+        f'<graph><node id="a"/><node id="region" {group}><graph><node id="b"/><node id="c"/>'
+        '<edge source="b" target="c"><data key="k">10 Gbps</data></edge></graph></node>'
+        '<edge source="a" target="b"/></graph></graphml>'
+    )
+    speeds = {u + v: speed for u, v, speed in topology.graph.edges(data="bandwidth") if u < v}
+    assert speeds == {"ab": 1e9, "bc": 1e10}
+    assert topology.summary()["parallel_links_merged"] == 0
+
+
+@pytest.mark.parametrize("other", ["NEW YORK", "NewYork", "New  York", "new_york"])
+def test_a_node_spelt_in_two_ways_is_noted(read, other):
+    with pytest.warns(kcn.InputWarning, match=f"'New York' and '{other}'"):
+        assert len(read(f"from,to\nParis,New York\n{other},Paris\n").graph) == 3
+
+
+def test_a_lone_surrogate_is_no_name(read):
+    for text in ('graph [ node [ id 0 label "&#55296;" ] ]', '{"nodes": [{"id": "\\ud800"}]}'):
+        with pytest.raises(kcn.InputError, match="lone surrogate"):
+            read(text)
