@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from tokenize import TokenError
-from typing import IO, TypeVar
+from typing import IO, Any, TypeVar, cast
 
 import numpy as np
 from numpy.lib import format as npy
@@ -43,7 +43,7 @@ def write_arrays(path: FilePath, document: Document, arrays: Arrays) -> None:
         )
     narrow = {name: _narrowed(array) for name, array in arrays.items()}
     with replacing(path) as scratch, scratch.open("wb") as stream:
-        np.savez(stream, allow_pickle=False, **{_DOCUMENT: text}, **narrow)
+        np.savez(stream, **cast(Any, {_DOCUMENT: text} | narrow))
 
 
 def read_arrays(
@@ -109,6 +109,8 @@ def _unpack(source: Source) -> dict[str, np.ndarray]:
         except (zipfile.BadZipFile, ValueError, NotImplementedError) as error:
             raise InputError(f"{source} is a damaged .npz file ({error}). Copy it again.") from None
         source.check_size(sum(member.file_size for member in members))
+        # On NumPy 2.0 and 2.1, release 0.2.0 stored this keyword of `savez` as an array.
+        members = [member for member in members if member.filename != "allow_pickle.npy"]
         names = [member.filename.removesuffix(".npy") for member in members]
         for name in (name for name, count in Counter(names).items() if count > 1):
             raise InputError(f"{source}: the array {name!r} appears twice. Merge the two.")

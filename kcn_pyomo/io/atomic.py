@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from kcn_pyomo.errors import InputError
-from kcn_pyomo.io.text.source import FilePath
+from kcn_pyomo.errors import InputError, located
+from kcn_pyomo.io.text.source import FilePath, utf8
 
 
 def check_writable(path: FilePath) -> None:
@@ -47,5 +47,7 @@ def replacing(path: FilePath) -> Iterator[Path]:
 
 
 def write_text(path: FilePath, text: str) -> None:
+    with located(f"Cannot write {path}"):
+        content = utf8(text)
     with replacing(path) as scratch:
-        scratch.write_bytes(text.encode("utf-8", "backslashreplace"))
+        scratch.write_bytes(content)

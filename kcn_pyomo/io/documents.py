@@ -12,7 +12,7 @@ from msgspec import UNSET, UnsetType
 
 from kcn_pyomo.errors import InputError, did_you_mean
 from kcn_pyomo.io.json_text import parse_json, parse_quickly
-from kcn_pyomo.io.text.source import Source
+from kcn_pyomo.io.text.source import Source, utf8
 
 NEWEST_VERSION = 2
 Id = str | int
@@ -109,6 +109,7 @@ def collector_paused() -> Iterator[None]:
 def texts(labels: Iterable[Hashable], kind: str) -> dict[Hashable, str]:
     """The id under which each label is written."""
     ids = {label: str(label) for label in labels}
+    utf8(" ".join(ids.values()))
     if len(set(ids.values())) < len(ids):
         shared = Counter(ids.values()).most_common(1)[0][0]
         raise InputError(f"Two {kind}s would both be written as {shared!r}. Rename one of them.")

@@ -1,6 +1,7 @@
 """JSON text, in which no key is repeated and nothing nests too deep."""
 
 import json
+import math
 from collections import Counter
 from contextlib import suppress
 from typing import Any, TypeVar
@@ -9,7 +10,7 @@ import msgspec
 import numpy as np
 
 from kcn_pyomo.errors import InputError, located
-from kcn_pyomo.io.text.source import MOST_NESTING, too_deep
+from kcn_pyomo.io.text.source import MOST_NESTING, too_deep, utf8
 
 Schema = TypeVar("Schema")
 
@@ -20,7 +21,8 @@ def parse_json(source: object, text: str) -> Any:
     """The careful parser, which says what is wrong and where."""
     try:
         with located(source):
-            content = json.loads(text, object_pairs_hook=_without_repeats)
+            content = json.loads(text, object_pairs_hook=_without_repeats, parse_float=_finite)
+            utf8(json.dumps(content, ensure_ascii=False))
     except json.JSONDecodeError as error:
         raise InputError(
             f"{source}, line {error.lineno}, column {error.colno}: not valid JSON "
@@ -56,7 +58,11 @@ def parse_quickly(data: bytes, schema: type[Schema]) -> Schema | None:
 def encoded(value: object) -> bytes:
     try:
         return _ENCODER.encode(value)
-    except (TypeError, UnicodeError) as error:
+    except UnicodeEncodeError as error:
+        return utf8(error.object)  # which raises the error that explains it
+    except InputError:
+        raise
+    except (TypeError, ValueError) as error:
         raise InputError(f"Cannot write a label or meta as JSON: {error}.") from None
     except RecursionError:
         raise too_deep("meta") from None
@@ -100,6 +106,12 @@ def _depth(data: bytes) -> int:
 
 def _without_escaped_backslashes(data: bytes) -> bytes:
     return data.replace(rb"\\", b"") if b"\\" in data else data
+
+
+def _finite(text: str) -> float:
+    if math.isinf(value := float(text)):
+        raise InputError(f"the number {text[:40]} is too large. Keep it under 1e308.")
+    return value
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

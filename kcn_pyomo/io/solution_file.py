@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Hashable, Iterable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from msgspec import UNSET, UnsetType
@@ -47,6 +47,7 @@ class _SolutionFile(Figures, kw_only=True):
 
     placement: dict[str, list[Id]] | None
     routes: list[_Route] | UnsetType | None = UNSET
+    stages: Any = UNSET  # printed by `kcn solve --stages --json`, and passed over
 
     def first_of_version_2(self) -> str | None:
         return None if self.routes is UNSET else "routes"
@@ -85,10 +86,10 @@ def write_solution(solution: Solution, path: FilePath) -> None:
         write_text(path, solution_text(solution))
 
 
-def solution_text(solution: Solution) -> str:
+def solution_text(solution: Solution, **more: object) -> str:
     """The file's content, with one cache or route on each line."""
     fields = {"format": FORMAT, "version": 2 if solution.routes else 1, **figures_of(solution)}
-    entries = {key: _json(value) for key, value in fields.items()}
+    entries = {key: _json(value) for key, value in (fields | more).items()}
     entries["placement"] = _json(solution.placement and {})
     if solution.placement:
         caches = placement_ids(solution.placement).items()

@@ -7,7 +7,8 @@ from typing import Any
 from msgspec import UNSET, UnsetType
 
 from kcn_pyomo.budget import StopReason
-from kcn_pyomo.evaluation.results import Solution, Status
+from kcn_pyomo.errors import check_number
+from kcn_pyomo.evaluation.results import Solution, Status, finite
 from kcn_pyomo.io.documents import Document, texts
 from kcn_pyomo.network.records import Placement, Route
 
@@ -52,7 +53,8 @@ def bare_solution(placement: Caches | None, routes: list[Route] | None = None) -
 
 
 def figures_of(solution: Solution) -> dict[str, Any]:
-    return {k: value for k, value in vars(solution).items() if k not in ("placement", "routes")}
+    figures = {k: value for k, value in vars(solution).items() if k not in ("placement", "routes")}
+    return {k: finite(v) if isinstance(v, float) else v for k, v in figures.items()}
 
 
 def placement_ids(placement: Placement) -> dict[str, list[str]]:
@@ -64,5 +66,7 @@ def placement_ids(placement: Placement) -> dict[str, list[str]]:
 def route_ids(routes: Sequence[Route]) -> Iterator[Route]:
     node = texts(set().union(*(route["path"] for route in routes)), "node")
     for route in routes:
-        path, share = [node[label] for label in route["path"]], float(route.get("share", 1))
-        yield {"request": int(route["request"]), "path": path, "share": share}
+        check_number("A route's request", route["request"], zero=True, below=1e18)
+        check_number("A route's share", share := route.get("share", 1), zero=True)
+        path = [node[label] for label in route["path"]]
+        yield {"request": int(route["request"]), "path": path, "share": float(share)}

@@ -112,3 +112,15 @@ def test_damage_never_gives_another_instance_or_a_traceback(file):
         file.write_bytes(damaged)
         with suppress(kcn.InputError):
             assert kcn.read_instance(file) == INSTANCE
+
+
+def test_numpy_before_2_2_took_allow_pickle_for_an_array(file, monkeypatch):
+    instance = kcn.read_instance(file)
+    with zipfile.ZipFile(file, "a") as archive, archive.open("allow_pickle.npy", "w") as member:
+        np.save(member, False)
+    assert kcn.read_instance(file) == instance
+    names = []
+    monkeypatch.setattr(np, "savez", lambda _, **arrays: names.extend(arrays))
+    kcn.write_instance(instance, file)
+    assert "document" in names
+    assert "allow_pickle" not in names

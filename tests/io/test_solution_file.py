@@ -4,6 +4,7 @@ import json
 import pytest
 
 import kcn_pyomo as kcn
+from kcn_pyomo.io.solution_file import solution_text
 from tests import cases
 
 either_form = pytest.mark.parametrize("name", ["s.json", "s.npz"])
@@ -47,3 +48,48 @@ def test_bad_routes(tmp_path, fields, words):
     (tmp_path / "s.json").write_text(json.dumps(content))
     with pytest.raises(kcn.InputError, match=words):
         kcn.read_solution(tmp_path / "s.json")
+
+
+def test_further_keys_are_printed_and_stages_are_passed_over(tmp_path):
+    solution = kcn.solve(cases.line(0.1), "greedy")
+    (tmp_path / "s").write_text(solution_text(solution, stages=[{"name": "fill"}]))
+    assert json.loads((tmp_path / "s").read_text())["stages"] == [{"name": "fill"}]
+    assert kcn.read_solution(tmp_path / "s") == solution
+
+
+@pytest.mark.parametrize(
+    ("entry", "words"),
+    [
+        ('"placement": {"\\ud800": []}', "lone surrogate"),
+        ('"placement": {}, "status": "\\udc00"', "lone surrogate"),
+        ('"placement": {}, "cost": 1e999', "1e999 is too large"),
+    ],
+)
+def test_what_no_file_can_hold_is_refused_on_reading(tmp_path, entry, words):
+    (tmp_path / "s").write_text(f'{{"format": "kcn-solution", "version": 1, {entry}}}')
+    with pytest.raises(kcn.InputError, match=words):
+        kcn.read_solution(tmp_path / "s")
+
+
+@either_form
+def test_what_no_file_can_hold_is_refused_on_writing(tmp_path, name):
+    odd, file = "a\udc80", tmp_path / name
+    instance = kcn.Instance(
+        [kcn.Node(odd, 1), kcn.Node("b")],
+        [kcn.Link("b", odd, 9)],
+        [kcn.Item("i", ["b"])],
+        [kcn.Request("i", odd)],
+    )
+    solution = kcn.solve(instance, "greedy")
+    for write, content in (
+        (kcn.write_instance, instance),
+        (kcn.write_solution, solution),
+        (kcn.write_placement, solution.placement),
+        (kcn.write_links, kcn.evaluate(instance, {})),
+    ):
+        with pytest.raises(kcn.InputError, match=r"a\\udc80.* has a lone surrogate"):
+            write(content, file)
+    far = dataclasses.replace(solution, placement={}, routes=[{"request": 10**30, "path": ["b"]}])
+    with pytest.raises(kcn.InputError, match="A route's request must be"):
+        kcn.write_solution(far, file)
+    assert not file.exists()

@@ -183,7 +183,7 @@ class Table:
         exact, keys = [cell.strip() for cell in header], [plain_name(cell) for cell in header]
         present, found = set(keys), dict[str, int]()
         for role, name in self._named.items():
-            if name.isdecimal() and int(name) > 0:
+            if name.isdecimal() and len(name) < 9 and int(name) > 0:
                 found[role] = int(name) - 1
             elif name in exact or plain_name(name) in keys:
                 found[role] = exact.index(name) if name in exact else keys.index(plain_name(name))
