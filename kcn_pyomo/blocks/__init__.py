@@ -1,6 +1,5 @@
 """The one Pyomo formulation: the placement, the loads it causes and what those loads cost.
 
 Start with `network.py`, which joins the other three blocks. Their many rows are stated once, as
-matrices (`load_rows.py`, `cost_rows.py`). `deferred.py` shows those to Pyomo when it asks, and
-`compiled/` hands them to our own engine.
+matrices. `deferred.py` shows those to Pyomo when it asks, and `milp/` hands them to our own engine.
 """

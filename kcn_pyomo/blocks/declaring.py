@@ -1,17 +1,33 @@
 """What the four blocks share: how they are declared, and how they read their keywords."""
 
 import inspect
+import re
 import sys
-from collections.abc import Callable, Hashable, Mapping
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from numbers import Real
+from typing import Any, TypeAlias, TypeVar
 
+import numpy as np
+import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData, declare_custom_block
+from pyomo.core.base.indexed_component import IndexedComponent
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
+from pyomo.core.base.units_container import UnitsError
+from pyomo.core.expr import identify_variables
+from pyomo.core.expr.numvalue import NumericValue
 
-from kcn_pyomo.errors import InputError
+from kcn_pyomo.errors import InputError, check_number, some_of, warn
 from kcn_pyomo.network.instance import Instance
+from kcn_pyomo.network.tables import Tables
 
-PerNode = Mapping[Any, Any] | Callable[..., Any]
+Keyword = Any
+"""A value for each node or link, in any form that `read_keyword` takes."""
+
+Quantity: TypeAlias = NumericValue | float
+Index = tuple[Hashable, ...]
 Data = TypeVar("Data", bound=type[BlockData])
+_NO_VALUE = object()
 
 
 class KcnBlockData(BlockData):
@@ -20,6 +36,41 @@ class KcnBlockData(BlockData):
     def __getattr__(self, name: str) -> Any:
         renamed = self.__dict__.get(f"scaled_{name}")
         return super().__getattr__(name) if renamed is None else renamed
+
+
+class Names:
+    """Labels as Pyomo's indices, so that `pprint` and errors show them.
+
+    Pyomo flattens tuples, and a file with symbolic labels keeps only letters and digits. A label
+    that would then merge with an earlier one gets its position added.
+    """
+
+    def __init__(self, tables: Tables) -> None:
+        self._tables = tables
+        self._names: dict[tuple[str, int], Hashable] = {}
+        self._taken: set[tuple[str, str]] = set()
+
+    def node(self, at: int) -> Hashable:
+        return self._name("node", at, self._tables.nodes.labels[at])
+
+    def nodes_named(self) -> dict[Hashable, int]:
+        return {name: at for (kind, at), name in self._names.items() if kind == "node"}
+
+    def item(self, at: int, label: Hashable) -> Hashable:
+        return self._name("item", at, label)
+
+    def link(self, at: int) -> Index:
+        links = self._tables.links
+        return self.node(int(links.source[at])), self.node(int(links.target[at]))
+
+    def _name(self, kind: str, at: int, label: Hashable) -> Hashable:
+        if (kind, at) not in self._names:
+            name = label if type(label) is int else str(label)
+            while (symbol := (kind, re.sub("[^A-Za-z0-9]", "_", str(name)))) in self._taken:
+                name = f"{name}#{at}"
+            self._taken.add(symbol)
+            self._names[kind, at] = name
+        return self._names[kind, at]
 
 
 def declare_block(name: str) -> Callable[[Data], Data]:
@@ -35,9 +86,7 @@ def declare_block(name: str) -> Callable[[Data], Data]:
     return declare
 
 
-def instance_at(
-    instance: Instance | Mapping[Any, Instance], index: tuple[Hashable, ...]
-) -> Instance:
+def instance_at(instance: Instance | Mapping[Any, Instance], index: Index) -> Instance:
     """An indexed block takes one instance for all its members, or one for each index."""
     if not isinstance(instance, Mapping):
         return instance
@@ -50,30 +99,150 @@ def instance_at(
     raise InputError(f"instance has no entry for the block's index {member!r}. Add one.")
 
 
-def per_node(
+def read_keyword(
     keyword: str,
-    given: PerNode | None,
-    block: KcnBlockData,
-    index: tuple[Hashable, ...],
-    instance: Instance,
-) -> Mapping[Any, Any]:
-    """A keyword's values by node. A rule may return None to leave a node as it is."""
-    if given is None or hasattr(given, "items"):
-        return {} if given is None else dict(given.items())
-    index = () if index == (None,) else index
-    # As for Pyomo's own components; or else with the indexed block's member, which has its index.
-    for before in (block.parent_block(), *index), (block,):
+    given: Keyword,
+    block: BlockData,
+    index: Index,
+    keys: Sequence[Hashable],
+    *,
+    links: bool = False,
+    per_member: bool = False,
+) -> dict[Any, Any]:
+    """A keyword's values by node or link. Unknown `keys` are kept, for the caller to name.
+
+    It is one value for all, a rule, or a table: a mapping, a Series or an indexed component. For an
+    indexed block, a table's keys may start with the block's index, or if `per_member` be that.
+    """
+    index = () if index == (None,) else _flattened(index)
+    if isinstance(given, IndexedComponent_slice):
+        given = pyo.Reference(given)
+    if given is None:
+        return {}
+    if isinstance(given, Real) or _is_expression(given):
+        return dict.fromkeys(keys, given)
+    if callable(given) and not hasattr(given, "items"):
+        return _from_rule(keyword, given, block, index, keys, links, per_member)
+    if not hasattr(given, "items"):
+        raise _unreadable(keyword, given)
+    members = set(map(_flattened, block.parent_component().index_set())) if index else set()
+    listed, known = list(_entries(given)), {_flattened(key): key for key in keys}
+    if per_member and {_flattened(key) for key, _ in listed} == members:
+        if members and members <= known.keys():
+            raise InputError(
+                f"The keys of {keyword} are both nodes and the block's indices. Say which with a "
+                f"rule: {keyword}=lambda model, index, node: ..."
+            )
+        listed = [(key, v) for own, v in listed if _flattened(own) == index for key in keys]
+    found, exact = {}, set(keys)
+    for key, value in listed:
+        flat = _flattened(key)
+        if key not in exact and flat not in known and flat[: len(index)] in members:
+            if flat[: len(index)] != index:
+                continue
+            flat = flat[len(index) :]
+        key = key if key in exact else known.get(flat, key)
+        if key in found:
+            raise InputError(f"{keyword} lists {key!r} twice. Keep one of them.")
+        found[key] = value
+    for key in keys:
+        if key not in found and (value := _default(given, key)) is not None:
+            found[key] = value
+    missing = [repr(key) for key, value in found.items() if value is _NO_VALUE]
+    if missing:
+        message = f"{keyword}: {given.name} has no value for {some_of(missing)}"
+        advice = "Index it by just those that it is for, and give each a value."
+        if len(missing) == len(found):
+            raise InputError(f"{message}. {advice}")
+        warn(f"{message}, so the instance's own is used there. {advice}")
+    return {key: value for key, value in found.items() if value is not _NO_VALUE}
+
+
+def quantity(what: str, value: object, *, variable: bool = True) -> Quantity:
+    """A number of 0 or more, or an expression, which has variables only if it may be `variable`."""
+    if not _is_expression(value):
+        value = value.item() if isinstance(value, np.generic) else value
+        check_number(what, value, zero=True)
+    elif not variable and any(True for _ in identify_variables(value)):
+        raise InputError(f"{what} must be a number or a Param, and not a variable; got {value}.")
+    elif "pint" in sys.modules:  # or else nothing has units
+        with suppress(UnitsError):
+            # The instance says what the numbers mean, and the block's own rows have no units.
+            unit = pyo.units.get_units(value)
+            value = value if str(unit) in ("dimensionless", "None") else value / unit
+    return value
+
+
+def _is_expression(value: object) -> bool:
+    numeric = hasattr(type(value), "is_numeric_type") and not isinstance(value, Real)
+    return numeric and value.is_numeric_type() and not _is_table(value)  # type: ignore[attr-defined]
+
+
+def _is_table(value: object) -> bool:
+    return isinstance(value, IndexedComponent) and value.is_indexed()
+
+
+def _entries(table: Any) -> Iterator[tuple[Hashable, Any]]:
+    """A sparse component lists only the entries that were touched, so its index set is asked."""
+    if _is_table(table) and table.index_set().isfinite():
+        return ((key, _entry(table, key)) for key in list(table.index_set()))
+    return iter(table.items())
+
+
+def _default(table: Any, key: Hashable) -> Any:
+    """What a table has for a key that it does not list, or None."""
+    if hasattr(table, "__missing__"):
+        return None if isinstance(value := table[key], list) and not value else value
+    if _is_table(table) and not table.index_set().isfinite() and key in table.index_set():
+        # A new variable for every node might be one that the model never limits.
+        return _entry(table, key) if table.ctype is pyo.Param else _NO_VALUE
+    return None
+
+
+def _entry(table: IndexedComponent, key: Hashable) -> Any:
+    own_param = table.ctype is pyo.Param and not table.is_reference()
+    if own_param and key not in table and table.default() is pyo.Param.NoValue:
+        return _NO_VALUE
+    try:
+        return table[key]
+    except (KeyError, ValueError):
+        return _NO_VALUE
+
+
+def _from_rule(
+    keyword: str,
+    rule: Callable[..., Any],
+    block: BlockData,
+    index: Index,
+    keys: Sequence[Any],
+    links: bool,
+    per_member: bool,
+) -> dict[Any, Any]:
+    """It is called as for Pyomo's own components, or else with the block, which has its index."""
+    model = block.parent_block()
+
+    def parts(key: Any) -> Index:
+        return key if links else (key,)
+
+    for arguments in (
+        lambda key: (model, *index, *parts(key)),
+        lambda key: (model, *index) if per_member else (block, *parts(key)),
+    ):
         try:
-            inspect.signature(given).bind(*before, None)
+            inspect.signature(rule).bind(*arguments((None, None)))
         except (TypeError, ValueError):
             continue
-        values = {node: given(*before, node) for node in instance.nodes}
-        return {node: value for node, value in values.items() if value is not None}
-    raise InputError(
-        f"{keyword} must be {{node: number or expression}}, or a rule that takes the model, "
-        f"any index of the block, and a node; got {given!r}."
+        values = ((key, rule(*arguments(key))) for key in keys)
+        return {key: v for key, v in values if v is not None and v is not IndexedComponent.Skip}
+    raise _unreadable(keyword, rule)
+
+
+def _unreadable(keyword: str, given: object) -> InputError:
+    return InputError(
+        f"{keyword} must be a dict, a Series, an indexed Pyomo component, or a rule that takes the "
+        f"model, any index of the block, and a node or a link's two ends; got {given!r}."
     )
 
 
-def _flattened(key: Hashable) -> tuple[Hashable, ...]:
+def _flattened(key: Hashable) -> Index:
     return sum(map(_flattened, key), ()) if isinstance(key, tuple) else (key,)

@@ -1,21 +1,30 @@
-"""Pyomo components whose entries are made only when somebody looks at them.
+"""Pyomo components that are written, or written again, only when somebody looks at them.
 
 A block has a few rows for every hop of every request, and Pyomo takes longer to write them than
 HiGHS to solve them. `solve_model` reads the same rows as matrices, so it never looks. A plain
 solve, a transformation or `pprint` does, and finds ordinary variables and constraints.
+
+Likewise a block's bounds and tangents depend on its demand and its rates. If those are mutable, it
+states them anew when it is next looked at.
 """
 
+import functools
 import math
-from collections.abc import Hashable, Iterable
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from typing import Any, ClassVar, TypeVar, cast
 
 import pyomo.environ as pyo
 from pyomo.core.base.constraint import IndexedConstraint
-from pyomo.core.base.var import IndexedVar
+from pyomo.core.base.var import IndexedVar, VarData
 from pyomo.core.expr import LinearExpression
 
 from kcn_pyomo.arrays import Floats
+from kcn_pyomo.blocks.declaring import KcnBlockData, Quantity
 from kcn_pyomo.engine.columns import Columns
+from kcn_pyomo.engine.rows import Rows
+from kcn_pyomo.errors import InputError
+
+Accessor = TypeVar("Accessor", bound=Callable[..., Any])
 
 
 class _Deferred:
@@ -57,15 +66,20 @@ class _Deferred:
 
 
 class DeferredVar(_Deferred, IndexedVar):
-    """Variables in [0, 1], numbered from 0. `initial` has their values until they are made."""
+    """A LoadBlock's terms, in [0, 1]. `initial` has their values until they are made."""
 
     def __init__(self, initial: Floats) -> None:
-        super().__init__(pyo.RangeSet(0, len(initial) - 1), bounds=(0, 1), dense=False)
-        self.initial = initial
+        super().__init__(pyo.Any, bounds=(0, 1), dense=False)
+        self.initial, self._made = initial, list[VarData]()
+
+    def at(self, term: int) -> VarData:
+        self._data  # noqa: B018 (this is looking)
+        return self._made[term]
 
     def _fill(self) -> None:
-        for index, value in enumerate(self.initial.tolist()):
-            self[index].set_value(value, skip_validation=True)
+        self._made = [self[name] for name in self.parent_block().term_names()]
+        for variable, value in zip(self._made, self.initial.tolist(), strict=True):
+            variable.set_value(value, skip_validation=True)
 
 
 class DefiningRows(IndexedConstraint):
@@ -76,36 +90,126 @@ class DefiningRows(IndexedConstraint):
 
     def __init__(self) -> None:
         super().__init__(pyo.Any)
-        self.written: dict[int, Any] = {}
+        self.written: dict[Hashable, Any] = {}
 
-    def define(self, index: int, relation: Any) -> None:
+    def define(self, index: Hashable, relation: Any) -> None:
         self[index] = relation
         self.written[index] = self[index].expr
 
 
 class DeferredRows(_Deferred, DefiningRows):
-    """The rows that the method `kind` of the block's `rows(columns)` returns."""
+    """The rows that the block's method `relations(kind)` gives."""
 
     def __init__(self, kind: str) -> None:
         super().__init__()
         self._kind = kind
 
     def extend(self, relations: Iterable[Any]) -> None:
-        """Add rows that the method would now return too, unless it is still to be called."""
+        """Add rows that the method would now give too, unless it is still to be called."""
         if not self.pending:
             for relation in relations:
                 self.define(len(self.written), relation)
 
     def _fill(self) -> None:
-        columns = Columns()
-        rows = getattr(self.parent_block().rows(columns), self._kind)()
-        starts, values = rows.matrix.indptr.tolist(), rows.matrix.data.tolist()
-        variables = [columns.variables[column] for column in rows.matrix.indices.tolist()]
-        limits = (
-            [None if math.isinf(limit) else limit for limit in side.tolist()]
-            for side in (rows.lower, rows.upper)
-        )
-        for row, (lower, upper) in enumerate(zip(*limits, strict=True)):
-            own = slice(starts[row], starts[row + 1])
-            body = LinearExpression(linear_coefs=values[own], linear_vars=variables[own])
-            self.define(row, body == lower if lower == upper else (lower, body, upper))
+        self.written = {}
+        self.extend(self.parent_block().relations(self._kind))
+
+
+def in_pyomo(make: Callable[[Columns], Rows]) -> Iterator[Any]:
+    """The relations that these rows stand for."""
+    rows = make(columns := Columns())
+    starts, values = rows.matrix.indptr.tolist(), rows.matrix.data.tolist()
+    variables = [columns.variables[column] for column in rows.matrix.indices.tolist()]
+    limits = (
+        [None if math.isinf(limit) else limit for limit in side.tolist()]
+        for side in (rows.lower, rows.upper)
+    )
+    for row, (lower, upper) in enumerate(zip(*limits, strict=True)):
+        own = slice(starts[row], starts[row + 1])
+        body = LinearExpression(linear_coefs=values[own], linear_vars=variables[own])
+        yield body == lower if lower == upper else (lower, body, upper)
+
+
+class _Listing:
+    """An attribute that Pyomo reads whenever it lists a block's components."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, block: "FollowingBlockData | None", owner: type) -> Any:
+        if block is None:
+            return self
+        block.follow()
+        return vars(block)[self._name]
+
+    def __set__(self, block: "FollowingBlockData", value: object) -> None:
+        cast(Any, block).__dict__[self._name] = value
+
+
+class FollowingBlockData(KcnBlockData):
+    """A block that follows its mutable `parameters`, by making its `RESTATED` components anew."""
+
+    RESTATED: ClassVar[tuple[str, ...]]
+    _ctypes, _decl_order = _Listing(), _Listing()
+    parameters: tuple[Quantity, ...] = ()
+    statements = 0  # how often the block was stated
+
+    def state(self) -> None:
+        """Make the components, at the parameters' current values."""
+        raise NotImplementedError
+
+    def start_following(self, inputs: Iterable[Quantity]) -> None:
+        self.state()
+        mutable = {id(each): each for each in inputs if not pyo.is_constant(each)}
+        self._asked: dict[tuple[Any, ...], Any] = {}
+        if mutable:
+            self.asked = pyo.Expression(pyo.Any)
+        self.parameters = tuple(mutable.values())
+        self._stated_at: list[float] | None = self.inputs()
+
+    def inputs(self) -> list[float]:
+        return [pyo.value(parameter) for parameter in self.parameters]
+
+    def follow(self) -> None:
+        if not self.parameters or (inputs := self.inputs()) == self._stated_at:
+            return
+        own = [vars(self).get(name) for name in self.RESTATED]
+        if "zero" not in vars(self) or any(map(_is_transformed, own)):
+            raise InputError(
+                f"The demand or a rate of {self.name} has changed since a transformation copied "
+                "its rows. Change it in the model as it was, and transform that again."
+            )
+        parameters, self.parameters, self._stated_at = self.parameters, (), None
+        try:
+            for component in own:
+                if component is not None:
+                    self.del_component(component)
+            self.statements += 1
+            self.state()
+            for (name, arguments, keywords), expression in self._asked.items():
+                expression.set_value(getattr(self, name)(*arguments, **dict(keywords)))
+            self._stated_at = inputs
+        finally:
+            self.parameters = parameters
+
+
+def following(accessor: Accessor) -> Accessor:
+    """Where the block may be stated anew, hand out a named expression, which is then renewed."""
+
+    @functools.wraps(accessor)
+    def named(block: FollowingBlockData, *arguments: Hashable, **keywords: Hashable) -> Any:
+        expression = accessor(block, *arguments, **keywords)
+        if not block.parameters:
+            return expression
+        asked, key = vars(block)["_asked"], (accessor.__name__, arguments, tuple(keywords.items()))
+        if key not in asked:
+            asked[key] = block.asked.add(len(asked), expression)
+        return asked[key]
+
+    return cast(Accessor, named)
+
+
+def _is_transformed(component: object) -> bool:
+    return isinstance(component, DefiningRows) and any(
+        not component.active or not component[index].active for index in component.written
+    )

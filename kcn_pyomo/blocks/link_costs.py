@@ -1,35 +1,59 @@
 """What the loads cost, bounded from below by tangents."""
 
-from collections.abc import Hashable, Mapping
+import re
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.indexed_component import IndexedComponent
 from pyomo.core.base.var import VarData
 from pyomo.core.expr.numvalue import NumericValue
 
 from kcn_pyomo.arrays import Floats, Ints
-from kcn_pyomo.blocks.candidate_queues import CandidateQueues, ServiceRates
-from kcn_pyomo.blocks.cost_rows import CostRows, spread_tangents
-from kcn_pyomo.blocks.declaring import KcnBlockData, declare_block, instance_at
-from kcn_pyomo.blocks.deferred import DeferredRows, DefiningRows
+from kcn_pyomo.blocks.declaring import (
+    Index,
+    Keyword,
+    Names,
+    Quantity,
+    declare_block,
+    instance_at,
+    quantity,
+    read_keyword,
+)
+from kcn_pyomo.blocks.deferred import (
+    DeferredRows,
+    DefiningRows,
+    FollowingBlockData,
+    following,
+    in_pyomo,
+)
 from kcn_pyomo.blocks.loads import LoadBlockData
 from kcn_pyomo.blocks.placement import values_of
+from kcn_pyomo.blocks.queues import (
+    HIGHEST_BOUND,
+    HIGHEST_PLAIN_LOAD,
+    CandidateQueues,
+    CostRows,
+    spread_tangents,
+)
+from kcn_pyomo.blocks.sources import SourceDelay
 from kcn_pyomo.costs.named import Cost, link_costs
 from kcn_pyomo.engine.columns import Columns
 from kcn_pyomo.errors import InputError, check_number, warn
 from kcn_pyomo.network.instance import Instance, tables_of
-from kcn_pyomo.network.queues import SATURATED
+from kcn_pyomo.network.links import LinkTable
+from kcn_pyomo.network.queues import SATURATED, poisson_pmf
 from kcn_pyomo.network.tables import Tables
 
 if TYPE_CHECKING:
     LinkCostBlock: Any  # made by the decorator
 
-_HIGHEST_BOUND = 1e19  # solvers read 1e20 as infinity
-
 
 @declare_block("LinkCostBlock")
-class LinkCostBlockData(KcnBlockData):
+class LinkCostBlockData(FollowingBlockData):
     """Stable links, and the convex cost C of each as the highest of its tangents.
 
     A queue q is a link at one service rate, and `chosen[q]` is 1 if the link has no choice. For
@@ -47,33 +71,61 @@ class LinkCostBlockData(KcnBlockData):
         loads: a LoadBlock, or `{(source, target): load at the listed service rate}`.
         cost: the name of a cost or a sum of them, a LoadCost or a QueueLengthCost.
         service_rates: `{(source, target): rates}`; each such link chooses one of its rates, and
-            at 0 it is not built.
+            at 0 it is not built. A rate may be a mutable Param.
         tangent_error: the share of the true cost by which `cost` may fall short in a plain solve.
 
-    Use `cost`, `link_cost`, `link_load` and `uses_rate` in your model, and read `chosen_rates()`
-    after a solve. `tangent_error` is the share that was reached.
+    Use `cost`, `link_cost`, `link_load`, `source_delay` and `uses_rate` in your model, and read
+    `chosen_rates()` after a solve. `tangent_error` is the share that was reached.
     """
+
+    RESTATED = (
+        *("scaled_load", "excess", "delay", "spare", "one_rate", "stability", "traffic_split"),
+        *("tangents", "headroom", "source_delays_met"),
+    )
 
     def build(
         self,
         *index: Hashable,
         instance: Instance | Mapping[Any, Instance],
-        loads: LoadBlockData | Mapping[tuple[Any, Any], NumericValue | float],
+        loads: LoadBlockData | Keyword,
         cost: Cost = "queue-size",
-        service_rates: ServiceRates | None = None,
+        service_rates: Keyword = None,
         tangent_error: float = 1e-3,
     ) -> None:
         check_number("tangent_error", tangent_error, below=1)
         if tangent_error < 1e-7:
             raise InputError("tangent_error must be 1e-7 or more. solve_model goes beyond that.")
-        instance = instance_at(instance, index)
+        self.instance = instance = instance_at(instance, index)
+        self.cost_function, self._tolerance = cost, tangent_error
+        offers = per_link("service_rates", service_rates, self, index, instance)
+        links = tables_of(instance).links
+        self._offers = {
+            _position(links, "service_rates", e): _rates(e, r) for e, r in offers.items()
+        }
+        self._loads = [_read_loads(loads, self, index, instance)]  # or Pyomo would adopt it
+        if self.load_block is None:
+            _check_own_loads(tables_of(instance), cost, self._loads[0])
+        rates = [rate for offered in self._offers.values() for rate in offered]
+        self.start_following([*rates, *getattr(self.load_block, "parameters", ())])
+
+    def inputs(self) -> list[float]:
+        if (loads := self.load_block) is None:
+            return super().inputs()
+        loads.follow()
+        return [*super().inputs(), loads.statements]
+
+    def state(self) -> None:
+        loads, cost = self._loads[0], self.cost_function
+        instance = self.instance if isinstance(loads, dict) else loads.instance
         tables = tables_of(instance)
-        given = _read_loads(loads, instance)
-        source = np.array(list(given), dtype=np.int64) if isinstance(given, dict) else given
-        queues = CandidateQueues(tables, cost, source, service_rates or {})
-        self.formulate(instance, given, queues, _row_prices(tables, cost, given))
-        queue, load, self.tangent_error = spread_tangents(queues, tangent_error)
-        self._plain_points, self.cost_function = (queue, load), cost
+        source = np.array(list(loads), dtype=np.int64) if isinstance(loads, dict) else loads
+        offers = {link: list(map(pyo.value, rates)) for link, rates in self._offers.items()}
+        for link, rates in offers.items():
+            check_number(f"A service rate of {tables.links.name(link)}", min(rates), zero=True)
+        queues = CandidateQueues(tables, cost, source, offers)
+        self.formulate(instance, loads, queues, _row_prices(tables, cost, loads))
+        queue, load, self.tangent_error = spread_tangents(queues, self._tolerance)
+        self._plain_points = queue, load
 
     def formulate(
         self,
@@ -87,32 +139,38 @@ class LinkCostBlockData(KcnBlockData):
         `row_prices` are the linear costs of what each row of the loads' meter reads.
         """
         self.instance, self.queues, self._row_prices = instance, queues, row_prices
-        self._tables = tables_of(instance)
-        self._loads = [loads]  # in a list, or Pyomo would adopt it
+        self._tables, self._loads = tables_of(instance), [loads]
         self._plain_points = np.empty(0, dtype=np.int64), np.empty(0)
-        self.zero = pyo.Var(bounds=(0, 0), initialize=0)
-        self.chosen = pyo.Var(pyo.Any, domain=pyo.Binary, dense=False, initialize=0)
+        self._delays: dict[int, tuple[VarData, SourceDelay]] = {}
+        self.names = Names(self._tables)
+        if not self.statements:  # the user's own rows may have these
+            self.zero, self.cost = pyo.Var(bounds=(0, 0), initialize=0), pyo.Expression(expr=0)
+            self.chosen = pyo.Var(pyo.Any, domain=pyo.Binary, dense=False, initialize=0)
         self.scaled_load = pyo.Var(pyo.Any, bounds=(0, 1), dense=False, initialize=0)
         self.excess = pyo.Var(pyo.Any, domain=pyo.NonNegativeReals, dense=False, initialize=0)
-        # Disjunctions need a bound on every variable. One near the highest cost would leave
-        # solvers no room for error where tangents are steep.
-        highest = queues.costs.value(np.minimum(queues.max_load, SATURATED)) - queues.idle
-        for queue, most in enumerate((2 * highest / queues.unit + 1).tolist()):
-            self.excess[queue].setub(most if most < _HIGHEST_BOUND else None)
+        self.delay = pyo.Var(pyo.Any, domain=pyo.NonNegativeReals, dense=False, initialize=0)
+        self.spare = pyo.Var(pyo.Any, bounds=(0, 1), dense=False, initialize=0)
+        self._queue = list(map(self._queue_name, range(len(queues))))
+        self._load = [self.scaled_load[name] for name in self._queue]
+        self._excess = [self.excess[name] for name in self._queue]
+        for excess, highest in zip(self._excess, queues.highest_excess().tolist(), strict=True):
+            excess.setub(_roomy_bound(highest))
         self.one_rate, self.stability = DefiningRows(), DefiningRows()
         self.traffic_split = DefiningRows()
         for link in np.unique(queues.link).tolist():
             self._split_traffic(link)
         self.tangents, self.headroom = DeferredRows("plain_tangents"), DeferredRows("headroom")
+        self.source_delays_met = DeferredRows("source_delays")
         total = pyo.quicksum(map(self._queue_cost, range(len(queues))))
         total += self._linear_cost(np.arange(len(row_prices)))
-        self.cost = pyo.Expression(expr=total + float(queues.constant.sum()) + self.zero)
+        self.cost.set_value(total + float(queues.constant.sum()) + self.zero)
 
     @property
     def load_block(self) -> LoadBlockData | None:
         """Where the loads come from, unless they are the user's own expressions."""
         return None if isinstance(self._loads[0], dict) else self._loads[0]
 
+    @following
     def link_load(self, source: Hashable, target: Hashable) -> NumericValue:
         """The load of the link from `source` to `target`, at the service rate it chooses."""
         link = self._tables.links.position(source, target)
@@ -120,8 +178,9 @@ class LinkCostBlockData(KcnBlockData):
             loads = self.load_block
             return self.listed_load(link) if loads is None else loads.link_load(source, target)
         own, max_load = self.queues.of_link(link), self.queues.max_load
-        return pyo.quicksum(float(max_load[q]) * self.scaled_load[q] for q in own) + self.zero
+        return pyo.quicksum(float(max_load[q]) * self._load[q] for q in own) + self.zero
 
+    @following
     def link_cost(self, source: Hashable, target: Hashable) -> NumericValue:
         """The part of `cost` that is due to the link from `source` to `target`."""
         link = self._tables.links.position(source, target)
@@ -129,23 +188,46 @@ class LinkCostBlockData(KcnBlockData):
         linear = self._linear_cost(np.arange(link, len(self._row_prices), len(self._tables.links)))
         return pyo.quicksum(parts) + linear + float(self.queues.constant[link]) + self.zero
 
-    def uses_rate(self, source: Hashable, target: Hashable, rate: float) -> VarData:
+    @following
+    def source_delay(self, source: Hashable) -> NumericValue:
+        """The mean delay of the source's requests, in seconds. Limit it, or minimise it."""
+        if (loads := self.load_block) is None:
+            raise InputError("Your own loads do not say whose requests they are. Use a LoadBlock.")
+        at, queues = self._tables.nodes.position(source), self.queues
+        if at not in self._delays:
+            size, latency = loads.sources.delay(at, queues.link)
+            carried = size.sum(axis=1)[queues.link] * queues.built
+            idle, full = (
+                float(latency.sum() + carried @ queues.time(np.minimum(queues.max_load, load)))
+                for load in (0.0, SATURATED)
+            )
+            variable, unit = self.delay[self.names.node(at)], idle or 1.0
+            variable.setub(_roomy_bound(full / unit))
+            self._delays[at] = variable, SourceDelay(at, -1, unit, size, latency)
+            self.source_delays_met.extend(map(self._delay_met, [at]))
+        variable, delay = self._delays[at]
+        return delay.unit * variable
+
+    def uses_rate(self, source: Hashable, target: Hashable, rate: Quantity) -> VarData:
         """The variable that is 1 when the link runs at this one of its `service_rates`."""
         link = self._tables.links.position(source, target)
-        offered = self.queues.offers.get(link, [])
-        if rate not in offered:
+        given = self._offers.get(link, [])
+        offered = list(map(pyo.value, given))
+        same = [k for k, own in enumerate(given) if own is rate]
+        number = pyo.value(rate) if isinstance(rate, NumericValue) else rate
+        if not same and number not in offered:
             raise InputError(
-                f"The link {source!r} -> {target!r} is not offered the rate {rate!r}. "
+                f"The link {source!r} -> {target!r} is not offered the rate {number!r}. "
                 f"Its service_rates are {offered}."
             )
-        return self.chosen[self.queues.of_link(link)[offered.index(rate)]]
+        return self._chosen(self.queues.of_link(link)[same[0] if same else offered.index(number)])
 
     def chosen_rates(self) -> dict[tuple[Hashable, Hashable], float]:
         """The service rate of each link that has a choice, at the variables' current values."""
         records = self._tables.links.records
         return {
             (records[link].source, records[link].target): rates[
-                int(values_of(self.chosen[queue] for queue in self.queues.of_link(link)).argmax())
+                int(values_of(map(self._chosen, self.queues.of_link(link))).argmax())
             ]
             for link, rates in self.queues.offers.items()
         }
@@ -157,62 +239,172 @@ class LinkCostBlockData(KcnBlockData):
 
     def rows(self, columns: Columns) -> CostRows:
         """The rows that are too many to write in Pyomo unless they are needed."""
-        each, optional = range(len(self.queues)), np.flatnonzero(self.queues.optional)
-        chosen = np.full(len(each), -1)
-        chosen[optional] = columns.of(self.chosen[queue] for queue in optional.tolist())
-        excess, load = (columns.of(var[q] for q in each) for var in (self.excess, self.scaled_load))
+        optional, chosen = np.flatnonzero(self.queues.optional), np.full(len(self.queues), -1)
+        chosen[optional] = columns.of(map(self._chosen, optional.tolist()))
+        excess, load = columns.of(self._excess), columns.of(self._load)
         return CostRows(self.queues, excess, load, chosen, self._plain_points)
+
+    def source_delays(self, columns: Columns) -> list[SourceDelay]:
+        """Those that were asked for. They have no linear rows."""
+        return [
+            delay._replace(column=int(columns.of([variable])[0]))
+            for variable, delay in self._delays.values()
+        ]
+
+    def relations(self, kind: str) -> Iterator[Any]:
+        if kind == "source_delays":
+            return map(self._delay_met, self._delays)
+        if kind == "headroom" and (self.queues.max_load > HIGHEST_PLAIN_LOAD).any():
+            spare = self.spare["plus"], self.spare["minus"]
+            return in_pyomo(lambda columns: self.rows(columns).headroom(*columns.of(spare)))
+        return in_pyomo(lambda columns: getattr(self.rows(columns), kind)())
+
+    def _delay_met(self, source: int) -> Any:
+        """The true delay, so that a plain solve is either right or refused as nonlinear."""
+        (variable, delay), queues, loads = self._delays[source], self.queues, self._loads[0]
+        assert isinstance(loads, LoadBlockData)
+
+        def on_terms(terms: Ints, parts: Floats) -> NumericValue:
+            terms = np.where(terms < len(delay.latency) - 1, terms, -1)
+            return loads.on_terms(
+                dict(zip(terms.tolist(), (parts / delay.unit).tolist(), strict=True))
+            )
+
+        total = on_terms(np.flatnonzero(delay.latency), delay.latency[delay.latency != 0])
+        crossed = np.diff(delay.size.indptr)[queues.link] > 0
+        for queue in np.flatnonzero(crossed & queues.built).tolist():
+            own = slice(*delay.size.indptr[queues.link[queue] : queues.link[queue] + 2])
+            size = on_terms(delay.size.indices[own], delay.size.data[own])
+            total += size * self._chosen(queue) * self._time(queue)
+        return variable >= total
+
+    def _time(self, queue: int) -> NumericValue:
+        """`Queues.delay` as an expression. It stays finite at a load of 1, as a big-M needs."""
+        kind, load = (
+            self.queues.costs.queues,
+            float(self.queues.max_load[queue]) * self._load[queue],
+        )
+        k, spare, waiting = int(kind.channels[queue]), 1 + 1e-15 - load, load
+        if k > 1:
+            *fewer, busy = (
+                float(chance) * load**n
+                for n, chance in enumerate(poisson_pmf(np.arange(k + 1), np.array(float(k))))
+            )
+            waiting = busy / (busy + spare * sum(fewer))
+        wait = waiting / spare * (0.5 if kind.deterministic[queue] else 1.0)
+        return (k + wait) / float(kind.throughput[queue])
+
+    def _queue_name(self, queue: int) -> Index:
+        link = int(self.queues.link[queue])
+        if not self.queues.optional[queue]:
+            return self.names.link(link)
+        rate = self._offers[link][queue - self.queues.of_link(link).start]
+        return *self.names.link(link), str(rate) if isinstance(rate, NumericValue) else rate
+
+    def _chosen(self, queue: int) -> Any:
+        return self.chosen[self._queue[queue]] if self.queues.optional[queue] else 1
 
     def _split_traffic(self, link: int) -> None:
         queues = self.queues
-        own = queues.of_link(link)
+        own, name = queues.of_link(link), self.names.link(link)
         carried = pyo.quicksum(
-            float(queues.max_load[q] / queues.load_factor[q]) * self.scaled_load[q] for q in own
+            float(queues.max_load[q] / queues.load_factor[q]) * self._load[q] for q in own
         )
         if link in queues.offers:
-            self.one_rate.define(link, pyo.quicksum(self.chosen[queue] for queue in own) == 1)
+            self.one_rate.define(name, pyo.quicksum(map(self._chosen, own)) == 1)
             for queue in own:
-                self.stability.define(queue, self.scaled_load[queue] <= self.chosen[queue])
+                self.stability.define(self._queue[queue], self._load[queue] <= self._chosen(queue))
         surplus = carried - self.listed_load(link)
         # The user's own load may be negative, and then costs what an idle link does.
         at_least = self.load_block is None and link not in queues.offers
-        self.traffic_split.define(link, surplus >= 0 if at_least else surplus == 0)
+        self.traffic_split.define(name, surplus >= 0 if at_least else surplus == 0)
 
     def _queue_cost(self, queue: int) -> NumericValue:
-        chosen = self.chosen[queue] if self.queues.optional[queue] else 1
         idle, unit = float(self.queues.idle[queue]), float(self.queues.unit[queue])
-        return idle * chosen + unit * self.excess[queue] if self.queues.built[queue] else 0
+        return (
+            idle * self._chosen(queue) + unit * self._excess[queue]
+            if self.queues.built[queue]
+            else 0
+        )
 
     def _linear_cost(self, rows: Ints) -> NumericValue:
         priced = rows[self._row_prices[rows] > 0].tolist()
         return pyo.quicksum(float(self._row_prices[r]) * self.listed_load(r) for r in priced)
 
 
-def _read_loads(loads: object, instance: Instance) -> LoadBlockData | dict[int, NumericValue]:
-    if isinstance(loads, Mapping):
-        return {tables_of(instance).links.position(*ends): load for ends, load in loads.items()}
-    if not isinstance(loads, LoadBlockData) or loads.instance != instance:
+def per_link(
+    keyword: str, given: Keyword, block: BlockData, index: Index, instance: Instance
+) -> dict[Any, Any]:
+    ends = [(link.source, link.target) for link in instance.links]
+    return read_keyword(keyword, given, block, index, ends, links=True)
+
+
+def _position(links: LinkTable, keyword: str, ends: object) -> int:
+    if not isinstance(ends, tuple) or len(ends) != 2:
+        raise InputError(f"{keyword} is keyed by (source, target); got {ends!r}.")
+    return links.position(*ends)
+
+
+def _rates(ends: object, rates: object) -> list[Quantity]:
+    listed = (
+        list(rates) if isinstance(rates, Iterable) and not isinstance(rates, NumericValue) else []
+    )
+    if not listed:
+        raise InputError(f"service_rates[{ends!r}] must list at least one rate to choose from.")
+    if isinstance(rates, IndexedComponent) and rates.ctype is not pyo.Set:
+        listed = [rates[index] for index in listed]
+    read = (quantity(f"A rate in service_rates[{ends!r}]", rate, variable=False) for rate in listed)
+    numbers = (pyo.value(rate) if pyo.is_constant(rate) else rate for rate in read)
+    return list({rate if isinstance(rate, Real) else str(rate): rate for rate in numbers}.values())
+
+
+def _read_loads(
+    loads: object, block: BlockData, index: Index, instance: Instance
+) -> LoadBlockData | dict[int, Quantity]:
+    if isinstance(loads, LoadBlockData) and instance in (loads.listed, loads.instance):
+        return loads
+    if loads is None or isinstance(loads, BlockData | pyo.Block):
         raise InputError("loads must be a LoadBlock of the same instance, or {link: load}.")
-    return loads
+    links, read = tables_of(instance).links, {}
+    for ends, load in per_link("loads", loads, block, index, instance).items():
+        negative = isinstance(load, Real) and -np.inf < float(load) < 0
+        read[_position(links, "loads", ends)] = (
+            load if negative else quantity(f"loads[{ends!r}]", load)
+        )
+    return {link: load for link, load in read.items() if not (isinstance(load, Real) and load == 0)}
 
 
-def _row_prices(
-    tables: Tables, cost: Cost, loads: LoadBlockData | dict[int, NumericValue]
-) -> Floats:
+def _check_own_loads(tables: Tables, cost: Cost, loads: Iterable[int]) -> None:
+    given = list(loads)
+    for link in given:
+        if np.isinf(tables.links.queues.throughput[link]):
+            raise InputError(
+                f"The link {tables.links.name(link)} never queues, so it has no load. "
+                "Give it a service rate, or leave it out of loads."
+            )
+    if link_costs(tables, cost).per_object[given].any() and np.ptp(tables.items.size):
+        warn("A load does not say how many objects make it up, so latency assumes the mean size.")
+    if isinstance(cost, str) and re.search(r"(?<!link-)delay", cost):
+        warn(
+            "Loads do not say how many requests make them up, so the delay is a mean over the "
+            f"instance's {tables.demand.rate.sum() or 1:g} a second. If your loads are for another "
+            "demand, give the block instance.scaled(factor), or use CacheNetworkBlock's demand=."
+        )
+
+
+def _row_prices(tables: Tables, cost: Cost, loads: LoadBlockData | dict[int, Quantity]) -> Floats:
     costs, count = link_costs(tables, cost), len(tables.links)
     if isinstance(loads, LoadBlockData):
         meter = loads.compiled.meter
         return np.append(costs.per_size * meter.throughput[:count], costs.per_object)[: len(meter)]
     given, throughput = list(loads), tables.links.queues.throughput
-    for link in given:
-        if np.isinf(throughput[link]):
-            raise InputError(
-                f"The link {tables.links.name(link)} never queues, so it has no load. "
-                "Give it a service rate, or leave it out of loads."
-            )
-    if costs.per_object[given].any() and len(np.unique(tables.items.size)) > 1:
-        warn("A load does not say how many objects make it up, so latency assumes the mean size.")
     prices = np.zeros(count)
     per_size = costs.per_size + costs.per_object / tables.demand.mean_size
     prices[given] = per_size[given] * throughput[given]
     return prices
+
+
+def _roomy_bound(highest: float) -> float | None:
+    """Disjunctions need a bound on every variable. One near the highest value would leave solvers
+    no room for error where tangents are steep."""
+    return 2 * highest + 1 if 2 * highest + 1 < HIGHEST_BOUND else None

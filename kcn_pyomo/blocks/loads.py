@@ -1,7 +1,7 @@
 """The load that a placement puts on each link, linearised."""
 
 import dataclasses
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,9 +10,22 @@ from pyomo.core.base.var import VarData
 from pyomo.core.expr.numvalue import NumericValue
 
 from kcn_pyomo.arrays import Floats, Ints
-from kcn_pyomo.blocks.declaring import KcnBlockData, declare_block, instance_at
-from kcn_pyomo.blocks.deferred import DeferredRows, DeferredVar
-from kcn_pyomo.blocks.load_rows import LoadRows
+from kcn_pyomo.blocks.declaring import (
+    Index,
+    Keyword,
+    Names,
+    declare_block,
+    instance_at,
+    quantity,
+    read_keyword,
+)
+from kcn_pyomo.blocks.deferred import (
+    DeferredRows,
+    DeferredVar,
+    FollowingBlockData,
+    following,
+    in_pyomo,
+)
 from kcn_pyomo.blocks.placement import (
     HasPlacement,
     PlacementBlock,
@@ -23,8 +36,9 @@ from kcn_pyomo.blocks.placement import (
 from kcn_pyomo.blocks.sources import Sources
 from kcn_pyomo.costs.meter import Meter
 from kcn_pyomo.engine.columns import Columns
+from kcn_pyomo.engine.rows import Rows
 from kcn_pyomo.formulation.compiling import compile_loads
-from kcn_pyomo.formulation.interface import Formulation
+from kcn_pyomo.formulation.interface import Formulation, Linking
 from kcn_pyomo.network.instance import Instance, tables_of
 from kcn_pyomo.network.records import Route
 from kcn_pyomo.network.tables import NO_LIMIT, Tables
@@ -34,7 +48,7 @@ if TYPE_CHECKING:
 
 
 @declare_block("LoadBlock")
-class LoadBlockData(KcnBlockData):
+class LoadBlockData(FollowingBlockData):
     """Link loads that are exact at every whole placement, whatever the objective rewards.
 
     Loads are linear in terms z: `load[e] = sum over t of B[e, t] * z[t]`. On fixed paths, `z[t]` is
@@ -50,31 +64,48 @@ class LoadBlockData(KcnBlockData):
     Keywords:
         instance: the network, or for an indexed block `{index: instance}`.
         placement: another block, to share its placement; by default this one has its own.
+        demand: a factor on every request's rate, or `{source: factor}`; it may be a mutable Param.
 
     Use `link_load(source, target)`, `served(source, item, node)` and `stores(node, item)` in your
     constraints, and read `placement()` and `routes()` after a solve. Loads may exceed 1.
     """
+
+    RESTATED = ("z", "scaled_load", "linking", "capping", "load_sum")
 
     def build(
         self,
         *index: Hashable,
         instance: Instance | Mapping[Any, Instance],
         placement: HasPlacement | None = None,
+        demand: Keyword = None,
     ) -> None:
-        instance = instance_at(instance, index)
+        self.listed = instance = instance_at(instance, index)  # before any factor on its demand
         if placement is None:
             placement = self.caches = PlacementBlock(instance=instance)
         caches, tables = placement_block_of(placement), tables_of(instance)
+        factors = read_keyword("demand", demand, self, index, instance.nodes, per_member=True)
+        self._demand = {
+            source: quantity(f"demand[{source!r}]", factor, variable=False)
+            for source, factor in factors.items()
+        }
+        self._placement = [caches]  # in a list, or Pyomo would adopt it
+        self.start_following(self._demand.values())
+        self.pinned = pyo.ConstraintList()
+        if caches.instance is not instance:
+            caches.warn_of_other_limits(instance)
+            for x in caches.variables(instance, tables.pinned):
+                self.pinned.add(x >= 1)
+
+    def state(self) -> None:
+        factors = {source: pyo.value(factor) for source, factor in self._demand.items()}
+        instance = self.listed.scaled(factors) if factors else self.listed
+        caches, tables = self.placement_block, tables_of(instance)
         no_limit = np.full(len(tables.nodes), NO_LIMIT)  # the placement block has the real ones
         every = compile_loads(tables, _traffic_meter(tables))
         every = dataclasses.replace(every, room=no_limit, refill=no_limit)
         cacheable = tables.items.cacheable[tables.pair(every.keys)[1]]
         free = caches.can_hold(instance, every.keys) & cacheable
         self.formulate(instance, caches, every.restriction(free)[0])
-        self.pinned = pyo.ConstraintList()
-        if caches.instance is not instance:
-            for x in caches.variables(instance, tables.pinned):
-                self.pinned.add(x >= 1)
 
     def formulate(
         self,
@@ -88,8 +119,8 @@ class LoadBlockData(KcnBlockData):
         Solvers see a link's load in units of its peak, or of `full` if that is less.
         """
         self.instance, self.compiled = instance, compiled
-        self._placement = [placement]  # in a list, or Pyomo would adopt it
-        self._tables = tables_of(instance)
+        self._placement, self._tables = [placement], tables_of(instance)
+        self.names = Names(self._tables)
         self.sources = Sources(self._tables, compiled)
         self._x = placement.variables(instance, compiled.keys)
         self._by_row = compiled.matrix.tocsr()
@@ -103,12 +134,16 @@ class LoadBlockData(KcnBlockData):
         )
         self.scaled_load = pyo.Var(pyo.Any, dense=False)
         idle_caches = compiled.loads(self.z.initial)
+        self._load: dict[int, VarData] = {}
         for row in self._varying.tolist():
+            second, link = divmod(row, len(self._tables.links))
+            load = self._load[row] = self.scaled_load[*self.names.link(link), *["objects"] * second]
             unit = float(self._unit[row])
-            self.scaled_load[row].bounds = 0, float(compiled.peak_load[row]) / unit * (1 + 1e-12)
-            self.scaled_load[row].set_value(float(idle_caches[row]) / unit, skip_validation=True)
-        # A constraint on an idle link must still be a constraint, and not the constant True.
-        self.zero = pyo.Var(bounds=(0, 0), initialize=0)
+            load.bounds = 0, float(compiled.peak_load[row]) / unit * (1 + 1e-12)
+            load.set_value(float(idle_caches[row]) / unit, skip_validation=True)
+        if not self.statements:
+            # A constraint on an idle link must still be a constraint, and not the constant True.
+            self.zero = pyo.Var(bounds=(0, 0), initialize=0)
         self.linking, self.capping = DeferredRows("linking"), DeferredRows("capping")
         self.load_sum = DeferredRows("sums")
 
@@ -124,17 +159,27 @@ class LoadBlockData(KcnBlockData):
         """`{node: items}` at the variables' current values."""
         return self.placement_block.placement()
 
+    @following
     def link_load(self, source: Hashable, target: Hashable) -> NumericValue:
         """The load of the link that carries objects from `source` to `target`."""
         link = self._tables.links.position(source, target)
         queues = np.isfinite(self._tables.links.queues.throughput[link])
         return self.load_at(link) if queues else 1.0 * self.zero
 
+    @following
     def served(self, source: Hashable, item: Hashable, node: Hashable) -> NumericValue:
         """The share of the source's requests for the item that the node answers."""
-        share = self.sources.served(source, item, node).items()
-        parts = (part * (1 if term < 0 else self.z[term]) for term, part in share)
-        return pyo.quicksum(parts) + self.zero
+        return self.on_terms(self.sources.served(source, item, node))
+
+    def on_terms(self, parts: Mapping[int, float]) -> NumericValue:
+        """The sum of these multiples of the terms, of which -1 is always 1."""
+        terms = (part * (1 if term < 0 else self.z.at(term)) for term, part in parts.items())
+        return pyo.quicksum(terms) + self.zero
+
+    def term_names(self) -> Iterator[Index]:
+        """Each term's number, after its last pair if that has a variable."""
+        for term, j in enumerate(self.compiled.variable.tolist()):
+            yield (term,) if j < 0 else (self._x[j].index(), term)
 
     def routes(self) -> list[Route]:
         """As in a solution: the paths of the requests that leave their own, at current values."""
@@ -147,8 +192,8 @@ class LoadBlockData(KcnBlockData):
 
     def load_at(self, row: int) -> NumericValue:
         """What this row of the compiled loads' meter reads."""
-        if row in self.scaled_load:
-            return float(self._unit[row]) * self.scaled_load[row]
+        if row in self._load:
+            return float(self._unit[row]) * self._load[row]
         return float(self.compiled.base_load[row]) + self.zero
 
     def load_parts(self, link: int) -> tuple[Ints, Floats]:
@@ -156,11 +201,14 @@ class LoadBlockData(KcnBlockData):
         entries = slice(*self._by_row.indptr[link : link + 2])
         return self._by_row.indices[entries], self._by_row.data[entries]
 
+    def relations(self, kind: str) -> Iterator[Any]:
+        return in_pyomo(lambda columns: getattr(self.rows(columns), kind)())
+
     def x_columns(self, columns: Columns) -> Ints:
         """The columns of the compiled loads' pairs."""
         return columns.of(self._x)
 
-    def rows(self, columns: Columns, z: Ints | None = None) -> LoadRows:
+    def rows(self, columns: Columns, z: Ints | None = None) -> "LoadRows":
         """The block's rows. `z` gives columns for its terms, in place of their variables."""
         return LoadRows(
             self.compiled,
@@ -170,6 +218,42 @@ class LoadBlockData(KcnBlockData):
             load=columns.of(self.scaled_load.values()),
             unit=self._unit[self._varying],
         )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class LoadRows:
+    """The columns of the pairs, of the terms, and of the loads of `varying` rows over `unit`."""
+
+    compiled: Formulation
+    x: Ints
+    z: Ints
+    varying: Ints
+    load: Ints
+    unit: Floats
+
+    def linking(self) -> Rows:
+        return self._on_columns(self.compiled.linking())
+
+    def capping(self) -> Rows:
+        """These matter only where a higher load can pay."""
+        return self._on_columns(self.compiled.capping())
+
+    def sums(self) -> Rows:
+        """load = base + B z"""
+        parts = self.compiled.matrix.tocsr()[self.varying].tocoo()
+        base = self.compiled.base_load[self.varying] / self.unit
+        return Rows.of(
+            len(base),
+            (np.arange(len(base)), self.load, 1.0),
+            (parts.row, self.z[parts.col], -parts.data / self.unit[parts.row]),
+            lower=base,
+            upper=base,
+        )
+
+    def _on_columns(self, linking: Linking) -> Rows:
+        on_z, on_x = linking.on_terms.tocoo(), linking.on_pairs.tocoo()
+        entries = (on_z.row, self.z[on_z.col], on_z.data), (on_x.row, self.x[on_x.col], on_x.data)
+        return Rows.of(len(linking.lower), *entries, lower=linking.lower)
 
 
 def _traffic_meter(tables: Tables) -> Meter:

@@ -1,5 +1,6 @@
 """The whole cache network as one block."""
 
+import dataclasses
 from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -7,18 +8,26 @@ import pyomo.environ as pyo
 from pyomo.core.base.var import VarData
 from pyomo.core.expr.numvalue import NumericValue
 
-from kcn_pyomo.blocks.candidate_queues import ServiceRates
-from kcn_pyomo.blocks.declaring import KcnBlockData, PerNode, declare_block, instance_at, per_node
-from kcn_pyomo.blocks.link_costs import LinkCostBlock
+from kcn_pyomo.blocks.declaring import (
+    KcnBlockData,
+    Keyword,
+    Quantity,
+    declare_block,
+    instance_at,
+    read_keyword,
+)
+from kcn_pyomo.blocks.link_costs import LinkCostBlock, per_link
 from kcn_pyomo.blocks.loads import LoadBlock
 from kcn_pyomo.blocks.placement import HasPlacement, PlacementBlock, PlacementBlockData
 from kcn_pyomo.costs.named import Cost
-from kcn_pyomo.errors import InputError
-from kcn_pyomo.network.instance import Instance
+from kcn_pyomo.errors import InputError, some_of, warn
+from kcn_pyomo.network.instance import Instance, tables_of
 from kcn_pyomo.network.records import Route
 
 if TYPE_CHECKING:
     CacheNetworkBlock: Any  # made by the decorator
+
+_UNBUILT = 1e-9  # of the faintest request's traffic: the rate of a link that can carry nothing
 
 
 @declare_block("CacheNetworkBlock")
@@ -33,12 +42,14 @@ class CacheNetworkBlockData(KcnBlockData):
         open: `{node: binary}`, or such a rule; the node has no cache unless it is 1.
         placement: another block, to share its placement and capacities.
         service_rates: `{(source, target): rates}`; each such link chooses one of its rates, and
-            at 0 it is not built.
+            at 0 it is not built. A rate may be a mutable Param.
+        demand: a factor on every request's rate, or `{source: factor}`; it may be a mutable Param.
         tangent_error: the share of the true cost by which `cost` may fall short in a plain solve.
 
     Use `cost`, `link_cost(source, target)`, `link_load(source, target)`, `stores(node, item)`,
-    `served(source, item, node)` and `uses_rate(source, target, rate)` in your model. Solve it with
-    `solve_model`, and then read `placement()`, `routes()` and `chosen_rates()`.
+    `served(source, item, node)`, `source_delay(source)` and `uses_rate(source, target, rate)` in
+    your model. Solve it with `solve_model`, and then read `placement()`, `routes()`,
+    `chosen_rates()` and `built_instance()`.
     """
 
     def build(
@@ -46,33 +57,44 @@ class CacheNetworkBlockData(KcnBlockData):
         *index: Hashable,
         instance: Instance | Mapping[Any, Instance],
         cost: Cost = "queue-size",
-        capacity: PerNode | None = None,
+        capacity: Keyword = None,
         placement: HasPlacement | None = None,
-        service_rates: ServiceRates | None = None,
+        service_rates: Keyword = None,
         tangent_error: float = 1e-3,
-        open: PerNode | None = None,
+        open: Keyword = None,
+        demand: Keyword = None,
     ) -> None:
-        self.instance = instance = instance_at(instance, index)
+        instance = instance_at(instance, index)
+        nodes = tables_of(instance).nodes.labels
         if placement is None:
             placement = self.caches = PlacementBlock(
                 instance=instance,
-                capacity=per_node("capacity", capacity, self, index, instance),
-                open=per_node("open", open, self, index, instance),
+                capacity=read_keyword("capacity", capacity, self, index, nodes),
+                open=read_keyword("open", open, self, index, nodes),
             )
         elif capacity is not None or open is not None:
             raise InputError(
                 "A shared placement has its own capacities. Give capacity= and open= to it."
             )
-        self.loads = LoadBlock(instance=instance, placement=placement)
+        factors = read_keyword("demand", demand, self, index, nodes, per_member=True)
+        self.loads = LoadBlock(instance=instance, placement=placement, demand=factors)
         self.link_costs = LinkCostBlock(
             instance=instance,
             loads=self.loads,
             cost=cost,
-            service_rates=service_rates,
+            service_rates=per_link("service_rates", service_rates, self, index, instance),
             tangent_error=tangent_error,
         )
         self.cost = pyo.Expression(expr=self.link_costs.cost)
-        self.tangent_error = self.link_costs.tangent_error
+
+    @property
+    def instance(self) -> Instance:
+        """The instance, with its demand scaled."""
+        return self.loads.instance
+
+    @property
+    def tangent_error(self) -> float:
+        return self.link_costs.tangent_error
 
     @property
     def placement_block(self) -> PlacementBlockData:
@@ -90,7 +112,11 @@ class CacheNetworkBlockData(KcnBlockData):
         """The part of `cost` that is due to the link from `source` to `target`."""
         return self.link_costs.link_cost(source, target)
 
-    def uses_rate(self, source: Hashable, target: Hashable, rate: float) -> VarData:
+    def source_delay(self, source: Hashable) -> NumericValue:
+        """The mean delay of the source's requests, in seconds. Limit it, or minimise it."""
+        return self.link_costs.source_delay(source)
+
+    def uses_rate(self, source: Hashable, target: Hashable, rate: Quantity) -> VarData:
         """The variable that is 1 when the link runs at this one of its `service_rates`."""
         return self.link_costs.uses_rate(source, target, rate)
 
@@ -109,3 +135,24 @@ class CacheNetworkBlockData(KcnBlockData):
     def chosen_rates(self) -> dict[tuple[Hashable, Hashable], float]:
         """`{(source, target): rate}` in the loaded solution, for the links that have a choice."""
         return self.link_costs.chosen_rates()
+
+    def built_instance(self) -> Instance:
+        """The instance of the loaded solution: with its capacities, its rates and its demand."""
+        instance, rates = self.instance, self.chosen_rates()
+        if unbuilt := [f"{a!r} -> {b!r}" for (a, b), rate in rates.items() if rate == 0]:
+            warn(
+                f"Paths need their links, so those that are not built ({some_of(unbuilt)}) "
+                "are kept, at a rate that can carry nothing. Evaluate with routes=block.routes()."
+            )
+        volume = tables_of(instance).demand.volume
+        nothing = _UNBUILT * float(volume[volume > 0].min(initial=1.0))
+        links = [
+            dataclasses.replace(link, service_rate=rates[ends] or nothing)
+            if ends in rates
+            else link
+            for link in instance.links
+            for ends in [(link.source, link.target)]
+        ]
+        room = self.placement_block.built_capacity()
+        capacity = {node: room.get(node, 0) for node in instance.nodes}
+        return instance.replace(capacity=capacity, links=links if rates else None)

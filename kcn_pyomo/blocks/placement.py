@@ -1,6 +1,6 @@
 """Which cache holds which item."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
@@ -12,15 +12,23 @@ from pyomo.core.base.var import VarData
 from pyomo.core.expr import LinearExpression
 from pyomo.core.expr.numvalue import NumericValue
 
-from kcn_pyomo.arrays import Floats, Ints, Mask, exact_sum_by, sum_by
-from kcn_pyomo.blocks.declaring import KcnBlockData, PerNode, declare_block, instance_at, per_node
-from kcn_pyomo.blocks.deferred import DeferredRows
-from kcn_pyomo.blocks.pair_index import PairIndex
+from kcn_pyomo.arrays import Floats, Ints, Mask, exact_sum_by, numbered, sum_by
+from kcn_pyomo.blocks.declaring import (
+    KcnBlockData,
+    Keyword,
+    Names,
+    Quantity,
+    declare_block,
+    instance_at,
+    quantity,
+    read_keyword,
+)
+from kcn_pyomo.blocks.deferred import DeferredRows, in_pyomo
 from kcn_pyomo.engine.columns import Columns
 from kcn_pyomo.engine.rows import Rows
-from kcn_pyomo.errors import InputError, check_number
+from kcn_pyomo.errors import InputError, some_of, warn
 from kcn_pyomo.network.instance import Instance, tables_of
-from kcn_pyomo.network.tables import NO_LIMIT
+from kcn_pyomo.network.tables import NO_LIMIT, Tables
 
 if TYPE_CHECKING:
     PlacementBlock: Any  # made by the decorator
@@ -53,27 +61,31 @@ class PlacementBlockData(KcnBlockData):
         self,
         *index: Hashable,
         instance: Instance | Mapping[Any, Instance],
-        capacity: PerNode | None = None,
+        capacity: Keyword = None,
         relaxed: bool = False,
-        open: PerNode | None = None,
+        open: Keyword = None,
     ) -> None:
         instance = instance_at(instance, index)
         tables = tables_of(instance)
-        limits: list[NumericValue | float] = tables.capacity.tolist()
-        for label, limit in per_node("capacity", capacity, self, index, instance).items():
-            if isinstance(limit, Real | str | None):
-                check_number(f"capacity[{label!r}]", limit, zero=True)
-            limits[tables.nodes.position(label, "capacity")] = limit
+        limits: list[Quantity] = tables.capacity.tolist()
+        for label, limit in read_keyword("capacity", capacity, self, index, instance.nodes).items():
+            limits[tables.nodes.position(label, "capacity")] = quantity(
+                f"capacity[{label!r}]", limit
+            )
         self.formulate(instance, limits, tables.refill, relaxed=relaxed)
-        for label, switch in per_node("open", open, self, index, instance).items():
-            if isinstance(switch, Real | str | None) and switch not in (0, 1):
-                raise InputError(f"open[{label!r}] must be a binary variable; got {switch!r}.")
+        for label, given in read_keyword("open", open, self, index, instance.nodes).items():
             node = tables.nodes.position(label, "open")
-            self.opening[node] = self.is_open[node] <= switch
-        pinned = self.variables(instance, tables.pinned)
-        for key, x in zip(tables.pinned.tolist(), pinned, strict=True):
+            switch = quantity(
+                f"open[{label!r}]", int(given) if isinstance(given, bool | np.bool_) else given
+            )
+            if isinstance(switch, Real) and switch not in (0, 1):
+                raise InputError(f"open[{label!r}] must be a binary variable; got {switch!r}.")
+            name = self.names.node(node)
+            self._switches[node] = self.is_open[name], switch
+            self.opening[name] = self.is_open[name] <= switch
+        for x in self.variables(instance, tables.pinned):
             x.set_value(1)
-            self.dominance[key] = x >= 1
+            self.dominance[x.index()] = x >= 1
 
     def formulate(
         self, instance: Instance, limits: list[NumericValue | float], refill: Ints, *, relaxed: bool
@@ -81,8 +93,8 @@ class PlacementBlockData(KcnBlockData):
         """State these limits, each a node's, which our own methods may have narrowed."""
         self.instance, self.limits, self._refill, self._relaxed = instance, limits, refill, relaxed
         self._tables = tables_of(instance)
-        self.pairs = PairIndex(self._tables)
-        # Positions index everything: Pyomo flattens tuple labels, and distinct ones can merge.
+        self.pairs, self.names = PairIndex(self._tables), Names(self._tables)
+        self._switches: dict[int, tuple[VarData, Quantity]] = {}  # `is_open`, and what it is under
         domain = pyo.UnitInterval if relaxed else pyo.Binary
         self.x = pyo.Var(pyo.Any, domain=domain, dense=False, initialize=0)
         self.is_open = pyo.Var(pyo.Any, bounds=(0, 1), dense=False, initialize=0)
@@ -92,7 +104,7 @@ class PlacementBlockData(KcnBlockData):
         self.only_if_open = DeferredRows("only_if_open")
         for node, limit in enumerate(limits):
             if not isinstance(limit, Real):
-                _add_to(self.used, self.capacity, node, [], [], limit)
+                _add_to(self.used, self.capacity, self.names.node(node), [], [], limit)
 
     @property
     def placement_block(self) -> "PlacementBlockData":
@@ -120,7 +132,7 @@ class PlacementBlockData(KcnBlockData):
                 f"{self.name} holds fractions of items, so it is not a placement. "
                 "Solve it with binary variables, or read stores(node, item).value."
             )
-        held = np.sort(np.array(list(self.x), dtype=np.int64)[values > 0.5])
+        held = np.sort(self.numbers[values > 0.5])
         node, item = self.pairs.pairs(held)
         size, count = self.pairs.size[item], len(self.limits)
         used = exact_sum_by(node, size, count).tolist()
@@ -140,10 +152,11 @@ class PlacementBlockData(KcnBlockData):
 
     def limits_as_stated(self) -> list[ConstraintData] | None:
         """The rows for the capacities, refill limits and pins, unless the user has changed one."""
+        at = self.names.nodes_named()
         stated = [
-            *((row, self.used[at], None, self.limits[at]) for at, row in self.capacity.items()),
-            *((row, self.fetched[at], None, self._refill[at]) for at, row in self.refill.items()),
-            *((row, self.x[key], 1, None) for key, row in self.dominance.items()),
+            *((row, self.used[v], None, self.limits[at[v]]) for v, row in self.capacity.items()),
+            *((row, self.fetched[v], None, self._refill[at[v]]) for v, row in self.refill.items()),
+            *((row, self.x[pair], 1, None) for pair, row in self.dominance.items()),
         ]
         same = (
             row.body is body and (row.lb, row.ub) == (lower, upper)
@@ -164,11 +177,45 @@ class PlacementBlockData(KcnBlockData):
         return self._variables(self.pairs.numbers(tables_of(instance), keys))
 
     def rows(self, columns: Columns) -> "PlacementRows":
-        node, item = self.pairs.pairs(np.array(list(self.x), dtype=np.int64))
+        node, item = self.pairs.pairs(self.numbers)
         is_open = np.full(len(self.limits), -1)
         x = columns.of(self.x.values())
-        is_open[list(self.is_open)] = columns.of(self.is_open.values())
+        is_open[list(self._switches)] = columns.of(self.is_open.values())
         return PlacementRows(x, node, item, self.pairs.size[item], is_open, self.known_limits())
+
+    def relations(self, kind: str) -> Iterator[Any]:
+        return in_pyomo(lambda columns: getattr(self.rows(columns), kind)())
+
+    def built_capacity(self) -> dict[Hashable, int]:
+        """Each node's room at the variables' current values, which is none where it is closed."""
+        node, item = self.pairs.pairs(self.held())
+        used, room = exact_sum_by(node, self.pairs.size[item], len(self.limits)).tolist(), {}
+        for at, label in enumerate(self.instance.nodes):
+            switch = self._switches[at][1] if at in self._switches else 1
+            limit, is_open = (pyo.value(v, exception=False) for v in (self.limits[at], switch))
+            if limit is None or is_open is None:
+                raise InputError(f"The capacity of {label!r} has no value. Solve the model first.")
+            whole = limit if isinstance(limit, int) else int(min(limit, 1e18) + 1e-6)
+            room[label] = max(whole if is_open > 0.5 else 0, used[at])
+        return room
+
+    def warn_of_other_limits(self, other: Instance) -> None:
+        """An instance that shares this placement has no say in its limits."""
+        own, stated = (
+            self.instance,
+            dict(zip(self.instance.nodes, self.known_limits(), strict=True)),
+        )
+        differing = [
+            repr(node)
+            for node, room in other.capacity.items()
+            if room not in (own.capacity.get(node, 0), stated.get(node))
+            or other.refill.get(node) != own.refill.get(node)
+        ]
+        if differing:
+            warn(
+                f"The capacity or refill limit of {some_of(differing)} is not that of the shared "
+                f"placement {self.name}, so it is not used. Give both instances the same."
+            )
 
     def _variables(self, numbers: Ints) -> list[VarData]:
         known = dict(self.x.items()) if len(numbers) > 1 else self.x
@@ -193,13 +240,80 @@ class PlacementBlockData(KcnBlockData):
         order = np.argsort(node, kind="stable")
         for own in np.split(order, np.flatnonzero(np.diff(node[order])) + 1):
             at, variables = int(node[own[0]]), [made[j] for j in own.tolist()]
-            _add_to(self.used, self.capacity, at, size[own].tolist(), variables, self.limits[at])
+            name = self.names.node(at)
+            _add_to(self.used, self.capacity, name, size[own].tolist(), variables, self.limits[at])
             if self._refill[at] < NO_LIMIT:
                 sizes = (size[own] * fetched[own]).tolist()
-                _add_to(self.fetched, self.refill, at, sizes, variables, int(self._refill[at]))
-            if at in self.is_open:
-                self.only_if_open.extend(x <= self.is_open[at] for x in variables)
+                _add_to(self.fetched, self.refill, name, sizes, variables, int(self._refill[at]))
+            if at in self._switches:
+                self.only_if_open.extend(x <= self.is_open[name] for x in variables)
         return dict(zip(numbers.tolist(), made, strict=True))
+
+
+class PairIndex:
+    """Pairs of the instance's own items have their keys. Those of further items come after."""
+
+    def __init__(self, tables: Tables) -> None:
+        self._tables = tables
+        self.own_count = len(tables.nodes) * len(tables.items)
+        self.size, self.cacheable = tables.items.size, tables.items.cacheable  # per item
+        self._further: dict[Hashable, int] = {}
+
+    def number(self, node: Hashable, item: Hashable) -> Ints:
+        known = isinstance(item, Hashable) and item in self._further
+        position = self._further[item] if known else self._tables.items.position(item)
+        return self._numbers(np.array([self._tables.nodes.position(node)]), np.array([position]))
+
+    def numbers(self, other: Tables, keys: Ints) -> Ints:
+        """For the keys of this or another instance."""
+        if other is self._tables:
+            return keys
+        node, item = other.pair(keys)
+        used, node = numbered(node)
+        nodes = [self._tables.nodes.position(other.nodes.labels[at]) for at in used.tolist()]
+        return self._numbers(np.array(nodes, dtype=np.int64)[node], self._adopt(other)[item])
+
+    def pairs(self, numbers: Ints) -> tuple[Ints, Ints]:
+        """The positions of the nodes and the items."""
+        node, item = self._tables.pair(numbers)
+        further, at = np.divmod(numbers - self.own_count, max(len(self._tables.nodes), 1))
+        own = numbers < self.own_count
+        return np.where(own, node, at), np.where(own, item, len(self._tables.items) + further)
+
+    def placement(self, numbers: Ints) -> dict[Hashable, list[Hashable]]:
+        items = [*self._tables.items.labels, *self._further]
+        placement: dict[Hashable, list[Hashable]] = {}
+        for node, item in sorted(
+            zip(*(part.tolist() for part in self.pairs(numbers)), strict=True)
+        ):
+            placement.setdefault(self._tables.nodes.labels[node], []).append(items[item])
+        return placement
+
+    def _numbers(self, node: Ints, item: Ints) -> Ints:
+        further = item - len(self._tables.items)
+        after = self.own_count + further * len(self._tables.nodes) + node
+        return np.where(further < 0, self._tables.key(node, item), after)
+
+    def _adopt(self, other: Tables) -> Ints:
+        """The position here of each of the other instance's items, which are added if new."""
+        own, labels = self._tables.items, other.items.labels
+        if labels == own.labels:
+            position = np.arange(len(labels))
+        else:
+            for label in labels:
+                if label not in own:
+                    self._further.setdefault(label, len(own) + len(self._further))
+            found = (own.position(i) if i in own else self._further[i] for i in labels)
+            position = np.fromiter(found, np.int64, len(labels))
+        new = position >= len(self.size)
+        self.size = np.append(self.size, other.items.size[new])
+        self.cacheable = np.append(self.cacheable, other.items.cacheable[new])
+        for at in np.flatnonzero(self.size[position] != other.items.size)[:1]:
+            raise InputError(
+                f"Item {labels[at]!r} has a size of {other.items.size[at]:,} here, and of "
+                f"{self.size[position[at]]:,} in the shared placement. Give it one size."
+            )
+        return position
 
 
 class HasPlacement(Protocol):
@@ -235,7 +349,7 @@ class PlacementRows(NamedTuple):
 def _add_to(
     sums: pyo.Expression,
     rows: pyo.Constraint,
-    node: int,
+    node: Hashable,
     sizes: list[int],
     xs: list[VarData],
     limit: NumericValue | float,
@@ -245,7 +359,7 @@ def _add_to(
     if node in sums:
         sums[node].set_value(sum(terms, sums[node].expr))
     else:
-        sums[node] = LinearExpression(terms)
+        sums[node] = LinearExpression(terms) if terms else 0
         rows[node] = sums[node] <= limit
 
 

@@ -1,0 +1,217 @@
+"""The queues that a model's links can be, and the outer approximation of their costs.
+
+A queue is a link at one of its service rates. Its convex cost is bounded from below by tangents.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kcn_pyomo.arrays import Floats, Ints
+from kcn_pyomo.blocks.loads import LoadBlockData
+from kcn_pyomo.costs.link_costs import Lines, LinkCosts, bracket, stable_ceiling
+from kcn_pyomo.costs.named import Cost, link_costs
+from kcn_pyomo.engine.rows import Rows
+from kcn_pyomo.network.queues import SATURATED
+from kcn_pyomo.network.series import Series
+from kcn_pyomo.network.tables import Tables
+
+HIGHEST_PLAIN_LOAD = 0.9999
+# These are in cost units. Solvers misread steeper rows, and cannot see smaller shortfalls.
+STEEPEST = 1e11
+FAINTEST = 1e-7
+HIGHEST_BOUND = 1e19  # solvers read 1e20 as infinity
+_MOST_HALVINGS = 40
+_MOST_TANGENTS = 50  # per queue, over the root of the error; M/M/1 takes a fifth of that
+
+
+class CandidateQueues:
+    """Arrays with one entry per queue. A link whose cost is a constant has none.
+
+    `loads` is a LoadBlock, or the links whose loads are the user's own expressions. `offers`
+    has the rates of each link that has a choice.
+    """
+
+    def __init__(
+        self,
+        tables: Tables,
+        cost: Cost,
+        loads: LoadBlockData | Ints,
+        offers: Mapping[int, list[float]],
+    ) -> None:
+        listed, self.offers = tables.links.queues, offers
+        if isinstance(loads, LoadBlockData):
+            compiled, links = loads.compiled, slice(len(listed))
+            base, peak = compiled.base_load[links], compiled.peak_load[links]
+            throughput = compiled.meter.throughput[links]
+        else:
+            (base, peak), throughput = np.zeros((2, len(listed))), listed.throughput
+            peak[loads] = np.inf
+        queued = np.isfinite(listed.throughput)
+        modelled = queued & ((peak > base) | (base >= SATURATED))
+        modelled[list(self.offers)] = True
+        queues = [
+            (link, rate)
+            for link in np.flatnonzero(modelled).tolist()
+            for rate in self.offers.get(link, [listed.service_rate[link]])
+        ]
+        self.link = np.array([link for link, _ in queues], dtype=np.int64)
+        rate = np.array([rate for _, rate in queues], dtype=np.float64)
+        self.optional, self.built = np.isin(self.link, list(self.offers)), rate > 0
+        rate[~self.built] = 1.0  # any curve will do for a link that can carry nothing
+        self.costs = link_costs(tables, cost, self.link, rate)
+        self.idle = self.costs.idle()
+        others = np.flatnonzero(~modelled)
+        self.constant = np.zeros(len(listed))  # per link
+        self.constant[others] = link_costs(tables, cost, others).per_link((base * queued)[others])
+
+        # What the loads' meter reads, times this, is the queue's load.
+        factor = throughput[self.link] / self.costs.queues.throughput
+        self.load_factor = np.where(np.isfinite(factor) & self.built, factor, 1.0)
+        self.min_load = base[self.link] * self.load_factor * self.built
+        self.max_load = np.minimum(peak[self.link] * self.load_factor, 1.0) * self.built
+        if isinstance(loads, LoadBlockData) and not loads.compiled.splits_requests:
+            for queue in np.flatnonzero(self.max_load >= SATURATED):
+                parts = loads.load_parts(self.link[queue])[1] * self.load_factor[queue]
+                self.max_load[queue] = stable_ceiling(self.min_load[queue], parts)
+
+        # Each queue's cost is counted in its own unit, so that solvers' absolute tolerances mean
+        # the same on every link and in every unit of time.
+        busy = [
+            (self.costs.value(np.minimum(self.max_load, load)) - self.idle) * weight
+            for load, weight in ((0.9, 1e-2), (0.99, 1e-4), (0.9999, 1e-6))
+        ]
+        unit = np.max(busy, axis=0)
+        self.unit = np.maximum(unit, 1e-8 * unit.max(initial=0.0) or 1.0)
+
+    def __len__(self) -> int:
+        return len(self.link)
+
+    @cached_property
+    def times(self) -> LinkCosts:
+        """The seconds that one unit of size spends in each queue, against its load."""
+        return _Times(self.costs.queues)
+
+    def time(self, load: Floats, queue: Ints | None = None) -> Floats:
+        return self.times.value(load, queue)
+
+    def of_link(self, link: int) -> range:
+        return range(*np.searchsorted(self.link, [link, link + 1]).tolist())
+
+    def highest_excess(self) -> Floats:
+        """The most that each stable queue can cost beyond `idle`, in its unit."""
+        return (self.costs.value(np.minimum(self.max_load, SATURATED)) - self.idle) / self.unit
+
+    def keep_under(self, limit: float) -> None:
+        """Rule out loads at which one link alone would take the total cost over the limit."""
+        if not np.isfinite(limit):
+            return
+        least = self.costs.value(self.min_load)
+        allowed = limit * (1 + 1e-6) - (self.constant.sum() + least.sum()) + least
+        _, too_high = bracket(lambda load: self.costs.value(load) <= allowed, self.max_load)
+        lowered = too_high < np.minimum(self.max_load, SATURATED)
+        self.max_load = np.where(lowered, too_high, self.max_load)
+        self.unit = np.clip(self.unit, limit * 1e-9, limit * 1e-3)
+
+
+class _Times(LinkCosts):
+    """The seconds that one unit of size spends in each queue."""
+
+    def value(self, load: Floats, links: Ints | None = None) -> Floats:
+        return (self.queues if links is None else self.queues.take(links)).delay(load)
+
+    def taylor(self, load: Floats, order: int, links: Ints | None = None) -> Floats:
+        queues = self.queues if links is None else self.queues.take(links)
+        return queues.delay(Series.around(load, order)).coefficients
+
+    def tangents(self, load: Floats, links: Ints | None = None) -> Lines:
+        value, slope = self.taylor(load, 1, links)
+        return Lines(value * (1 - 1e-13) - slope * load, slope)  # lowered by its rounding error
+
+
+def spread_tangents(queues: CandidateQueues, tolerance: float) -> tuple[Ints, Floats, float]:
+    """Queues and loads to draw tangents at, and the share of the cost that they can miss.
+
+    Between two tangents the relative error peaks where they cross, so we measure it there, and
+    draw another one at that load until it is small enough. Errors that no solver sees do not count:
+    a cost that is flat at zero has no finite set of tangents with a relative error under 1.
+    """
+    costs, negligible = queues.costs, FAINTEST * queues.unit
+    link, drawn_count = np.arange(len(queues)), np.zeros(len(queues))
+    low, high = np.zeros(len(queues)), np.minimum(queues.max_load, HIGHEST_PLAIN_LOAD)
+    links, points, worst = [link, link], [low, high], 0.0
+    for halvings_left in range(_MOST_HALVINGS, -1, -1):
+        left, right = costs.tangents(low, link), costs.tangents(high, link)
+        turn = right.slope - left.slope
+        crossing = np.divide(
+            left.intercept - right.intercept, turn, out=high.copy(), where=turn > 0
+        )
+        crossing = np.clip(crossing, low, high)
+        value = costs.value(crossing, link)
+        drawn = np.maximum(*(line.intercept + line.slope * crossing for line in (left, right)))
+        missed = value - np.maximum(drawn, queues.idle[link])
+        error = np.divide(missed, value, out=np.zeros(len(link)), where=missed > negligible[link])
+        # A user's cost has chords for tangents, and at tiny loads another one may be no nearer.
+        own = costs.tangents(crossing, link)
+        helps = value - own.intercept - own.slope * crossing < missed / 2
+        split = (error > tolerance) & helps & (halvings_left > 0)
+        drawn_count += np.bincount(link[split], minlength=len(queues))
+        split &= drawn_count[link] <= _MOST_TANGENTS / tolerance**0.5
+        worst = max(worst, float(error[~split].max(initial=0.0)))
+        if not split.any():
+            break
+        link, middle = link[split], crossing[split]
+        links.append(link)
+        points.append(middle)
+        link = np.tile(link, 2)
+        low, high = np.concatenate((low[split], middle)), np.concatenate((middle, high[split]))
+    return np.concatenate(links), np.concatenate(points), worst
+
+
+@dataclass(frozen=True, eq=False)
+class CostRows:
+    """Per queue, the columns of its `excess`, its `load` over its highest, and `chosen` or -1."""
+
+    queues: CandidateQueues
+    excess: Ints
+    load: Ints
+    chosen: Ints
+    plain_points: tuple[Ints, Floats]
+
+    def tangents(self, queue: Ints, load: Floats) -> Rows:
+        """excess >= (a - C(0)) * chosen + s * load, for the line a + s * load at each load."""
+        queues, each = self.queues, np.arange(len(queue))
+        lines, unit = queues.costs.tangents(load, queue), queues.unit[queue]
+        intercept = (lines.intercept - queues.idle[queue]) / unit
+        slope = lines.slope * queues.max_load[queue] / unit
+        rows = Rows.of(
+            len(each),
+            (each, self.excess[queue], 1.0),
+            (each, self.load[queue], -slope),
+            (each, self.chosen[queue], -intercept),
+            lower=intercept * ~queues.optional[queue],
+        )
+        return rows.take((slope > 0) & (slope <= STEEPEST))
+
+    def plain_tangents(self) -> Rows:
+        return self.tangents(*self.plain_points)
+
+    def headroom(self, plus: int = -1, minus: int = -1) -> Rows:
+        """Keeps a plain solve where its tangents are accurate, and so cuts off some solutions.
+
+        Bound tightening must not draw on that. It cannot, if given two columns that cancel out.
+        The last row cuts nothing off. Without it, presolve takes an excess whose price is under its
+        tolerance for free, and sets it to its upper bound.
+        """
+        queues = self.queues
+        high = np.flatnonzero(queues.max_load > HIGHEST_PLAIN_LOAD)
+        each = np.arange(len(high))
+        spare = (each, each * 0 + plus, 1.0), (each, each * 0 + minus, -1.0)
+        loads = (each, self.load[high], queues.max_load[high])
+        limits = Rows.of(len(high), loads, *spare, upper=HIGHEST_PLAIN_LOAD)
+        cancel = Rows.of(len(high), *spare, lower=0.0).take(each < (plus >= 0))
+        total = min(float(queues.highest_excess().sum()) * (1 + 1e-6), HIGHEST_BOUND)
+        in_all = Rows.of(min(len(queues), 1), (self.excess * 0, self.excess, 1.0), upper=total)
+        return Rows.stack([limits, cancel, in_all])
