@@ -74,10 +74,13 @@ class Problem:
 
     def least_cost(self, cost):
         """The cost of a real routing, so never below the optimum, and in practice close to it."""
+        return self.cost(self.best_shares(cost), cost)
+
+    def best_shares(self, cost):
         peak, start = self.least_peak()
         first = self.cost(start, cost)
         if first in (0, math.inf) or len(start) == len(self.sums):
-            return first
+            return start
         top = max(peak, 1 - 1e-7)
 
         def scaled(shares):  # past the highest load, it goes on as a steep line
@@ -86,7 +89,7 @@ class Problem:
             parts = self.link_costs(self.flow @ shares / over, self.volume @ shares / over, cost)
             return parts @ (1 + 1e3 * (over - 1)) / first
 
-        best, point = first, start
+        best = point = start
         for _ in range(2):
             point = optimize.minimize(
                 scaled,
@@ -100,7 +103,7 @@ class Problem:
                 options={"ftol": 1e-11},
             ).x.clip(0)
             point /= (self.sums @ point) @ self.sums
-            best = min(best, self.cost(point, cost))
+            best = min(best, point, key=lambda shares: self.cost(shares, cost))
         return best
 
 

@@ -3,14 +3,18 @@ import dataclasses
 import inspect
 import math
 import pickle
+import random
 
 import networkx as nx
 import pyomo.environ as pyo
 import pytest
 from hypothesis import given, settings
+from pyomo.contrib.fbbt.fbbt import fbbt
+from pyomo.repn import generate_standard_repn
 
 import kcn_pyomo as kcn
 from tests import cases, oracle
+from tests.fuzzing.hosts import State
 
 PATH_OPTIMUM = 0.5 / 199.5
 
@@ -248,3 +252,42 @@ def test_a_plain_solve_does_not_take_a_faint_cost_for_free():
     model = cases.cost_model(instance, cost="delay")
     pyo.SolverFactory("highs").solve(model)
     assert pyo.value(model.goal) == pytest.approx(kcn.solve(instance, cost="delay").cost, rel=1e-3)
+
+
+@pytest.mark.parametrize("rate", [0, 1e-30, 1e-9, 1e-3, 0.5])
+def test_a_cost_that_is_flat_at_zero_gets_few_tangents(rate):
+    options = {"cost": kcn.LoadCost(lambda load: load**2), "service_rates": {("v", "u"): [0, 1]}}
+    model = cases.cost_model(cases.line(rate, capacity=0), **options)
+    assert len(model.cache.link_costs.tangents) < 1000
+    assert kcn.solve_model(model).objective == pytest.approx(2 * rate**2, rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize(
+    "tighten", [fbbt, pyo.TransformationFactory("contrib.constraints_to_var_bounds").apply_to]
+)
+def test_tightened_bounds_keep_the_loads_that_a_plain_solve_leaves_out(tighten):
+    model = cases.cost_model(cases.line(0.99999, 0.999995))
+    tighten(model)
+    assert kcn.solve_model(model).objective == pytest.approx(2 * 99_999)
+    plain = pyo.SolverFactory("highs").solve(model, load_solutions=False)
+    assert plain.solver.termination_condition == "infeasible"
+
+
+@pytest.mark.parametrize("routes", [False, True])
+def test_the_row_of_a_delay_is_met_exactly_at_the_true_delay(routes):
+    for seed in range(8):
+        rng = random.Random(seed)
+        instance = cases.real_instance(rng, routes=routes, loads=(0.3, 0.9), most_placements=12)
+        model, sources = cases.cost_model(instance), {r.source for r in instance.requests if r.rate}
+        kcn.solve_model(model, gap=0.1)
+        cache = model.cache
+        state = State(instance, "delay", cache.placement(), {}, cache.routes())
+        for row, source in enumerate(sources):
+            unit, variable = split_product(cache.source_delay(source))
+            variable.set_value(state.delay(source) / unit)
+            assert cache.link_costs.source_delays_met[row].slack() == pytest.approx(0, abs=1e-9)
+
+
+def split_product(expression):
+    form = generate_standard_repn(expression)
+    return form.linear_coefs[0], form.linear_vars[0]

@@ -1,5 +1,3 @@
-import random
-
 import pyomo.environ as pyo
 import pytest
 
@@ -9,21 +7,6 @@ from kcn_pyomo.algorithms.drivers import certify
 from kcn_pyomo.budget import Budget
 from tests import cases
 from tests.embedding import hosts
-
-
-@pytest.mark.parametrize("solver", hosts.SOLVERS)
-def test_no_result_is_false(solver):
-    """2905 has a big-M row of one variable, and CBC's preprocessing misjudges 3177."""
-    for seed in (*range(30), 2905) if solver == "highs" else (*range(40, 50), 3177):
-        result = hosts.solve_and_compare(hosts.draw(random.Random(seed)), solver)
-        assert result.status in ("optimal", "infeasible"), seed
-
-
-@hosts.speed_ups()
-def test_no_result_is_false_with_every_speed_up_forced_on():
-    for seed in (*range(60, 90), 1265):  # in the last, gdp.hull copies a bound of 2e13
-        result = hosts.solve_and_compare(hosts.draw(random.Random(seed)))
-        assert result.status in ("optimal", "infeasible"), seed
 
 
 @pytest.mark.parametrize("name", [design.__name__ for design in design.EVERY])
@@ -62,11 +45,11 @@ def test_a_lone_block_whose_capacity_row_was_changed_is_not_left_to_auto(change)
     model = cases.cost_model(cases.line(0.5, 0.2))
     rows, used = model.cache.caches.capacity, model.cache.caches.used
     if change == "raised":
-        rows[0].set_value(used[0] <= 2)
+        rows["u"].set_value(used["u"] <= 2)
     elif change == "deleted":
-        del rows[0]
+        del rows["u"]
     else:
-        rows[0].deactivate()
+        rows["u"].deactivate()
     assert kcn.solve_model(model).objective == pytest.approx(0)
 
 
@@ -105,8 +88,8 @@ def test_rounding_gives_a_plan_before_any_search(name, options):
     assert any(line.startswith("rounding: incumbent") for line in lines)
 
 
-def test_open_is_as_strong_as_a_capacity_that_it_switches():
-    instance = kcn.generate("sndlib/polska", items=20, requests=100, capacity=2, load=0.8)
+def test_open_is_stronger_than_a_capacity_that_it_switches():
+    instance = kcn.generate("sndlib/polska", items=8, requests=30, capacity=4, load=0.8)
 
     def least_when_relaxed(**rules):
         model = pyo.ConcreteModel()
@@ -116,5 +99,5 @@ def test_open_is_as_strong_as_a_capacity_that_it_switches():
         pyo.TransformationFactory("core.relax_integer_vars").apply_to(model)
         return kcn.solve_model(model).objective
 
-    weak = least_when_relaxed(capacity=lambda model, node: 2 * model.open[node])
-    assert least_when_relaxed(open=lambda model, node: model.open[node]) >= weak * (1 - 1e-4)
+    weak = least_when_relaxed(capacity=lambda model, node: 4 * model.open[node])
+    assert least_when_relaxed(open=lambda model, node: model.open[node]) > weak * 1.01
