@@ -11,7 +11,7 @@ from kcn_pyomo.evaluation.results import Evaluation, LinkResult
 from kcn_pyomo.io.atomic import write_text
 from kcn_pyomo.io.demand.headings import ITEM_NAMES, NODE_NAMES
 from kcn_pyomo.io.demand.node_tables import headed_table
-from kcn_pyomo.io.solution_schema import Caches, placement_ids
+from kcn_pyomo.io.solution_file import Caches, placement_ids
 from kcn_pyomo.io.text.rows import Row
 from kcn_pyomo.io.text.source import FilePath, Source
 from kcn_pyomo.io.text.table import FileOptions, Table, escaped, unescaped

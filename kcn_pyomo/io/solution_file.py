@@ -1,15 +1,17 @@
 """The `kcn-solution` file. In `.npz`, its placement and its routes are each a table of arrays."""
 
+import dataclasses
 import json
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 from msgspec import UNSET, UnsetType
 
 from kcn_pyomo.arrays import Ints
-from kcn_pyomo.errors import InputError, located
-from kcn_pyomo.evaluation.results import Solution
+from kcn_pyomo.budget import StopReason
+from kcn_pyomo.errors import InputError, check_number, located
+from kcn_pyomo.evaluation.results import Solution, Status, finite
 from kcn_pyomo.io.array_file import (
     Arrays,
     check_lengths,
@@ -20,20 +22,79 @@ from kcn_pyomo.io.array_file import (
     write_arrays,
 )
 from kcn_pyomo.io.atomic import write_text
-from kcn_pyomo.io.documents import Count, Id, Record, collector_paused, read_document, whole
-from kcn_pyomo.io.solution_schema import (
-    FORMAT,
-    Caches,
-    Figures,
-    figures_of,
-    placement_ids,
-    route_ids,
+from kcn_pyomo.io.documents import (
+    Count,
+    Document,
+    Id,
+    Record,
+    collector_paused,
+    read_document,
+    texts,
+    whole,
 )
 from kcn_pyomo.io.text.source import FilePath, Source
-from kcn_pyomo.network.records import Route
+from kcn_pyomo.network.records import Placement, Route
 
+FORMAT = "kcn-solution"
+Caches = dict[Hashable, list[Hashable]]
+_Figure = float | UnsetType | None
 Entry = TypeVar("Entry", bound=Hashable)
 _PLACEMENT, _ROUTES = ("node", "item"), ("request", "path", "share")
+
+
+class _Figures(Document):
+    """All of a solution but its placement and routes."""
+
+    method: str | UnsetType = UNSET
+    cost_function: str | UnsetType = UNSET
+    status: Status | UnsetType = UNSET
+    stop_reason: StopReason | UnsetType = UNSET
+    cost: _Figure = UNSET
+    baseline_cost: _Figure = UNSET
+    gain: _Figure = UNSET
+    lower_bound: _Figure = UNSET
+    gap: _Figure = UNSET
+    ratio: _Figure = UNSET
+    seconds: float | UnsetType = UNSET
+    meta: Any = UNSET
+
+    def solution(self, placement: Caches | None, routes: list[Route] | None) -> Solution:
+        bare, given = bare_solution(placement, routes), self.given()
+        return dataclasses.replace(bare, **{k: given[k] for k in _figures_of(bare) if k in given})
+
+
+def bare_solution(placement: Caches | None, routes: list[Route] | None = None) -> Solution:
+    """One of which nothing more is known."""
+    return Solution(
+        method="given",
+        cost_function="queue-size",
+        status="unknown",
+        stop_reason="finished",
+        placement=placement,
+        seconds=0.0,
+        routes=routes,
+        **dict.fromkeys(("cost", "baseline_cost", "gain", "lower_bound", "gap", "ratio")),
+    )
+
+
+def _figures_of(solution: Solution) -> dict[str, Any]:
+    figures = {k: value for k, value in vars(solution).items() if k not in ("placement", "routes")}
+    return {k: finite(v) if isinstance(v, float) else v for k, v in figures.items()}
+
+
+def placement_ids(placement: Placement) -> dict[str, list[str]]:
+    items: set[Hashable] = set().union(*placement.values())
+    node, item = texts(placement, "node"), texts(items, "item")
+    return {node[label]: [item[i] for i in held] for label, held in placement.items()}
+
+
+def _route_ids(routes: Sequence[Route]) -> Iterator[Route]:
+    node = texts(set().union(*(route["path"] for route in routes)), "node")
+    for route in routes:
+        check_number("A route's request", route["request"], zero=True, below=1e18)
+        check_number("A route's share", share := route.get("share", 1), zero=True)
+        path = [node[label] for label in route["path"]]
+        yield {"request": int(route["request"]), "path": path, "share": float(share)}
 
 
 class _Route(Record):
@@ -42,7 +103,7 @@ class _Route(Record):
     share: float = 1.0
 
 
-class _SolutionFile(Figures, kw_only=True):
+class _SolutionFile(_Figures, kw_only=True):
     """Only the placement is required, so that other programs can write one."""
 
     placement: dict[str, list[Id]] | None
@@ -88,7 +149,7 @@ def write_solution(solution: Solution, path: FilePath) -> None:
 
 def solution_text(solution: Solution, **more: object) -> str:
     """The file's content, with one cache or route on each line."""
-    fields = {"format": FORMAT, "version": 2 if solution.routes else 1, **figures_of(solution)}
+    fields = {"format": FORMAT, "version": 2 if solution.routes else 1, **_figures_of(solution)}
     entries = {key: _json(value) for key, value in (fields | more).items()}
     entries["placement"] = _json(solution.placement and {})
     if solution.placement:
@@ -96,7 +157,7 @@ def solution_text(solution: Solution, **more: object) -> str:
         lines = ",\n".join(f"  {_json(node)}: {_json(held)}" for node, held in caches)
         entries["placement"] = f"{{\n{lines}\n }}"
     if solution.routes:
-        lines = ",\n".join(f"  {_json(route)}" for route in route_ids(solution.routes))
+        lines = ",\n".join(f"  {_json(route)}" for route in _route_ids(solution.routes))
         entries["routes"] = f"[\n{lines}\n ]"
     return "{\n" + ",\n".join(f' "{key}": {text}' for key, text in entries.items()) + "\n}\n"
 
@@ -104,7 +165,7 @@ def solution_text(solution: Solution, **more: object) -> str:
 _json = json.JSONEncoder(allow_nan=False).encode
 
 
-class _ArraysDocument(Figures, kw_only=True):
+class _ArraysDocument(_Figures, kw_only=True):
     """The arrays `node`, `item` and `path` point into these lists. No nodes means no placement."""
 
     nodes: list[Id] | None
@@ -124,7 +185,7 @@ def _read_arrays(source: Source) -> Solution:
 
 
 def _write_arrays(solution: Solution, path: FilePath) -> None:
-    caches, routes = placement_ids(solution.placement or {}), [*route_ids(solution.routes or [])]
+    caches, routes = placement_ids(solution.placement or {}), [*_route_ids(solution.routes or [])]
     items, item = _numbered(item for held in caches.values() for item in held)
     paths, way = _numbered(tuple(route["path"]) for route in routes)
     document = _ArraysDocument(
@@ -133,7 +194,7 @@ def _write_arrays(solution: Solution, path: FilePath) -> None:
         nodes=None if solution.placement is None else list(caches),
         items=list(items),
         paths=paths,
-        **figures_of(solution),
+        **_figures_of(solution),
     )
     arrays = {
         "node": np.repeat(np.arange(len(caches)), [len(held) for held in caches.values()]),
