@@ -12,7 +12,7 @@ from kcn_pyomo.engine.pyomo_interfaces import find_solver, run
 from kcn_pyomo.engine.scaling import ScaledProgram
 from kcn_pyomo.engine.session import HighsSession, Session
 
-_GAP_OPTIONS = {"cbc": "ratioGap", "glpk": "mipgap"}
+_GAP_OPTIONS = {"cbc": "ratioGap", "glpk": "mipgap"}  # these state no bound that can be trusted
 _USUAL_GAP = 1e-4  # assumed of a solver that reports no bound, and whose gap we cannot set
 _PRINTED_DIGITS = 2e-7  # results come back through text files
 _BIG_M_LIMIT = 1e4  # lower than for HiGHS, as GLPK takes 1e-5 for a whole 0
@@ -46,7 +46,7 @@ class PyomoSession(Session):
             return obvious
         if self._gap_option is not None:
             self._solver.options[self._gap_option] = gap
-        report = run(self._solver, self._model, budget)
+        report = run(self._solver, self._model, budget, gap)
         if report.ending == "no optimum":
             # CBC also says "infeasible" when it is stopped early, or the model is unbounded.
             second_opinion = HighsSession(self.program, big_m_limit=_BIG_M_LIMIT)
