@@ -174,10 +174,10 @@ class LinkCostBlockData(FollowingBlockData):
     def link_load(self, source: Hashable, target: Hashable) -> NumericValue:
         """The load of the link from `source` to `target`, at the service rate it chooses."""
         link = self._tables.links.position(source, target)
-        if link not in self.queues.offers:
+        own, max_load = self.queues.of_link(link), self.queues.max_load
+        if link not in self.queues.offers and max_load[own].all():
             loads = self.load_block
             return self.listed_load(link) if loads is None else loads.link_load(source, target)
-        own, max_load = self.queues.of_link(link), self.queues.max_load
         return pyo.quicksum(float(max_load[q]) * self._load[q] for q in own) + self.zero
 
     @following

@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 from pyomo.core.base.var import VarData
 from pyomo.core.expr.numvalue import NumericValue
 
-from kcn_pyomo.arrays import Floats, Ints
+from kcn_pyomo.arrays import Floats, Ints, Mask
 from kcn_pyomo.blocks.declaring import (
     Index,
     Keyword,
@@ -163,8 +163,8 @@ class LoadBlockData(FollowingBlockData):
     def link_load(self, source: Hashable, target: Hashable) -> NumericValue:
         """The load of the link that carries objects from `source` to `target`."""
         link = self._tables.links.position(source, target)
-        queues = np.isfinite(self._tables.links.queues.throughput[link])
-        return self.load_at(link) if queues else 1.0 * self.zero
+        factor = self.compiled.meter.throughput[link] / self._tables.links.queues.throughput[link]
+        return float(factor) * self.load_at(link) if factor else 1.0 * self.zero
 
     @following
     def served(self, source: Hashable, item: Hashable, node: Hashable) -> NumericValue:
@@ -256,11 +256,22 @@ class LoadRows:
         return Rows.of(len(linking.lower), *entries, lower=linking.lower)
 
 
+def carries_nothing(tables: Tables, throughput: Floats) -> Mask:
+    """The queues that no request fits in, nor any share of one that a float can tell from 0."""
+    volume = tables.demand.volume[tables.demand.rate > 0]
+    least_share = 1e-16 if len(tables.alternatives) else 0.5
+    return throughput < least_share * (volume.min() if len(volume) else 0.0)
+
+
 def _traffic_meter(tables: Tables) -> Meter:
     """Reads what any cost may ask for: each link's load, or its size per second if it never queues;
     and in a second row, the objects per second on each link that has a latency."""
     meter, latency = Meter(tables), tables.links.latency
     meter.throughput = np.where(np.isfinite(meter.throughput), meter.throughput, 1.0)
+    # Such a link's load could be 1e100, and all that counts is whether it is 0.
+    meter.throughput[carries_nothing(tables, tables.links.queues.throughput)] = (
+        tables.demand.volume.sum()
+    )
     if latency.any():
         meter.scale = 1.0
         meter.per_object = np.append(meter.per_object, latency > 0)

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from kcn_pyomo.arrays import Floats, Ints
-from kcn_pyomo.blocks.loads import LoadBlockData
+from kcn_pyomo.blocks.loads import LoadBlockData, carries_nothing
 from kcn_pyomo.costs.link_costs import Lines, LinkCosts, bracket, stable_ceiling
 from kcn_pyomo.costs.named import Cost, link_costs
 from kcn_pyomo.engine.rows import Rows
@@ -50,7 +50,8 @@ class CandidateQueues:
             (base, peak), throughput = np.zeros((2, len(listed))), listed.throughput
             peak[loads] = np.inf
         queued = np.isfinite(listed.throughput)
-        modelled = queued & ((peak > base) | (base >= SATURATED))
+        least = base * np.divide(throughput, listed.throughput, out=base * 0, where=queued)
+        modelled = queued & ((peak > base) | (least >= SATURATED))
         modelled[list(self.offers)] = True
         queues = [
             (link, rate)
@@ -65,13 +66,15 @@ class CandidateQueues:
         self.idle = self.costs.idle()
         others = np.flatnonzero(~modelled)
         self.constant = np.zeros(len(listed))  # per link
-        self.constant[others] = link_costs(tables, cost, others).per_link((base * queued)[others])
+        self.constant[others] = link_costs(tables, cost, others).per_link(least[others])
 
         # What the loads' meter reads, times this, is the queue's load.
         factor = throughput[self.link] / self.costs.queues.throughput
         self.load_factor = np.where(np.isfinite(factor) & self.built, factor, 1.0)
         self.min_load = base[self.link] * self.load_factor * self.built
         self.max_load = np.minimum(peak[self.link] * self.load_factor, 1.0) * self.built
+        if isinstance(loads, LoadBlockData):
+            self.max_load[carries_nothing(tables, self.costs.queues.throughput)] = 0.0
         if isinstance(loads, LoadBlockData) and not loads.compiled.splits_requests:
             for queue in np.flatnonzero(self.max_load >= SATURATED):
                 parts = loads.load_parts(self.link[queue])[1] * self.load_factor[queue]

@@ -291,3 +291,18 @@ def test_the_row_of_a_delay_is_met_exactly_at_the_true_delay(routes):
 def split_product(expression):
     form = generate_standard_repn(expression)
     return form.linear_coefs[0], form.linear_vars[0]
+
+
+@pytest.mark.parametrize("rate", [1e-3, 1e-20, 1e-200])
+def test_a_link_at_a_rate_of_almost_zero(rate):
+    model = cases.cost_model(cases.line(0.5, service_rate=rate))
+    model.rule = pyo.Constraint(expr=model.cache.link_load("v", "u") <= 0.5)
+    assert kcn.solve_model(model).objective == 0
+    full = cases.line(0.5, capacity=0, service_rate=rate)
+    assert kcn.solve_model(cases.cost_model(full)).status == "infeasible"
+    offers = {ends: [rate, 1] for ends in (("v", "u"), ("s", "v"))}
+    assert kcn.solve_model(cases.cost_model(full, service_rates=offers)).objective == pytest.approx(
+        2
+    )
+    model.bare = kcn.LoadBlock(instance=full)
+    assert pyo.value(model.bare.link_load("v", "u")) == pytest.approx(0.5 / rate)

@@ -5,11 +5,13 @@ python -m tests.fuzzing FIRST_SEED END_SEED [FOLDER]
 The first failures of each kind are shrunk, and printed or saved in the folder as scripts.
 """
 
+import logging
 import resource
 import signal
 import sys
 import time
 import traceback
+import warnings
 from collections import Counter
 from pathlib import Path
 
@@ -53,8 +55,9 @@ def shrink(case, fails, seconds=SHRINKING_SECONDS):
 
 def _is_valid(case):
     try:
-        return bool(case.instance().links and case.items)
-    except kcn.InputError:
+        with warnings.catch_warnings(action="error"):
+            return bool(case.instance().links and case.items)
+    except (kcn.InputError, kcn.InputWarning):
         return False
 
 
@@ -65,6 +68,7 @@ def _too_slow(*_):
 def main(first, end, folder=None):
     resource.setrlimit(resource.RLIMIT_DATA, (MOST_BYTES, MOST_BYTES))
     signal.signal(signal.SIGALRM, _too_slow)
+    logging.getLogger("pyomo").setLevel(logging.CRITICAL)  # it logs each error that it raises
     seeds, kinds, seconds = range(int(first), int(end)), Counter(), 0.0
     for seed in seeds:
         began = time.process_time()
