@@ -8,8 +8,7 @@ from kcn_pyomo.errors import InputError, check_count, located, warn
 from kcn_pyomo.evaluation.results import Evaluation, Solution
 from kcn_pyomo.io.array_file import holds_arrays
 from kcn_pyomo.io.result_tables import placement_in, without_unknown_items
-from kcn_pyomo.io.solution_file import solution_in
-from kcn_pyomo.io.solution_schema import Caches, bare_solution
+from kcn_pyomo.io.solution_file import Caches, bare_solution, solution_in
 from kcn_pyomo.io.text.rows import is_workbook
 from kcn_pyomo.io.text.source import Source
 from kcn_pyomo.io.text.table import FileOptions

@@ -144,7 +144,7 @@ def stability(
 ) -> None:
     """Find how far all demand can grow before no placement is stable."""
     from kcn_pyomo.io.array_file import is_named_npz
-    from kcn_pyomo.io.solution_schema import bare_solution
+    from kcn_pyomo.io.solution_file import bare_solution
 
     check_outputs(file)
     with progress_line("reading") as progress:
