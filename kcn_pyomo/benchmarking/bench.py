@@ -14,8 +14,15 @@ from kcn_pyomo.algorithms.core.methods import Auto, Method, as_method
 from kcn_pyomo.benchmarking import bench_files
 from kcn_pyomo.benchmarking.bench_rows import BenchRow, is_below, rows_of_instance
 from kcn_pyomo.benchmarking.hard_suite import best_known
-from kcn_pyomo.benchmarking.plugins import Plugin, Solver, plugin_from_file, plugin_from_function
-from kcn_pyomo.benchmarking.trials import Problem, Trial, TrialResult
+from kcn_pyomo.benchmarking.trials import (
+    Plugin,
+    Problem,
+    Solver,
+    Trial,
+    TrialResult,
+    plugin_from_file,
+    plugin_from_function,
+)
 from kcn_pyomo.benchmarking.workers import run_locally, run_on_cluster
 from kcn_pyomo.budget import Progress
 from kcn_pyomo.costs.named import Cost

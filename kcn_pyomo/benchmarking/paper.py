@@ -8,7 +8,7 @@ from typing import Any
 from kcn_pyomo.algorithms.core.methods import ContinuousGreedy, Method, as_method
 from kcn_pyomo.benchmarking import bench_files
 from kcn_pyomo.benchmarking.bench import Bench
-from kcn_pyomo.benchmarking.bench_plots import plot_ratios, plot_seconds
+from kcn_pyomo.benchmarking.bench_files import plot_ratios, plot_seconds
 from kcn_pyomo.benchmarking.bench_rows import BenchRow, SummaryRow, summarise
 from kcn_pyomo.benchmarking.trials import Problem, Trial
 from kcn_pyomo.budget import Progress

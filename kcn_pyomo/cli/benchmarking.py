@@ -93,8 +93,7 @@ def paper(
 
 
 def _show_bench(rows: Sequence["kcn.BenchRow"], folder: Path) -> None:
-    from kcn_pyomo.benchmarking.bench_rows import summarise
-    from kcn_pyomo.benchmarking.bench_table import table
+    from kcn_pyomo.benchmarking.bench_rows import summarise, table
 
     summary = summarise(rows)
     show_table(*table(summary))

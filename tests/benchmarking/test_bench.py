@@ -12,8 +12,7 @@ from distributed import LocalCluster
 
 import kcn_pyomo as kcn
 from kcn_pyomo.benchmarking import trials
-from kcn_pyomo.benchmarking.plugins import plugin_from_function
-from kcn_pyomo.benchmarking.trials import Problem, Trial
+from kcn_pyomo.benchmarking.trials import Problem, Trial, plugin_from_function
 from tests import cases, oracle
 
 pytestmark = pytest.mark.usefixtures("no_plots")

@@ -1,8 +1,7 @@
 import pytest
 
-from kcn_pyomo.benchmarking.bench_plots import profiles
-from kcn_pyomo.benchmarking.bench_rows import rows_of_instance, summarise
-from kcn_pyomo.benchmarking.bench_table import latex, table
+from kcn_pyomo.benchmarking.bench_files import profiles
+from kcn_pyomo.benchmarking.bench_rows import latex, rows_of_instance, summarise, table
 from kcn_pyomo.benchmarking.trials import TrialResult
 
 
