@@ -1,0 +1,1 @@
+"""Proofs in exact arithmetic. `checker.py` stands alone, and `writer.py` makes its files."""
