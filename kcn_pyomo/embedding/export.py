@@ -1,6 +1,9 @@
 """The MILP as a file for other solvers."""
 
+import errno
 import math
+import re
+import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -45,21 +48,40 @@ def export_model(
     model = pyo.ConcreteModel()
     model.cache = CacheNetworkBlock(instance=instance, cost=cost, tangent_error=tangent_error)
     model.goal = pyo.Objective(expr=model.cache.cost)
-    x = model.cache.caches.x
     compiled = CompiledModel(model)  # whose first columns are the x
     program = Subproblem(compiled, with_blocks=False).program
     program.batches = [compiled.plain_rows()]
     # A pair that the rows decide, as a pin does, must still be a column for the map to name.
     program.lower, program.upper = compiled.lower, compiled.upper
-    names = [f"{'x' if column < len(x) else 'c'}{column}" for column in range(len(program))]
+    pairs = tables.labelled_pairs(model.cache.caches.numbers)
+    names = [f"c{column}" for column in range(len(program))]
+    variables = compiled.columns.variables
+    for column, variable in zip(compiled.columns.of(variables).tolist(), variables, strict=True):
+        own = ("x", *pairs[column]) if column < len(pairs) else ("c", variable.local_name)
+        names[column] = _name(column, *own)
+    row_names = [_name(at, "r", row.local_name) for at, row in enumerate(compiled.constraints)]
     largest = float(np.abs(program.objective[program.free]).max(initial=0.0)) or 1.0
     scale = 10.0 ** -math.floor(math.log10(largest)) if largest < _FAINT_OBJECTIVE else 1.0
     column_map = target.with_name(f"{target.name}.columns.csv")
-    pairs = tables.labelled_pairs(np.array(list(x), dtype=np.int64))
     with replacing(target) as scratch:
-        HighsSession(program, big_m_limit=None).write(str(scratch), names, scale)
+        HighsSession(program, big_m_limit=None).write(str(scratch), names, scale, row_names)
+        if scratch.is_file() and not _is_whole(scratch):
+            raise OSError(errno.ENOSPC, "the write was cut short, as on a full disk")
         rows = (
             (name, str(node), str(item)) for name, (node, item) in zip(names, pairs, strict=False)
         )
         write_csv(column_map, ("column", "node", "item"), rows)
     return Export(column_map, model.cache.tangent_error, scale)
+
+
+def _name(number: int, kind: str, *labels: object) -> str:
+    """The number keeps it distinct, as every solver's reader takes only short, plain names."""
+    plain = unicodedata.normalize("NFKD", " ".join(map(str, labels))).encode("ascii", "ignore")
+    return "_".join([f"{kind}{number}", *re.findall("[A-Za-z0-9]+", plain.decode())])[:80]
+
+
+def _is_whole(path: Path) -> bool:
+    """HiGHS reports success even if the disk was full."""
+    with path.open("rb") as file:
+        file.seek(max(path.stat().st_size - 16, 0))
+        return file.read().rstrip().endswith((b"\nENDATA", b"\nend"))

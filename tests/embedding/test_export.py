@@ -1,5 +1,7 @@
 import csv
 import dataclasses
+import re
+import signal
 
 import highspy
 import pytest
@@ -48,3 +50,37 @@ def test_highs_alone_finds_the_optimum_in_the_file(tmp_path, suffix, instance, c
     assert kcn.evaluate(instance, placement, cost).cost == pytest.approx(
         best, rel=written.tangent_error
     )
+
+
+@pytest.mark.parametrize("suffix", ["mps", "lp"])
+def test_columns_and_rows_are_named_after_nodes_and_items(tmp_path, suffix):
+    items = ["/a b", "/a-b", "東京", "x" * 300]
+    instance = kcn.Instance(
+        [kcn.Node("Köln", 1), kcn.Node("s")],
+        [kcn.Link("s", "Köln", 1)],
+        [kcn.Item(item, ["s"]) for item in items],
+        [kcn.Request(item, "Köln", 0.1) for item in items],
+    )
+    kcn.export_model(instance, path := tmp_path / f"model.{suffix}")
+    names = set(re.findall(r"\w+", path.read_text("ascii")))
+    assert {"x0_Koln_a_b", "x1_Koln_a_b", "x2_Koln", "r0_capacity_Koln"} <= names
+    assert any(name.endswith("excess_s_Koln") for name in names)
+    assert max(map(len, names)) == 80
+
+
+@pytest.mark.parametrize("suffix", ["mps", "lp"])
+def test_a_full_disk_leaves_the_old_files(tmp_path, suffix):
+    resource, instance = pytest.importorskip("resource"), kcn.load_instance("geant")
+    (path := tmp_path / f"model.{suffix}").write_text("old")
+    limits, handler = (
+        resource.getrlimit(resource.RLIMIT_FSIZE),
+        signal.signal(signal.SIGXFSZ, signal.SIG_IGN),
+    )
+    resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, limits[1]))
+    try:
+        with pytest.raises(kcn.InputError, match="full disk"):
+            kcn.export_model(instance, path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        signal.signal(signal.SIGXFSZ, handler)
+    assert [(file, file.read_text()) for file in tmp_path.iterdir()] == [(path, "old")]
