@@ -42,12 +42,43 @@ class Settings:
     route_pace: float = 0.6  # shares moved for a unit of relative price; at 2, routes oscillate
 
     # HiGHS. Its work is per row, column and nonzero of the model.
-    highs_run = Rate(2e-4, 2e-7)  # to pass changes on, factorise and read the solution
-    simplex_pivot = Rate(1e-5, 2e-9)
-    milp_root_step = Rate(2e-3, 5e-7)  # between two calls back, before the first branching
-    milp_tree_step = Rate(1e-4, 1e-7)  # likewise, after it
+    highs_run: Rate = Rate(2e-4, 2e-7)  # to pass changes on, factorise and read the solution
+    simplex_pivot: Rate = Rate(1e-5, 2e-9)
+    milp_root_step: Rate = Rate(2e-3, 5e-7)  # between two calls back, before the first branching
+    milp_tree_step: Rate = Rate(1e-4, 1e-7)  # likewise, after it
     propagation_rounds: int = 5  # a bound travels one row further in each
     cutting_rounds: int = 60  # for one LP; more only help one that converges slowly
+
+    # Outer approximation
+    building: Rate = Rate(5e-3, 8e-6)  # per column, as are the next two
+    separating: Rate = Rate(2e-3, 1e-7)
+    judging: Rate = Rate(3e-3, 2e-7)
+    guessed_peak: float = 0.9  # sets the scale of a MILP while nothing stable is known
+    tangent_approach: float = 8  # times nearer to a load of 1 than the last; more is ill-scaled
+    rate_cut_error: float = 1e-3  # of a link's traffic; less gives more rows, and no better bound
+    relaxation_error: float = 0.1  # of the gap, at which an LP has tangents enough
+    big_m_to_branch: float = 1e3  # a broken row with a higher ratio is branched on, and not cut
+
+    # Users' models
+    large_model: int = 2000  # terms; in a smaller one, the MILP is solved before a dive would pay
+    first_tangent_error: float = 0.05  # less makes the first LP larger, and saves few rounds
+    first_pairs: int = 30  # per node; more make the first LP slower, and fewer take more rounds
+    first_share: float = 2.5  # of a node's capacity, where that is known and is more
+    guessed_load: float = 0.5  # of each link's peak, for the prices that choose the first pairs
+    hasty_error: float = 0.02  # of the LPs for the first plan: more gives a dearer one, sooner
+    hasty_gap: float = 0.1  # likewise, of its MILP
+    hasty_work: float = 3.0  # after which that MILP is given up
+    rough_error: float = 3e-3  # of the LP that the first dive starts from
+    dive_error: float = 1e-3  # of the LPs on the way, which only guide the rounding
+    dive_batch: float = 0.25  # of the fractions, fixed at once; more is quicker, and dearer
+    dive_depth: int = 300
+    nodes_per_dive: int = 15  # fewer find solutions sooner, and raise the bound more slowly
+    packing_tie_break: float = 1e-3  # how far a pair's worth can move it up among the fractions
+    placing_gap: float = 3e-3  # for caches filled anew; less takes work from the host's decisions
+    placing: Rate = Rate(1.0, 5e-5)  # per column: the most work for that
+    completion_gap: float = 1e-2  # to which the rest of a model is solved around a given start
+    repair_gap: float = 1e-4  # of the MILPs that mend continuous greedy's rounding
+    repair_rounds: int = 5  # more try more placements near it
 
 
 SETTINGS = Settings()

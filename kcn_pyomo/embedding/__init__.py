@@ -1,4 +1,4 @@
-"""Solving a user's Pyomo model that has our blocks in it, and exporting ours.
+"""Solving, explaining and exporting a user's Pyomo model that has our blocks in it.
 
-Start with `model_solving.py`. `branch_and_cut.py` searches, and `checking.py` judges each point.
+Start with `model_solving.py`. `branch_and_cut.py` searches, and `incumbent.py` judges each point.
 """

@@ -1,9 +1,10 @@
-"""MILP solves with cuts between them, and branching wherever a solver cannot be trusted.
+"""Branch and cut on a user's model, with a MILP at each leaf.
 
-Most models need one node. A big-M row is left out of the MILP, or is slipped through by the
-solver's tolerance, until a branch fixes its integer and so turns it into an ordinary row.
+A small model mostly needs one node. A big-M row is left out of the MILP, or is slipped through by
+the solver's tolerance, until a branch fixes its integer and so turns it into an ordinary row.
 
-In a large model each node first solves its relaxation and dives. Sites are branched on there.
+In a large model each node first solves its LP relaxation, and may dive from there. The host's
+integers are few and matter, so they are branched on. The pairs are many, and nearly whole.
 """
 
 import heapq
@@ -15,29 +16,20 @@ from typing import Any
 import numpy as np
 
 from kcn_pyomo.arrays import Floats
-from kcn_pyomo.budget import Budget
-from kcn_pyomo.embedding.branching import BIG_M, Branch, broken_big_m, last_resort, no_good
-from kcn_pyomo.embedding.diving import dive, round_at_once
-from kcn_pyomo.embedding.incumbent import Incumbent
-from kcn_pyomo.embedding.packing import WHOLE
+from kcn_pyomo.embedding.diving import Box, dive, round_at_once
+from kcn_pyomo.embedding.incumbent import Incumbent, Verdict
 from kcn_pyomo.embedding.plain_instances import place_anew, solve_lone_block
 from kcn_pyomo.embedding.relaxation import Relaxation, Relaxed
-from kcn_pyomo.embedding.starts import Start, offer_start
 from kcn_pyomo.engine.presolve import big_m_ratios
-from kcn_pyomo.engine.program import Outcome, Program
-from kcn_pyomo.engine.pyomo_solver import PyomoSession
+from kcn_pyomo.engine.program import Program
 from kcn_pyomo.engine.rows import Rows
-from kcn_pyomo.engine.scaling import usable_units
-from kcn_pyomo.engine.session import HighsSession, Session
+from kcn_pyomo.engine.session import HighsSession
 from kcn_pyomo.errors import InputError
-from kcn_pyomo.milp.model import CompiledModel
-from kcn_pyomo.milp.subproblem import Subproblem
+from kcn_pyomo.milp.outer_approximation import OuterApproximation
+from kcn_pyomo.settings import SETTINGS
 
-LARGE_MODEL = 2000  # terms; in a smaller one, the MILP is solved before a dive would pay
-_WORST_UNIT = 1e4  # how many times off its unit a column's value may be before it gets a new one
-_FIRST_TANGENT_ERROR = 0.05  # in a large model; more are drawn where the relaxation goes
-_ROUGH = 3e-3  # the relative error of the relaxation that the first dive starts from
-_NODES_PER_DIVE = 15  # fewer find solutions sooner, and raise the bound more slowly
+Branch = tuple[int, float]
+"""An integer column and a value: the children are below it, above it and, if it is whole, at it."""
 
 
 @dataclass(order=True)
@@ -46,227 +38,198 @@ class _Node:
     minus_depth: int  # among equal bounds, go deeper
     limits: dict[int, tuple[float, float]] = field(compare=False)
     relaxed: Relaxed = field(default=Relaxed(), compare=False)
-    ceiling: float = field(default=math.inf, compare=False)  # of what its MILP leaves out
 
 
 class BranchAndCut:
-    """After `run`, the incumbent is the best solution found, and nothing beats `bound`."""
+    """Offers solutions to the incumbent, and proves bounds on it."""
 
-    def __init__(self, model: CompiledModel, solver: Any, gap: float, budget: Budget) -> None:
-        self.model, self._solver, self._budget = model, solver, budget
-        self._root = Subproblem(model, with_blocks=False).program
-        self.incumbent = Incumbent(model, self._root, gap, budget)
-        self._open = [_Node(self._root.box_bound(), 0, {})]
+    def __init__(self, incumbent: Incumbent, solver: Any = "highs") -> None:
+        self._incumbent, self._model, self._budget = incumbent, incumbent.model, incumbent.budget
+        self._solver, self._root = solver, incumbent.root
+        self._open = [_Node(incumbent.bound, 0, {})]
         self._least_closed = math.inf  # of the bounds of the nodes that are done with
         self._overstated = False
         self._relaxation: Relaxation | None = None
         self._nodes_relaxed = 0
-        self.incumbent.bound_with = self._bound_with
-
-    @property
-    def bound(self) -> float:
-        return min(self._least_closed, self.incumbent.objective, *(n.bound for n in self._open[:1]))
-
-    @property
-    def closed(self) -> bool:
-        return self.bound >= self.incumbent.cutoff
-
-    def run(self, start: Start | None = None) -> None:
-        model, incumbent = self.model, self.incumbent
-        if (model.objective[model.excess] < 0).any():
+        if (self._model.objective[self._model.excess] < 0).any():
             raise _rewards_cost("The objective")
-        large = sum(flows.compiled.term_count for flows in model.flows) >= LARGE_MODEL
-        for costs in model.costs:
-            costs.draw_spread(_FIRST_TANGENT_ERROR if large else None)
-        if start:
-            offer_start(start, incumbent)
-        if large and self._solver == "highs":
-            self._open[0].bound = max(self._open[0].bound, solve_lone_block(incumbent))
-        while self._open and self._open[0].bound < incumbent.cutoff:
-            node = self._open[0]
-            branch = self._relax(node) if large else None
-            if node.bound >= incumbent.cutoff or branch or self._budget.spent:
-                outdated = False
-            elif problem := self._budget.attempt(partial(self._subproblem, node)):
-                branch, outdated = self._solve(node, problem), problem.outdated
-            if self._budget.spent or outdated:
-                heapq.heapify(self._open)
-                if self._budget.spent:
-                    return
-                continue
-            heapq.heappop(self._open)
+        self._large = sum(f.compiled.term_count for f in self._model.flows) >= SETTINGS.large_model
+        for costs in self._model.costs:
+            costs.draw_spread(SETTINGS.first_tangent_error if self._large else None)
+
+    def run(self) -> None:
+        incumbent = self._incumbent
+        if self._large and self._solver == "highs":
+            self._raise_bound(self._open[0], solve_lone_block(incumbent))
+        while self._open and not (incumbent.closed or self._budget.spent):
+            node = heapq.heappop(self._open)
+            branch = self._relax(node) if self._large else None
+            if not (branch or self._done(node)):
+                branch = self._solve(node)
             if branch is None:
                 self._least_closed = min(self._least_closed, node.bound)
             else:
                 self._split(node, *branch)
-        if self._overstated and not self.closed:
+            self._raise_bound(None)
+        if self._overstated and not (incumbent.closed or self._budget.spent):
             raise self._what_rewards_cost()
 
-    def _bound_with(self, node_bound: float) -> float:
-        first, others = self._open[0], (node.bound for node in self._open[1:3])
-        return min(max(first.bound, node_bound), self._least_closed, *others)
+    def _done(self, node: _Node) -> bool:
+        return node.bound >= self._incumbent.cutoff or self._budget.spent
 
-    def _limits(self, node: _Node) -> tuple[Floats, Floats]:
+    def _whole_bound(self, node_bound: float) -> float:
+        others = (node.bound for node in self._open[:1])
+        return min(node_bound, self._least_closed, self._incumbent.cost, *others)
+
+    def _raise_bound(self, node: _Node | None, bound: float = -math.inf) -> None:
+        """That of the node under way, if there is one, and so the whole model's."""
+        if node is not None:
+            node.bound = max(node.bound, bound)
+        self._incumbent.prove(self._whole_bound(node.bound if node else math.inf))
+
+    def _box(self, node: _Node) -> Box:
         lower, upper = self._root.lower.copy(), self._root.upper.copy()
         for column, limits in node.limits.items():
             lower[column], upper[column] = limits
         return lower, upper
 
-    def _relax(self, node: _Node) -> Branch | None:
-        """Bound the node by its LP and dive from there. Return a site that is partly open."""
-        incumbent, (lower, upper) = self.incumbent, self._limits(node)
-        if self._relaxation is None or self._relaxation.problem.outdated:
-            self._relaxation = self._budget.attempt(
-                lambda: Relaxation(Subproblem(self.model), incumbent)
-            )
-        if (relaxation := self._relaxation) is None:
-            return None
-        sites, fine = relaxation.problem.sites, max(incumbent.gap / 10, _ROUGH / 1000)
-        errors = [max(fine, _ROUGH / 10) if len(sites) else fine]
-        if incumbent.point is None and not node.limits:
-            errors.insert(0, _ROUGH)
-            round_at_once(relaxation, incumbent, lower, upper)
-            incumbent.report("rounding")
-            if any(flows.has_choice for flows in self.model.flows):  # their LPs take long
-                place_anew(relaxation, incumbent, lower, upper)
-        for error in errors:
-            node.relaxed = relaxed = relaxation.solve(lower, upper, error)
-            node.bound = max(node.bound, relaxed.bound)
-            if relaxed.point is None or node.bound >= incumbent.cutoff:
-                return None
-            doubt = np.minimum(relaxed.point[sites], 1 - relaxed.point[sites])
-            decided = doubt.max(initial=0.0) <= WHOLE
-            if decided or self._nodes_relaxed % _NODES_PER_DIVE == 0:
-                dive(relaxation, incumbent, lower, upper)
-            incumbent.report("diving", node.bound)
-            if node.bound >= incumbent.cutoff:
-                return None
-        if not node.limits:
-            place_anew(relaxation, incumbent, lower, upper)
-        self._nodes_relaxed += 1
-        if decided:
-            return None
-        node.relaxed = Relaxed()
-        return int(sites[doubt.argmax()]), 0.0
-
-    def _subproblem(self, node: _Node) -> Subproblem:
-        """Without the pairs whose reduced costs show that no better solution holds them."""
-        (lower, upper), relaxed, incumbent = self._limits(node), node.relaxed, self.incumbent
-        if relaxed.reduced is not None and incumbent.point is not None:
-            useless = relaxed.bound + relaxed.reduced > incumbent.objective
-            upper[useless & self._root.binary & (lower == 0) & (incumbent.point == 0)] = 0.0
-            node.ceiling = incumbent.objective
-        if self._relaxation is not None and self.model.chooses_rates:
-            for costs in self.model.costs:  # the LP's loads say little of the MILP's
-                costs.draw_spread()
-        return Subproblem(self.model, lower, upper)
-
     def _split(self, node: _Node, column: int, value: float) -> None:
-        lowest, highest = (limits[column] for limits in self._limits(node))
-        for low, high in ((lowest, value - 1), (value, value), (value + 1, highest)):
+        lowest, highest = (limits[column] for limits in self._box(node))
+        below, above = math.ceil(value) - 1, math.floor(value) + 1
+        for low, high in (lowest, below), (below + 1, above - 1), (above, highest):
             if low <= high:
                 limits = node.limits | {column: (low, high)}
                 heapq.heappush(self._open, _Node(node.bound, node.minus_depth - 1, limits))
 
-    def _solve(self, node: _Node, problem: Subproblem) -> Branch | None:
-        """Raise the node's bound until it is high enough, or only branching can."""
-        incumbent, program = self.incumbent, problem.program
-        if problem.infeasible:
-            node.bound = node.ceiling
+    def _relax(self, node: _Node) -> Branch | None:
+        """Bound the node by its LP and dive from there. Return a site that is partly open."""
+        incumbent, box = self._incumbent, self._box(node)
+        lp = self._relaxation = self._relaxation or Relaxation(incumbent)
+        sites = lp.switch[self._model.x | self._model.derived]
+        sites, rough = np.unique(sites[sites >= 0]), SETTINGS.rough_error
+        errors = [max(incumbent.target_gap / 10, rough / (10 if len(sites) else 1000))]
+        if incumbent.incumbent is None and not node.limits:
+            errors.insert(0, rough)
+            round_at_once(lp, box)
+            incumbent.report("rounding")
+            if any(flows.has_choice for flows in self._model.flows):  # their LPs take long
+                place_anew(lp, box)
+        for error in errors:
+            node.relaxed = relaxed = lp.solve(*box, error)
+            self._raise_bound(node, relaxed.bound)
+            if (point := relaxed.point) is None or self._done(node):
+                return None
+            split = sites[self._root.fractional(point)[sites]]
+            if not len(split) or self._nodes_relaxed % SETTINGS.nodes_per_dive == 0:
+                dive(lp, box)
+            incumbent.report("diving")
+            distance = np.abs(point[split] - 0.5)
+            if self._done(node):
+                return None
+        if not node.limits:
+            place_anew(lp, box)
+        self._nodes_relaxed += 1
+        if not len(split):
             return None
-        solver, gap = self._solver, incumbent.gap / 2
-        session = _session(program, solver)
-        while node.bound < incumbent.cutoff and not self._budget.spent:
-            incumbent.report("branch and cut", node.bound)
-            session.watcher = partial(incumbent.report, "branch and cut")
-            problem.take_cuts()
-            start, magnitude = incumbent.within(program), incumbent.magnitude
-            outcome = session.solve(self._budget, gap=gap, magnitude=magnitude, start=start)
+        return int(split[distance.argmin()]), 0.5
+
+    def _solve(self, node: _Node) -> Branch | None:
+        """Raise the node's bound by its MILP until it is high enough, or only branching can."""
+        incumbent, model, (lower, upper) = self._incumbent, self._model, self._box(node)
+        ceiling, relaxed = math.inf, node.relaxed  # the least objective of what is left out
+        if relaxed.reduced is not None and incumbent.incumbent is not None:
+            ceiling, unused = incumbent.cost, self._root.binary & (incumbent.incumbent + lower == 0)
+            upper[unused & (relaxed.bound + relaxed.reduced > ceiling)] = 0.0
+        for costs in model.costs if self._large and model.chooses_rates else ():
+            costs.draw_spread()  # the LP's loads say little of the MILP's
+        milp = OuterApproximation(model, lower, upper, incumbent.scale)
+        program, milp.solver = milp.program, self._solver
+        milp.watcher = lambda bound: incumbent.report("branch and cut", self._whole_bound(bound))
+        incumbent.report("branch and cut")
+        start = partial(incumbent.within, program)
+        for outcome, _, _ in milp.integral(self._budget, incumbent.target_gap / 2, start):
             if outcome.status == "unbounded":
                 return self._branch_if_unbounded(program)
-            if outcome.values is None:
-                self._raise_bound(node, program, outcome)
-                return None
-            verdict = incumbent.offer(outcome.values)
-            if problem.outdated:
-                return None
-            if _correct_units(problem, outcome.values):
-                session = _session(program, solver)
-                continue
-            changed = self._raise_bound(node, program, outcome) | problem.take_cuts()
-            if node.bound >= incumbent.cutoff or outcome.status != "optimal":
-                return None
+            verdict = None if outcome.values is None else incumbent.offer(outcome.values)
+            if incumbent.incumbent is None or milp.scale.fits(incumbent.cost):
+                incumbent.check_bound(outcome.bound, program)
+                self._raise_bound(node, min(outcome.bound, ceiling))
+            incumbent.report("branch and cut")
+            if self._done(node) or outcome.values is None or verdict is None:
+                break
             point = program.rounded(outcome.values)
-            changed |= problem.cut_if_overfull(point, verdict.broken)
-            if branch := broken_big_m(program, point, BIG_M):
+            milp.cut_if_overfull(point, verdict.broken)
+            if branch := _broken_big_m(program, point, SETTINGS.big_m_to_branch):
                 return branch
-            if changed:
+            if not milp.stalled:
                 continue
-            if gap > 0:
-                gap = 0.0
-                continue
-            if solver != "highs" and verdict.objective == math.inf:
-                # GLPK, for one, passes over rows that its point breaks by 1e-4.
-                session = _session(program, solver := "highs")
-                continue
-            if verdict.hopeless and (cut := no_good(program, point)) is not None:
+            if milp.solver != "highs" and verdict.objective == math.inf:
+                milp.solver = "highs"  # GLPK, for one, passes over rows that it breaks by 1e-4
+                milp.restart()
+            elif verdict.hopeless and (cut := _no_good(program, point)) is not None:
                 program.add(cut)
-                continue
-            branch = last_resort(problem, point, verdict)
-            excess = self.model.excess
-            if branch is None and (point[excess] > verdict.point[excess] * 1.0001 + 1e-4).any():
-                self._overstated = True
-            return branch
+            elif branch := _last_resort(milp, point, verdict):
+                return branch
+            else:
+                self._overstated |= any((point > verdict.point * 1.0001 + 1e-4)[model.excess])
         return None
-
-    def _raise_bound(self, node: _Node, program: Program, outcome: Outcome) -> bool:
-        """Return whether the objective should be scaled anew for the next solve."""
-        incumbent = self.incumbent
-        size = incumbent.magnitude
-        if outcome.values is not None:
-            found = incumbent.point is not None
-            size = incumbent.size(incumbent.objective if found else program.value(outcome.values))
-        # A solve that was scaled for a far larger objective is too coarse to be believed.
-        if size > incumbent.magnitude / 100:
-            incumbent.check_bound(outcome.bound, program)
-            node.bound = max(node.bound, min(outcome.bound, node.ceiling))
-        return incumbent.rescale(size)
 
     def _branch_if_unbounded(self, program: Program) -> Branch:
         """A row that was left out may be what bounds the model."""
-        rows = Rows.stack(program.batches)
-        ratios = big_m_ratios(rows, program)
-        if ratios.max(initial=0.0) > BIG_M:
-            column = int(rows.entries[1][ratios.argmax()])
+        ratios = big_m_ratios(program.rows, program)
+        if ratios.max(initial=0.0) > SETTINGS.big_m_to_branch:
+            column = int(program.rows.entries[1][ratios.argmax()])
             return column, float(np.clip(0.0, program.lower[column], program.upper[column]))
-        program.upper = np.where(self.model.excess, np.minimum(program.upper, 1e9), program.upper)
-        relaxed = HighsSession(program).solve_relaxed(self._budget, self.incumbent.magnitude)
+        program.upper = np.where(self._model.excess, np.minimum(program.upper, 1e9), program.upper)
+        relaxed = HighsSession(program).solve_relaxed(self._budget, self._incumbent.scale.magnitude)
         if relaxed.status == "optimal":
             raise self._what_rewards_cost()
         raise InputError("The model is unbounded. Give its variables bounds.")
 
     def _what_rewards_cost(self) -> InputError:
-        model = self.model
+        model = self._model
         suspects = np.flatnonzero(model.helped_by_more(model.excess))
         if len(suspects) == 1:
             return _rewards_cost(f"Through {model.constraints[suspects[0]].name}, the model")
         return _rewards_cost("The model")
 
 
-def _session(program: Program, solver: Any) -> Session:
-    return HighsSession(program) if solver == "highs" else PyomoSession(program, solver)
+def _broken_big_m(program: Program, point: Floats, least_ratio: float) -> Branch | None:
+    """The integer with the largest big-M among the rows that the rounded point breaks."""
+    rows = program.rows.take(program.rows.violation(point) > 0)
+    _, column, value = rows.entries
+    ratios = big_m_ratios(rows, program)
+    rest = rows.largest(np.abs(value) / np.where(ratios > 0, ratios, np.inf))
+    ratios *= (rows.violation(point) > 1e-6 * rest)[rows.entries[0]]
+    if ratios.max(initial=0.0) <= least_ratio:
+        return None
+    return int(column[ratios.argmax()]), float(point[column[ratios.argmax()]])
 
 
-def _correct_units(problem: Subproblem, values: Floats) -> bool:
-    """Give a new unit to each column whose value shows that its estimate was far too small."""
-    program, model = problem.program, problem.model
-    wrong = ~model.derived & program.free & (program.objective != 0)
-    wrong &= np.abs(values) > _WORST_UNIT * program.unit
-    unit, program.unit = (
-        program.unit,
-        usable_units(np.where(wrong, abs(values), program.unit), program),
-    )
-    return bool((unit != program.unit).any())
+def _no_good(program: Program, point: Floats) -> Rows | None:
+    """A row that rules out these values of the integers and no others, if all are binaries."""
+    columns = np.flatnonzero(program.integer & program.free)
+    if not program.binary[columns].all():
+        return None
+    entries = np.zeros(1, dtype=np.int64), columns, 1 - 2 * point[columns]
+    return Rows.of(1, entries, lower=1 - float(point[columns].sum()))
+
+
+def _last_resort(milp: OuterApproximation, point: Floats, verdict: Verdict) -> Branch | None:
+    """When cuts achieve nothing: an integer that switches a block, or has a part in the failure."""
+    program, model = milp.program, milp.model
+    if branch := _broken_big_m(program, point, 0.0):
+        return branch
+    weight = np.zeros(len(program))
+    rows = milp.user_rows
+    _, column, value = rows.take(verdict.broken | (rows.violation(point) > 0)).entries
+    np.maximum.at(weight, column, np.abs(value))
+    # A price far above the objective leaves the solver too few digits for the rest.
+    weight += np.abs(program.objective) > SETTINGS.big_m_to_branch * abs(program.value(point))
+    weight += model.mask(group.indicators for group in model.groups)
+    weight += verdict.hopeless & ~program.binary
+    weight *= program.integer & program.free & (program.unit == 1)
+    return (int(weight.argmax()), float(point[weight.argmax()])) if weight.any() else None
 
 
 def _rewards_cost(what: str) -> InputError:

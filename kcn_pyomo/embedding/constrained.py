@@ -14,11 +14,11 @@ from kcn_pyomo.blocks.placement import HasPlacement, placement_block_of
 from kcn_pyomo.budget import Budget
 from kcn_pyomo.costs.named import Cost
 from kcn_pyomo.embedding.branch_and_cut import BranchAndCut
+from kcn_pyomo.embedding.incumbent import Incumbent
 from kcn_pyomo.errors import InputError, SolverError, check_count
 from kcn_pyomo.evaluation.results import Solution
 from kcn_pyomo.network.instance import tables_of
-
-_REPAIR_ROUNDS = 5
+from kcn_pyomo.settings import SETTINGS
 
 
 def continuous_greedy(
@@ -56,6 +56,8 @@ def continuous_greedy(
             point = _repaired(search, step, y)
         step.model.load(point)
         held = caches.held()
+        with budget.overrunning(math.inf):  # or the result would keep to its own paths
+            search.compiles()
         search.offer(held[held < caches.pairs.own_count])
         add_bound(search)
         return search.solution(chosen.name, seeks_gap=False)
@@ -66,11 +68,11 @@ def _best_solution(step: LinearStep, weights: Floats) -> Floats:
     model = step.model
     model.integer[step.placement_columns] = True
     model.objective = -step.on_columns(weights)
-    search = BranchAndCut(model, "highs", 1e-4, Budget())
-    search.run()
-    if search.incumbent.point is not None:
-        return search.incumbent.point
-    if search.closed:
+    best = Incumbent(model, SETTINGS.repair_gap, Budget())
+    BranchAndCut(best).run()
+    if best.incumbent is not None:
+        return best.incumbent
+    if best.closed:
         raise InputError(NO_PLACEMENT)
     raise SolverError("No placement was found that meets the model's constraints at true costs.")
 
@@ -79,7 +81,7 @@ def _repaired(search: Search, step: LinearStep, y: Floats) -> Floats:
     """The cheapest of a few solutions of the model that lie near y."""
     forest, costs = search.forest, search.costs
     tried: list[tuple[float, Floats]] = []
-    for _ in range(_REPAIR_ROUNDS):
+    for _ in range(SETTINGS.repair_rounds):
         z = forest.misses(y)
         gains = forest.savings(y, z, costs.tangents(forest.loads(z)).slope)
         point = _best_solution(step, gains * (y + 0.01))

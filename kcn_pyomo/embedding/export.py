@@ -20,7 +20,7 @@ from kcn_pyomo.io.atomic import check_writable, replacing
 from kcn_pyomo.io.result_tables import write_csv
 from kcn_pyomo.io.text.source import FilePath
 from kcn_pyomo.milp.model import CompiledModel
-from kcn_pyomo.milp.subproblem import Subproblem
+from kcn_pyomo.milp.outer_approximation import OuterApproximation
 from kcn_pyomo.network.instance import Instance, tables_of
 
 _FAINT_OBJECTIVE = 1e-4  # solvers' absolute tolerances would swamp smaller coefficients
@@ -49,7 +49,7 @@ def export_model(
     model.cache = CacheNetworkBlock(instance=instance, cost=cost, tangent_error=tangent_error)
     model.goal = pyo.Objective(expr=model.cache.cost)
     compiled = CompiledModel(model)  # whose first columns are the x
-    program = Subproblem(compiled, with_blocks=False).program
+    program = OuterApproximation(compiled, with_blocks=False).program
     program.batches = [compiled.plain_rows()]
     # A pair that the rows decide, as a pin does, must still be a column for the map to name.
     program.lower, program.upper = compiled.lower, compiled.upper

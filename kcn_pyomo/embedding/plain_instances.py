@@ -8,20 +8,15 @@ import numpy as np
 from kcn_pyomo.algorithms.core.search import Search
 from kcn_pyomo.algorithms.drivers import certify
 from kcn_pyomo.arrays import Floats
-from kcn_pyomo.blocks.load_rows import terms_along
 from kcn_pyomo.blocks.placement import PlacementBlockData
-from kcn_pyomo.embedding.diving import dive
+from kcn_pyomo.embedding.diving import Box, dive, fixed_in, room_used
 from kcn_pyomo.embedding.incumbent import Incumbent
-from kcn_pyomo.embedding.packing import room_used
 from kcn_pyomo.embedding.relaxation import Relaxation
-from kcn_pyomo.embedding.side_budget import SideBudget
 from kcn_pyomo.errors import InputError
-from kcn_pyomo.milp.cutting_planes import CuttingPlanes
+from kcn_pyomo.milp.cuts import Cuts
 from kcn_pyomo.milp.model import CompiledModel
 from kcn_pyomo.network.instance import Instance
-
-_PLACING_GAP = 3e-3  # a smaller one takes time from the search over the host's decisions
-_PLACING_SHARE = 0.2  # of the time that is left
+from kcn_pyomo.settings import SETTINGS
 
 
 def solve_lone_block(incumbent: Incumbent) -> float:
@@ -38,23 +33,23 @@ def solve_lone_block(incumbent: Incumbent) -> float:
         figures = (factor * figure + constant for figure in (search.bound, search.cost))
         incumbent.report(line.partition(":")[0], *figures)
 
-    budget = SideBudget(incumbent.budget, math.inf, report)
-    search = Search(instance, costs.block.cost_function, incumbent.gap, budget)
-    certify.auto(search)
+    search = Search(instance, costs.block.cost_function, incumbent.target_gap, incumbent.budget)
+    with incumbent.budget.limited(math.inf, report):
+        certify.auto(search)
     if math.isfinite(search.cost):
-        point[rows.x] = np.isin(list(caches.x), search.keys)
+        point[rows.x] = np.isin(caches.numbers, search.keys)
         # There may be no time left to find the routes again.
-        point[model.flows[0].rows.z] = terms_along(model.flows[0].compiled, search.splits)
+        point[model.flows[0].rows.z] = model.flows[0].compiled.terms_along(search.splits)
         incumbent.offer(point)
     return factor * min(search.bound, search.cost) + constant
 
 
-def place_anew(relaxation: Relaxation, incumbent: Incumbent, lower: Floats, upper: Floats) -> None:
+def place_anew(lp: Relaxation, box: Box) -> None:
     """Keep the incumbent's capacities and rates, and fill the caches by the method `relax`.
 
     It knows nothing of the host's other constraints, so what it finds is only offered.
     """
-    model, point = incumbent.model, incumbent.point
+    model, incumbent, point = lp.model, lp.incumbent, lp.incumbent.incumbent
     if point is None or (model.counts_slots and not any(f.has_choice for f in model.flows)):
         return  # a dive does as well
     point, placed = point.copy(), np.zeros(len(point), dtype=bool)
@@ -64,28 +59,25 @@ def place_anew(relaxation: Relaxation, incumbent: Incumbent, lower: Floats, uppe
         used = room_used(rows, point)
         room = np.where(np.isfinite(rows.limit) & (used > 0), rows.limit, used)
         if (instance := _instance(costs, room, point)) is not None:
-            gap = max(incumbent.gap, _PLACING_GAP)
-            seconds = _PLACING_SHARE * incumbent.budget.remaining
-            budget = SideBudget(incumbent.budget, seconds, lambda _: incumbent.report("placing"))
+            gap, budget = max(incumbent.target_gap, SETTINGS.placing_gap), incumbent.budget
             search = Search(instance, costs.block.cost_function, gap, budget)
-            certify.relax(search)
-            point[rows.x], placed[rows.x] = np.isin(list(caches.x), search.keys), True
+            with budget.limited(
+                SETTINGS.placing.of(len(point)), lambda _: incumbent.report("placing")
+            ):
+                certify.relax(search)
+            point[rows.x], placed[rows.x] = np.isin(caches.numbers, search.keys), True
     if placed.any():
-        lower, upper = (np.where(placed, np.clip(point, lower, upper), b) for b in (lower, upper))
-        dive(relaxation, incumbent, lower, upper)
+        dive(lp, fixed_in(box, placed, np.clip(point, *box)))
 
 
-def _only_costs(model: CompiledModel, caches: PlacementBlockData) -> CuttingPlanes | None:
+def _only_costs(model: CompiledModel, caches: PlacementBlockData) -> Cuts | None:
     """Those of the placement's own instance, if no other demand shares it."""
-    users = [
-        costs
-        for costs in model.costs
-        if costs.block.load_block is not None and costs.block.load_block.placement_block is caches
-    ]
-    return users[0] if len(users) == 1 and users[0].block.instance is caches.instance else None
+    users = [(costs, costs.source.block) for costs in model.costs if costs.source]
+    users = [(costs, loads) for costs, loads in users if loads.placement_block is caches]
+    return users[0][0] if len(users) == 1 and users[0][1].listed is caches.instance else None
 
 
-def _instance(costs: CuttingPlanes, room: Floats, point: Floats) -> Instance | None:
+def _instance(costs: Cuts, room: Floats, point: Floats) -> Instance | None:
     """The block's instance with these capacities and the point's rates, if there is such a one."""
     instance, queues = costs.block.instance, costs.queues
     capacity = dict(zip(instance.nodes, map(math.floor, room.tolist()), strict=True))

@@ -1,21 +1,28 @@
-"""A large model's LP relaxation, over a working set of pairs and with tangents on demand."""
+"""A large model's LP relaxation, by column generation: it is shown a working set of the pairs.
 
-import dataclasses
+All rows but those that link terms to pairs keep the LP's duals. That leaves a weight on each term
+and a price on each x, and the formulation's Lagrangian bound at those holds over all the pairs.
+"""
+
 import math
+from dataclasses import dataclass, replace
 
-from kcn_pyomo.arrays import Floats
+import numpy as np
+
+from kcn_pyomo.arrays import Floats, Mask, rank_in_group, sum_by
 from kcn_pyomo.embedding.incumbent import Incumbent
-from kcn_pyomo.embedding.working_set import WorkingSet
-from kcn_pyomo.milp.subproblem import Subproblem
+from kcn_pyomo.engine.program import Program
+from kcn_pyomo.engine.session import HighsSession
+from kcn_pyomo.milp.flows import KEY_BASE, multipliers
+from kcn_pyomo.milp.outer_approximation import OuterApproximation
+from kcn_pyomo.settings import SETTINGS
 
-_MOST_ROUNDS = 40  # of cuts and pricing, for one set of bounds
 
-
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class Relaxed:
     """No solution beats `bound`, nor `bound + reduced[j]` if its binary j is 1.
 
-    There is no point if the LP is infeasible, unbounded or out of time.
+    There is no point if the LP is infeasible, unbounded or stopped.
     """
 
     point: Floats | None = None
@@ -23,53 +30,116 @@ class Relaxed:
     reduced: Floats | None = None
 
 
-class Relaxation:
-    def __init__(self, problem: Subproblem, incumbent: Incumbent) -> None:
-        self.problem, self._incumbent = problem, incumbent
-        self.pairs = WorkingSet(problem)
-        self._session = self.pairs.session()
+class Relaxation(OuterApproximation):
+    """The pairs that are `outside` are held at 0. `worth` is what each x saves, at the last prices.
 
-    def solve(self, lower: Floats, upper: Floats, error: float, *, whole: bool = True) -> Relaxed:
+    Every pair is inside if its block is in a disjunct, or if the model can gain from a higher load.
+    """
+
+    def __init__(self, incumbent: Incumbent) -> None:
+        super().__init__(model := incumbent.model, scale=incumbent.scale)
+        self.incumbent, width = incumbent, len(self.program)
+        self._flows = [] if model.rewards_load() else model.groups[0].flows
+        self._is_term = model.mask(flows.rows.z for flows in self._flows)
+        self._is_x = model.mask(flows.rows.x for flows in self._flows)
+        self._cache, self._size = np.zeros(width, dtype=np.int64), np.ones(width)
+        room, weight, self._sharing = np.zeros((3, width))
+        for number, (_, rows) in enumerate(model.placements):
+            self._cache[rows.x], self._size[rows.x] = number * KEY_BASE + rows.node, rows.size
+            room[rows.x] = np.nan_to_num(rows.limit, posinf=0.0)[rows.node]
+        for flows in self._flows:
+            load = SETTINGS.guessed_load * np.minimum(flows.compiled.peak_load, 1.0)
+            np.add.at(weight, flows.rows.z, flows.compiled.term_weights(1 / (1 - load) ** 2))
+            np.add.at(self._sharing, flows.rows.z, 1.0)
+        self._outside = self._is_x & (self.program.lower == 0)
+        self.worth = self._priority = self._lagrangian(weight, None)[1]
+        slots = room / (self._size[self._is_x].mean() if self._is_x.any() else 1.0)
+        self._admit(self._outside, SETTINGS.first_share * slots)
+
+    def connect(self, program: Program) -> HighsSession:
+        """The LP over the pairs that are now inside. It gains the cuts that the program does."""
+        if not self._flows:
+            return HighsSession(program)
+        self._folding = folding = self.model.groups[0].terms.folded(self._outside)
+        zero = self._outside.copy()
+        gone = folding.always_one | (folding.same_as != np.arange(len(program)))
+        spare = [f.linking_rows[gone[f.own_terms]] for f in self._flows if not f.has_choice]
+        for flows in self._flows:
+            zero[flows.closed_options(self._outside)] = True
+        lower = np.where(folding.always_one, 1.0, program.lower)
+        folded = replace(program, lower=lower, upper=np.where(zero, 0.0, program.upper))
+        rows = len(self.user_rows) + np.concatenate([folding.same_as[:0], *spare])
+        return HighsSession(folded, same_as=folding.same_as, spare_rows=rows)
+
+    def solve(self, lower: Floats, upper: Floats, error: float, *, priced: bool = True) -> Relaxed:
         """Solve within these bounds, to about this relative error.
 
-        Unless `whole`, the pairs outside the working set are not priced, and there is no bound.
+        Unless `priced`, the pairs outside the working set are left out, and there is no bound.
         """
-        problem, incumbent, best = self.problem, self._incumbent, Relaxed()
-        if (self.pairs.outside & (lower > 0)).any():
-            self.pairs.outside &= lower <= 0
-            self._start_session()
-        for _ in range(_MOST_ROUNDS):
-            self._session.set_bounds(lower, upper)
-            outcome = self._session.solve_relaxed(incumbent.budget, incumbent.magnitude)
-            if outcome.status == "infeasible" and whole:
-                if not self.pairs.double():
-                    return Relaxed(bound=math.inf)
-                self._start_session()
-                continue
-            if outcome.values is None:
-                return dataclasses.replace(best, point=None)
-            size = incumbent.size(problem.program.value(outcome.values))
-            best, missed = dataclasses.replace(best, point=outcome.values), 0.0
-            if whole and size > incumbent.magnitude / 100:  # or else the LP was scaled too coarsely
-                duals = self._session.duals()
-                reduced, missed = self.pairs.price(duals, outcome.values, lower, upper)
+        incumbent, best = self.incumbent, Relaxed()
+        self._admit(self._outside & (lower > 0), np.full(len(lower), np.inf))
+        self.set_bounds(lower, upper)
+        for outcome, _, _ in self.relaxed(incumbent.budget, error):
+            best = replace(best, point=outcome.values)
+            # An infeasible LP has no prices, so the working set is doubled.
+            if priced and outcome.status == "infeasible" and not self._admit(self._outside):
+                return Relaxed(bound=math.inf)
+            if priced and outcome.values is not None and outcome.bound > -math.inf:
+                reduced, missed = self._price(outcome.values, lower, upper)
                 if outcome.bound + missed > best.bound:
                     best = Relaxed(outcome.values, outcome.bound + missed, reduced)
-                    incumbent.report("relaxation", best.bound)
+                incumbent.report("relaxation")
                 if best.bound >= incumbent.cutoff:
                     break
-            rescaled = incumbent.point is None and incumbent.rescale(size)
-            problem.model.make_true(outcome.values.copy(), rounded=False, error=error)
-            problem.model.cut_mixed_rates(outcome.values, error)
-            if problem.outdated:
-                break
-            cut = problem.take_cuts()
-            if missed < -error * size and self.pairs.admit_best(reduced, upper > 0):
-                self._start_session()
-            elif not (cut or rescaled):
-                break
+                if missed < -error * self.scale.size(self.program.value(outcome.values)):
+                    wanted = self._outside & (upper > 0) & (reduced < 0)
+                    self._priority = np.where(wanted, -reduced, self._priority)
+                    self._admit(wanted)
         return best
 
-    def _start_session(self) -> None:
-        earlier, self._session = self._session, self.pairs.session()
-        self._session.start_from(earlier, basic=self.problem.model.derived)
+    def _price(self, point: Floats, lower: Floats, upper: Floats) -> tuple[Floats, float]:
+        """The reduced costs of the pairs and binaries, and what to add to the LP's bound."""
+        duals, program, first = self.duals(), self.program, len(self.user_rows)
+        rows, others = program.rows, np.zeros(program.row_count)
+        others[: len(duals)] = duals
+        for flows in self._flows:
+            others[first + flows.linking_rows] = 0.0
+        weight = program.objective - others @ rows.matrix_of_width(len(point))
+        least, self.worth = self._lagrangian(weight, duals[first:])
+        priced = self._is_x | program.binary
+        reduced = (weight - self.worth) * priced
+        least += reduced[priced] @ np.where(reduced > 0, lower, upper)[priced]
+        # The solver may have been shown a row a little tighter than it is written.
+        limit = np.where(others > 0, rows.lower, rows.upper)
+        binding = (others != 0) & np.isfinite(limit)
+        least += np.minimum(others[binding] * (limit - rows.activity(point))[binding], 0.0).sum()
+        self.incumbent.budget.spend(SETTINGS.separating.of(len(point)))
+        return reduced, float(least - (weight * point) @ (self._is_term | priced))
+
+    def _lagrangian(self, weight: Floats, duals: Floats | None) -> tuple[float, Floats]:
+        """At these weights, the terms cost at least `least - worth @ x`.
+
+        With no duals, each pair is valued as if it were the only one held.
+        """
+        least, worth = float(np.minimum(weight, 0.0) @ self._is_term), np.zeros(len(weight))
+        weights = [np.maximum(weight[f.rows.z], 0) / self._sharing[f.rows.z] for f in self._flows]
+        every = [np.full(1, np.inf) for _ in weights]
+        if duals is not None and self._flows:
+            every = multipliers(self._flows, weights, duals, self._folding)
+        for flows, own, multiplier in zip(self._flows, weights, every, strict=True):
+            paid, saved = flows.compiled.lagrangian(own, multiplier)
+            least, worth = least + paid, worth + sum_by(flows.rows.x, saved, len(worth))
+        return least, worth
+
+    def _admit(self, wanted: Mask, most: Floats | None = None) -> bool:
+        """Bring in the best of these pairs: by default, as many as their cache has already."""
+        if not len(x := np.flatnonzero(wanted)):
+            return False
+        if most is None:
+            cache = np.unique(self._cache, return_inverse=True)[1]
+            most = sum_by(cache, np.where(self._outside, 0.0, self._is_x), len(cache))[cache]
+        x = x[np.lexsort((-self._priority[x] / self._size[x], self._cache[x]))]
+        admitted = rank_in_group(self._cache[x]) < np.maximum(most[x], SETTINGS.first_pairs)
+        self._outside[x[admitted]] = False
+        self.restart()
+        return True

@@ -1,20 +1,26 @@
 """From Pyomo's variables and linear expressions to columns and rows, and back."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from pyomo.core.base.component import ComponentData
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
-from pyomo.core.expr import NegationExpression, SumExpression
+from pyomo.core.expr import (
+    NegationExpression,
+    SumExpression,
+    identify_variables,
+    replace_expressions,
+)
 from pyomo.core.expr import value as value_of
 from pyomo.core.expr.numvalue import NumericValue
 from pyomo.repn import generate_standard_repn
 
 from kcn_pyomo.arrays import Floats, Ints, Mask
-from kcn_pyomo.engine.rows import WHOLE_NOISE, Rows, whole_bounds
+from kcn_pyomo.engine.rows import ROUNDING, WHOLE_NOISE, Rows, whole_bounds
 from kcn_pyomo.errors import InputError
+
+Known = dict[int, float]
 
 
 class Columns:
@@ -65,17 +71,20 @@ class Columns:
             )
         return Rows.of(len(sizes), (row, np.array(columns, dtype=np.int64), value)), constant
 
-    def rows(self, constraints: Sequence[ConstraintData]) -> Rows:
-        rows, constant = self.linear([constraint.body for constraint in constraints], constraints)
+    def rows(self, constraints: Sequence[ConstraintData], known: Known | None = None) -> Rows:
+        bodies = [substituted(constraint.body, known) for constraint in constraints]
+        rows, constant = self.linear(bodies, constraints)
         lower, upper = _limits([(constraint.lb, constraint.ub) for constraint in constraints])
         slack = np.zeros(len(rows))
-        for row in np.flatnonzero(
-            (np.diff(rows.matrix.indptr) == 0) & (constant % 1 != 0)
-        ).tolist():
-            slack[row] = WHOLE_NOISE * _largest_term(
-                constraints[row].body
-            )  # as in 0.1 + 0.2 <= 0.3
+        for row in np.flatnonzero((np.diff(rows.matrix.indptr) == 0) & (constant % 1 != 0)):
+            slack[row] = WHOLE_NOISE * _largest_term(bodies[row])  # as in 0.1 + 0.2 <= 0.3
+        lower, upper = _uncrossed(lower, upper)
         return Rows(rows.matrix, lower - constant - slack, upper - constant + slack)
+
+    def known(self, columns: Mask, values: Floats) -> Known:
+        """These values of these columns, by the ids of their variables."""
+        chosen = np.flatnonzero(columns[self._columns]).tolist()
+        return {id(self.variables[at]): float(values[self._columns[at]]) for at in chosen}
 
     def domains(self) -> tuple[Floats, Floats, Mask]:
         """Each column's bounds, and whether it is an integer. An integer's bounds are whole."""
@@ -86,7 +95,7 @@ class Columns:
         np.minimum.at(upper, self._columns, high)
         integer = np.zeros(self._count, dtype=bool)
         integer[self._columns] = [_is_integer(variable) for variable in self.variables]
-        return (*whole_bounds(lower, upper, integer), integer)
+        return (*whole_bounds(*_uncrossed(lower, upper), integer), integer)
 
     def values(self) -> Floats:
         """The variables' current values, with 0 for those that have none."""
@@ -100,21 +109,6 @@ class Columns:
             if not variable.fixed:
                 variable.set_value(value, skip_validation=True)
 
-    @contextmanager
-    def fixing(self, columns: Mask, values: Floats) -> Iterator[None]:
-        """Fix the variables of these columns for a while."""
-        chosen = np.flatnonzero(columns[self._columns]).tolist()
-        before = [(v, v.value, v.fixed) for v in map(self.variables.__getitem__, chosen)]
-        try:
-            for position in chosen:
-                value = float(values[self._columns[position]])
-                self.variables[position].fix(value, skip_validation=True)
-            yield
-        finally:
-            for variable, value, fixed in before:
-                variable.set_value(value, skip_validation=True)
-                variable.fixed = fixed
-
     def _number(self, variable: VarData) -> int:
         column = self._by_id.get(id(variable))
         if column is None:
@@ -125,11 +119,23 @@ class Columns:
         return column
 
 
+def substituted(expression: NumericValue, known: Known | None) -> NumericValue:
+    """A copy with numbers for these variables. To fix them would change the user's model."""
+    return replace_expressions(expression, known) if known else expression
+
+
+def _uncrossed(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+    """Limits that cross by a rounding error, as 0.1 + 0.2 and 0.3 do, are meant to be equal."""
+    noise = ROUNDING * ((lower == 0) | (upper == 0))  # and as 0.1 + 0.2 - 0.3 and 0 do
+    crossed = (lower > upper) & np.isclose(lower, upper, WHOLE_NOISE, noise)
+    return np.where(crossed, upper, lower), upper
+
+
 def _largest_term(expression: NumericValue) -> float:
     named = hasattr(expression, "expr")
     if named or isinstance(expression, SumExpression | NegationExpression):
         return max(map(_largest_term, expression.args), default=0.0)
-    return abs(value_of(expression))
+    return 0.0 if list(identify_variables(expression, False)) else abs(value_of(expression))
 
 
 def _bounds(variable: VarData) -> tuple[float | None, float | None]:

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from kcn_pyomo.arrays import Floats, Mask
-from kcn_pyomo.engine.rows import Rows
+from kcn_pyomo.engine.rows import Rows, fractional
 
 
 @dataclass(eq=False)
@@ -37,7 +37,13 @@ class Program:
 
     @property
     def rows(self) -> Rows:
-        return Rows.stack(self.batches)
+        if len(self.batches) != 1:
+            self.batches[:] = [Rows.stack(self.batches)]
+        return self.batches[0]
+
+    @property
+    def row_count(self) -> int:
+        return sum(map(len, self.batches))
 
     def add(self, rows: Rows) -> None:
         """Append rows. A session that is attached sends them before its next solve."""
@@ -46,6 +52,10 @@ class Program:
 
     def value(self, x: Floats) -> float:
         return float(self.objective @ x) + self.offset
+
+    def fractional(self, x: Floats) -> Mask:
+        """Which integers are not whole. A very wide one does not count, as it is simply rounded."""
+        return self.integer & (self.unit == 1) & fractional(x)
 
     def rounded(self, x: Floats) -> Floats:
         """A solver's point with its integers rounded, and within its bounds."""

@@ -13,6 +13,7 @@ from kcn_pyomo.arrays import Floats, Ints, Mask, sum_by
 
 # A generous bound on the relative error of a short sum of products.
 ROUNDING = 8 * float(np.finfo(np.float64).eps)
+WHOLE = 1e-6  # a value this near an integer is one
 WHOLE_NOISE = 1e-9  # a limit of 2.9999999999 is meant as 3
 
 Entries = tuple[Ints, Ints, Floats | float]
@@ -47,6 +48,8 @@ class Rows:
     @staticmethod
     def stack(parts: Sequence[Rows]) -> Rows:
         parts = parts or [Rows.of(0)]
+        if len(parts) == 1:
+            return parts[0]
         width = max(part.matrix.shape[1] for part in parts)
         return Rows(
             sparse.vstack([part.matrix_of_width(width) for part in parts], format="csr"),
@@ -67,7 +70,7 @@ class Rows:
         matrix = self.matrix
         return sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), (len(self), width))
 
-    def take(self, rows: Ints | Mask) -> Rows:
+    def take(self, rows: Ints | Mask | slice) -> Rows:
         return Rows(self.matrix[rows], self.lower[rows], self.upper[rows])
 
     def activity(self, x: Floats) -> Floats:
@@ -83,6 +86,13 @@ class Rows:
         largest = np.zeros(len(self))
         np.maximum.at(largest, self.entries[0], per_entry)
         return largest
+
+    def is_whole(self, integer: Mask) -> Mask:
+        """Which rows have only whole coefficients of integers, and so are computed exactly."""
+        row, column, value = self.entries
+        inexact = np.bincount(row[~integer[column] | (value % 1 != 0)], minlength=len(self)) > 0
+        limits = np.nan_to_num((self.lower, self.upper), posinf=0.0, neginf=0.0)
+        return ~inexact & (limits % 1 == 0).all(axis=0)
 
     def touches(self, columns: Mask) -> Mask:
         """Which rows have an entry in one of these columns."""
@@ -121,6 +131,10 @@ class Rows:
             *((each, binary, big_m) for binary in undecided),
             upper=rows.upper + big_m * len(undecided) * (1 + ROUNDING),
         )
+
+
+def fractional(values: Floats) -> Mask:
+    return np.abs(values - np.round(values)) > WHOLE
 
 
 def whole_bounds(lower: Floats, upper: Floats, integer: Mask) -> tuple[Floats, Floats]:

@@ -55,7 +55,6 @@ class ScaledProgram:
         self.rows = np.empty(0, dtype=np.int64)  # the program's number of each row that was sent
         self.row_scale = np.empty(0)
         self.row_count = 0  # of the program's rows that have been looked at
-        self._batches_seen = 0
 
     def shrink(self, x: Floats) -> Floats:
         return ((x - self._shift) / self._unit)[self.columns]
@@ -69,10 +68,9 @@ class ScaledProgram:
 
     def new_rows(self) -> Rows:
         """The rows that the program has gained since the last call."""
-        if self._batches_seen == len(self.program.batches):
+        if self.row_count == self.program.row_count:
             return Rows.of(0)
-        written = Rows.stack(self.program.batches[self._batches_seen :])
-        self._batches_seen = len(self.program.batches)
+        written = self.program.rows.take(slice(self.row_count, None))
         rows = self._substituted(written)
         wanted = np.isfinite(rows.lower) | np.isfinite(rows.upper)
         spare = self._spare_rows - self.row_count

@@ -1,4 +1,5 @@
-"""Outer approximation of a Pyomo model with our blocks in it, for `exact` and `solve_model`.
+"""A Pyomo model with our blocks in it as a MILP, for `exact` and `solve_model` alike.
 
-Start with `model.py`. `survey.py` finds the blocks, and `cutting_planes.py` prices their loads.
+`survey.py` finds the blocks, `model.py` makes arrays of them, `cuts.py` separates their costs, and
+`outer_approximation.py` solves and cuts in turn.
 """

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from kcn_pyomo.arrays import Floats, Ints, Mask, sum_by
-from kcn_pyomo.blocks.load_rows import true_terms
 from kcn_pyomo.blocks.loads import LoadBlockData
 from kcn_pyomo.engine.columns import Columns
 from kcn_pyomo.engine.rows import Rows
+from kcn_pyomo.evaluation.evaluator import traffic
 from kcn_pyomo.formulation.forest import Forest
+from kcn_pyomo.network.instance import tables_of
 
 KEY_BASE = 2**31  # above any column's number, to make one key of two
 
@@ -21,6 +22,14 @@ class Level(NamedTuple):
     z: Ints
     parent: Ints
     x: Ints
+
+
+class Folding(NamedTuple):
+    """The terms that are left. Column j equals column `same_as[j]`, or is `always_one`."""
+
+    levels: list[Level]
+    same_as: Ints
+    always_one: Mask
 
 
 class SharedTerms:
@@ -48,19 +57,26 @@ class SharedTerms:
             self.levels[depth] = Level(column[kept], parent[kept], last[kept])
         return z[:-1]
 
-
-def prefix_duals(levels: list[Level], chain_duals: Floats) -> Floats:
-    """By column, the multiplier of `z >= 1 - (the sum of x over its prefix)`.
-
-    `chain_duals` are those of `z >= parent - x`, also by column. A term keeps what it does not pass
-    on to its children, once theirs are scaled down to what reaches it.
-    """
-    own = np.maximum(chain_duals, 0.0)
-    for level in levels[1:]:
-        passed_on = sum_by(level.parent, own[level.z], len(own))[level.parent]
-        own[level.z] *= own[level.parent] / np.maximum(passed_on, own[level.parent] + 1e-300)
-        own -= sum_by(level.parent, own[level.z], len(own))
-    return own
+    def folded(self, empty: Mask) -> Folding:
+        """While these x are 0, a term whose x is among them equals its parent."""
+        width, kept, seen = len(empty), list[Level](), dict[int, int]()
+        image, depth = np.full(width + 1, -1), np.zeros(width + 1, dtype=np.int64)
+        is_term, itself = np.zeros(width, dtype=bool), np.arange(width)
+        for level in self.levels:
+            parent, inside = image[level.parent], ~empty[level.x]
+            image[level.z], is_term[level.z] = parent, True
+            z, keys = level.z[inside], (parent * KEY_BASE + level.x)[inside]
+            image[z] = list(map(seen.setdefault, keys.tolist(), z.tolist()))
+            own = image[level.z] == level.z
+            kept.append(Level(level.z[own], parent[own], level.x[own]))
+            depth[level.z[own]] = depth[parent[own]] + 1
+        every = [np.concatenate(part) for part in zip(*kept, strict=True)]
+        levels = [
+            Level(*(part[depth[every[0]] == at] for part in every))
+            for at in range(1, int(depth.max()) + 1)
+        ]
+        image = image[:-1]
+        return Folding(levels, np.where(image >= 0, image, itself), is_term & (image < 0))
 
 
 class Flows:
@@ -71,11 +87,11 @@ class Flows:
     ) -> None:
         self.block, self.compiled = block, block.compiled
         x = block.x_columns(columns)
-        first_column, self.has_choice = len(columns), not isinstance(self.compiled, Forest)
-        if isinstance(self.compiled, Forest):
-            z = terms.columns_for(self.compiled, x)
-        else:
+        first_column, self.has_choice = len(columns), self.compiled.splits_requests
+        if self.has_choice:
             z = columns.reserve(self.compiled.term_count)
+        else:
+            z = terms.columns_for(self.compiled.as_forest(self.compiled.base_load), x)
         if not block.z.pending:
             columns.bind(block.z.values(), z)
         self.rows = block.rows(columns, z)
@@ -86,28 +102,55 @@ class Flows:
             new = self.own_terms >= first_column
             linking, self.own_terms = linking.take(first[new]), self.own_terms[new]
         self.own_rows = Rows.stack([linking, self.rows.sums()])
-        self.linking_rows = slice(first_row, first_row + len(linking))
+        self.linking_rows = first_row + np.arange(len(linking))
+        self.demand_rows = self.linking_rows[linking.lower > 0]  # with a choice, one per commodity
         self.sum_rows = slice(first_row + len(linking), first_row + len(self.own_rows))
 
-    def make_true(self, point: Floats, *, whole: bool) -> None:
-        """Set the loads, and unless items are held in fractions, the terms."""
-        rows = self.rows
+    def evaluate(self, point: Floats, *, whole: bool) -> None:
+        """Put the loads in the point. Those of a `whole` placement come from the one evaluator."""
+        rows, compiled = self.rows, self.compiled
         if whole:
-            point[rows.z] = true_terms(self.compiled, point[rows.x], point[rows.z])
-        load = self.compiled.loads(np.clip(point[rows.z], 0.0, 1.0))
+            point[rows.z] = z = compiled.true_terms(point[rows.x], point[rows.z])
+            keys = compiled.placement_keys(point[rows.x] > 0.5)
+            carried = traffic(tables_of(self.block.instance), keys, compiled.streams(z))
+            load = compiled.meter.loads(carried.flow, carried.volume)
+        else:
+            load = compiled.loads(np.clip(point[rows.z], 0.0, 1.0))
         point[rows.load] = load[rows.varying] / rows.unit
 
     def closed_options(self, empty: Mask) -> Ints:
         """The columns of the shares that must be 0 while these columns are."""
-        if isinstance(self.compiled, Forest):
-            return self.rows.z[:0]
-        return self.rows.z[np.append(empty[self.rows.x], False)[self.compiled.variable]]
+        closed = np.append(empty[self.rows.x], False)[self.compiled.variable]
+        return self.rows.z[closed & self.has_choice]
 
     def crossing(self, link: int, point: Floats) -> Ints:
-        """The columns of the terms that load the link at this whole placement."""
+        """The columns of the terms that load the link at this point."""
         z = self.rows.z[self.block.load_parts(link)[0]]
-        return np.unique(z[point[z] > 0.5])
+        return np.unique(z[point[z] > 0])
 
-    def load(self, point: Floats) -> None:
-        """Keep the values of the variables that Pyomo has not made yet."""
-        self.block.z.initial = point[self.rows.z]
+
+def multipliers(
+    every: list[Flows], weights: list[Floats], duals: Floats, folding: Folding
+) -> list[Floats]:
+    """For each formulation's `lagrangian` at its `weights`, from the duals of the group's rows.
+
+    An LP has the rows `z >= parent - x`, and the bound wants `z >= 1 - (the x of its prefix)`. So a
+    term keeps what it does not pass on to its children, once theirs are scaled down to what reaches
+    it. Terms that share a column share its multiplier, in proportion to their weights.
+    """
+    width = len(folding.same_as)
+    own, total = np.zeros((2, width))
+    for flows, weight in zip(every, weights, strict=True):
+        if not flows.has_choice:
+            own[flows.own_terms] = np.maximum(duals[flows.linking_rows], 0.0)
+            total += sum_by(folding.same_as[flows.rows.z], weight, width)
+    for level in folding.levels[1:]:
+        passed_on = sum_by(level.parent, own[level.z], width)[level.parent]
+        own[level.z] *= own[level.parent] / np.maximum(passed_on, own[level.parent] + 1e-300)
+        own -= sum_by(level.parent, own[level.z], width)
+    share = np.clip(own, 0.0, total) / np.maximum(total, 1e-300)
+    share = np.where(folding.always_one, 1.0, share[folding.same_as])
+    return [
+        duals[flows.demand_rows] if flows.has_choice else weight * share[flows.rows.z]
+        for flows, weight in zip(every, weights, strict=True)
+    ]

@@ -12,11 +12,10 @@ from kcn_pyomo.arrays import Floats, Ints, Mask
 from kcn_pyomo.blocks.link_costs import LinkCostBlockData
 from kcn_pyomo.blocks.loads import LoadBlockData
 from kcn_pyomo.blocks.placement import PlacementBlockData, PlacementRows
-from kcn_pyomo.engine.columns import Columns
+from kcn_pyomo.engine.columns import Columns, Known, substituted
 from kcn_pyomo.engine.rows import Rows
-from kcn_pyomo.milp.cutting_planes import CuttingPlanes
+from kcn_pyomo.milp.cuts import Cuts
 from kcn_pyomo.milp.flows import Flows, SharedTerms
-from kcn_pyomo.milp.rate_cuts import rate_cuts
 from kcn_pyomo.milp.survey import Survey, defining_constraints
 
 _HIGHEST_EXCESS = 1e3  # a finite bound above this only upsets the simplex method
@@ -30,7 +29,7 @@ class Group:
     terms: SharedTerms
     placements: list[tuple[PlacementBlockData, PlacementRows]] = field(default_factory=list)
     flows: list[Flows] = field(default_factory=list)
-    costs: list[CuttingPlanes] = field(default_factory=list)
+    costs: list[Cuts] = field(default_factory=list)
     written: list[ConstraintData] = field(default_factory=list)  # defining constraints in Pyomo
 
     def is_on(self, point: Floats) -> bool:
@@ -39,15 +38,12 @@ class Group:
     def open_rows(self) -> Rows:
         return Rows.stack([rows.only_if_open() for _, rows in self.placements])
 
-    def source_of(self, costs: CuttingPlanes) -> Flows | None:
-        return next((flows for flows in self.flows if flows.block is costs.block.load_block), None)
-
 
 class CompiledModel:
     """The model minimises `objective @ x + offset`. One that maximises has a `sense` of -1.
 
     `user_rows` has a row for each of `constraints`. Our own rows make `cost` a lower bound, so a
-    point is a solution only once `make_true` has put the true costs in it.
+    point is a solution only once `separate` has put the true costs in it.
     """
 
     def __init__(self, model: BlockData, *, with_objective: bool = True) -> None:
@@ -67,7 +63,8 @@ class CompiledModel:
                 survey.check_variables(expression, costs.block)
         self._written = [columns.rows(group.written) for group in self.groups]
         self.user_rows = columns.rows(self.constraints)
-        self.objective, self.offset = self.compile_objective()
+        columns.of(survey.variables)
+        self.objective, self.offset = self._compiled_objective()
         self.lower, self.upper, self.integer = columns.domains()
         self.excess = self.mask(costs.rows.excess for costs in self.costs)
         self.upper[self.excess & (self.upper > _HIGHEST_EXCESS)] = np.inf
@@ -84,11 +81,24 @@ class CompiledModel:
         """Whether each placement's items are all of one size."""
         return all(np.ptp(rows.size) == 0 for _, rows in self.placements if len(rows.x))
 
-    def compile_objective(self) -> tuple[Floats, float]:
-        expression = 0 if self.goal is None else self.goal.expr
-        row, constant = self.columns.linear([expression], [self.goal])
-        weights = row.matrix_of_width(len(self.columns)).toarray()[0]
-        return self.sense * weights, self.sense * float(constant[0])
+    def with_integers_put_in(self, lower: Floats, upper: Floats) -> tuple[Rows, Floats, float]:
+        """The user's rows, objective and offset, with numbers for the integers that these fix.
+
+        As a matrix row, `cost <= 0.004 + 1e12 * (1 - y)` has lost most digits of the 0.004. So
+        Pyomo is asked again for each such row.
+        """
+        rows, objective = self.user_rows, (self.objective, self.offset)
+        fixed = self.integer & (lower == upper) & (self.lower < self.upper)
+        limit = np.where(np.isfinite(rows.upper), rows.upper, rows.lower)
+        again = rows.touches(fixed) & (limit != 0) & ~rows.is_whole(self.integer)
+        if (priced := fixed & (self.objective != 0) & (self.offset != 0)).any():
+            objective = self._compiled_objective(self.columns.known(priced, lower))
+        if again.any():
+            known = self.columns.known(fixed & self.mask([rows.take(again).entries[1]]), lower)
+            exact = self.columns.rows([self.constraints[at] for at in np.flatnonzero(again)], known)
+            order = np.argsort(np.append(np.flatnonzero(~again), np.flatnonzero(again)))
+            rows = Rows.stack([rows.take(~again), exact]).take(order)
+        return rows, *objective
 
     def mask(self, parts: Iterable[Ints]) -> Mask:
         mask = np.zeros(len(self.columns), dtype=bool)
@@ -137,12 +147,7 @@ class CompiledModel:
                 return True
         return bool((self.objective[loads] < 0).any() or self.helped_by_more(loads).any())
 
-    def splits_traffic(self, group: Group, costs: CuttingPlanes) -> bool:
-        """Whether these loads can be anything, and not only sums of whole requests."""
-        source = group.source_of(costs)
-        return source is None or source.has_choice or not self.integer[source.rows.x].all()
-
-    def make_true(self, point: Floats, *, rounded: bool = True, error: float = 0.0) -> bool:
+    def separate(self, point: Floats, *, rounded: bool = True, error: float = 0.0) -> bool:
         """Put the true loads and costs in the point, and draw cuts where it understated them.
 
         `rounded` says that its integers are whole. Returns whether every link is stable.
@@ -150,29 +155,24 @@ class CompiledModel:
         whole = (self.integer | (self.lower == self.upper)) & (point % 1 == 0) & rounded
         groups, stable = [group for group in self.groups if group.is_on(point)], True
         for flows in (flows for group in groups for flows in group.flows):
-            flows.make_true(point, whole=bool(whole[flows.rows.x].all()))
-        for group in groups:
-            for costs in group.costs:
-                source, chosen = group.source_of(costs), costs.rows.chosen[costs.queues.optional]
-                if source and (
-                    source.has_choice or not whole[np.append(source.rows.x, chosen)].all()
-                ):
-                    source = None
-                stable &= costs.make_true(point, source, error)
+            flows.evaluate(point, whole=bool(whole[flows.rows.x].all()))
+        for costs in (costs for group in groups for costs in group.costs):
+            decided = whole[costs.rows.chosen[costs.queues.optional]].all()
+            decided &= costs.source is not None and whole[costs.source.rows.x].all()
+            stable &= costs.separate(point, whole=bool(decided), error=error)
         return stable
 
-    def cut_mixed_rates(self, point: Floats, error: float) -> None:
-        """Draw cuts where a relaxed point gains by running a link at several rates."""
-        for group in self.groups:
-            for costs in group.costs:
-                if costs.queues.offers and (source := group.source_of(costs)):
-                    costs.cuts.append(rate_cuts(costs.rows, source, point, error))
-
     def load(self, point: Floats) -> None:
-        """Write a solution into the model's variables."""
+        """Write a solution into the model's variables, and those that Pyomo has not made yet."""
         self.columns.load(point)
         for flows in self.flows:
-            flows.load(point)
+            flows.block.z.initial = point[flows.rows.z]
+
+    def _compiled_objective(self, known: Known | None = None) -> tuple[Floats, float]:
+        expression = 0 if self.goal is None else substituted(self.goal.expr, known)
+        row, constant = self.columns.linear([expression], [self.goal])
+        weights = row.matrix_of_width(len(self.columns)).toarray()[0]
+        return self.sense * weights, self.sense * float(constant[0])
 
     def _grouped(self, survey: Survey) -> list[Group]:
         columns = self.columns
@@ -191,5 +191,6 @@ class CompiledModel:
         for block, indicators in survey.blocks:
             if isinstance(block, LinkCostBlockData):
                 key = tuple(columns.of(indicators).tolist())
-                groups[key].costs.append(CuttingPlanes(block, columns))
+                source = (flows for flows in groups[key].flows if flows.block is block.load_block)
+                groups[key].costs.append(Cuts(block, columns, next(source, None)))
         return list(groups.values())

@@ -38,7 +38,11 @@ class Survey:
         self.blocks: list[tuple[OurBlock, tuple[VarData, ...]]] = []
         self.constraints: list[ConstraintData] = []
         self.objectives: list[ObjectiveData] = []
+        self.variables: list[VarData] = []  # of those, even if their coefficients are 0
+        self._seen, self._referred = set[int](), list[tuple[Any, tuple[VarData, ...]]]()
         self._visit(model, ())
+        for referred in self._referred:  # each counts once, and in its own place if it has one
+            self._take(*referred)
         self._found = {id(block) for block, _ in self.blocks}
         copies = set()
         for block, indicators in self.blocks:
@@ -76,33 +80,45 @@ class Survey:
                 raise _not_being_solved(owner, block)
             if variable.fixed:
                 _check_fixed_value(variable)
+            elif not isinstance(block, OurBlock):
+                self.variables.append(variable)
 
     def _visit(self, block: BlockData, indicators: tuple[VarData, ...]) -> None:
         if isinstance(block, OurBlock):
             self.blocks.append((block, indicators))
         for component in block.component_objects(descend_into=False):
-            kind = component.ctype
-            if isinstance(component, DefiningRows) or kind is pyo.Suffix:
+            if isinstance(component, DefiningRows) or component.ctype is pyo.Suffix:
                 continue
-            if not hasattr(component, "deactivate"):
-                continue
-            for data in component.values():
-                if kind is Disjunct and data.transformation_block is not None:
-                    if _is_live(data.transformation_block):
-                        self._visit(data, (*indicators, data.binary_indicator_var))
-                elif not data.active:
-                    continue
-                elif kind is pyo.Block:
-                    self._visit(data, indicators)
-                elif kind in (pyo.Constraint, pyo.Objective):
-                    if indicators:
-                        raise _added_too_late(data)
-                    (self.constraints if kind is pyo.Constraint else self.objectives).append(data)
-                else:  # ignoring it would solve another model without a word
-                    raise InputError(
-                        f"{data.name} is a {kind.__name__}, and only linear constraints can be "
-                        "solved. Apply the Pyomo transformation that turns it into those first."
-                    )
+            for data in component.values() if hasattr(component, "deactivate") else ():
+                if component.is_reference():
+                    self._referred.append((data, indicators))
+                else:
+                    self._take(data, indicators)
+
+    def _take(self, data: Any, indicators: tuple[VarData, ...]) -> None:
+        kind = data.ctype
+        if id(data) in self._seen or isinstance(data.parent_component(), DefiningRows):
+            return
+        self._seen.add(id(data))
+        if kind is Disjunct and data.transformation_block is not None:
+            if _is_live(data.transformation_block):
+                self._visit(data, (*indicators, data.binary_indicator_var))
+        elif not data.active:
+            return
+        elif kind is pyo.Block:
+            self._visit(data, indicators)
+        elif kind in (pyo.Constraint, pyo.Objective):
+            if indicators:
+                raise InputError(
+                    f"{data.name} was added to a disjunct after the GDP transformation, so it "
+                    "would be ignored. Transform the model once it is complete."
+                )
+            (self.constraints if kind is pyo.Constraint else self.objectives).append(data)
+        else:  # ignoring it would solve another model without a word
+            raise InputError(
+                f"{data.name} is a {kind.__name__}, and only linear constraints can be "
+                "solved. Apply the Pyomo transformation that turns it into those first."
+            )
 
     def _refuse_missing_source(self, block: OurBlock) -> None:
         is_cost = isinstance(block, LinkCostBlockData)
@@ -197,11 +213,4 @@ def _not_being_solved(owner: ComponentData, block: OurBlock) -> InputError:
     return InputError(
         f"{owner.name} relies on {block.name}, which is deactivated or outside the model being "
         "solved. Activate it, or deactivate both."
-    )
-
-
-def _added_too_late(component: ComponentData) -> InputError:
-    return InputError(
-        f"{component.name} was added to a disjunct after the GDP transformation, so it would be "
-        "ignored. Transform the model once it is complete."
     )

@@ -1,11 +1,10 @@
 """The solvers that host models are tried with, and a way to treat a small model as large."""
 
 import shutil
-from contextlib import contextmanager
 
 import pytest
 
-from kcn_pyomo.embedding import branch_and_cut, working_set
+from tests import cases
 
 SOLVERS = ["highs"] + [
     pytest.param(name, marks=pytest.mark.skipif(not shutil.which(program), reason="not installed"))
@@ -13,12 +12,6 @@ SOLVERS = ["highs"] + [
 ]
 
 
-@contextmanager
 def speed_ups(forced=True):
     """Treat every model as large, and start from a working set that is far too small."""
-    with pytest.MonkeyPatch.context() as patch:
-        if forced:
-            patch.setattr(branch_and_cut, "LARGE_MODEL", 0)
-            patch.setattr(working_set, "FIRST_PAIRS", 1)
-            patch.setattr(working_set, "FIRST_SHARE", 0)
-        yield
+    return cases.tuned(**{"large_model": 0, "first_pairs": 1, "first_share": 0} if forced else {})

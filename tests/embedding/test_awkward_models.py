@@ -1,14 +1,17 @@
 """Ordinary models on which a solver alone, or a careless caller, gives a false certificate."""
 
 import logging
+import math
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 
 import highspy
+import networkx as nx
 import pyomo.environ as pyo
 import pytest
 from pyomo.contrib.appsi.solvers import Highs as AppsiHighs
 from pyomo.contrib.solver.solvers.highs import Highs
+from pyomo.core.base.var import VarData
 from pyomo.gdp import Disjunct, Disjunction
 
 import kcn_pyomo as kcn
@@ -238,3 +241,84 @@ def test_duals_are_marginal_costs_with_the_integers_fixed(sense):
     model.demand.set_value(model.flow >= 7e5)
     assert kcn.solve_model(model).status == "infeasible"
     assert not model.dual
+
+
+def test_a_reference_counts_once():
+    model = cases.model_of(cases.line(0.5, 0.3))
+    model.dual, model.site = pyo.Suffix(direction=pyo.Suffix.IMPORT), pyo.Block([1])
+    site = model.site[1]
+    site.bought = pyo.Var(bounds=(0, None))
+    site.supply = pyo.Constraint(expr=site.bought >= 5)
+    site.goal = pyo.Objective(expr=model.cache.cost + 2 * site.bought)
+    model.supplies, model.goals = (pyo.Reference(c) for c in (site.supply, site.goal))
+    model.blocks = pyo.Reference(model.cache)
+    assert kcn.solve_model(model).objective == pytest.approx(10 + 2 * 0.3 / 0.7)
+    assert model.dual[site.supply] == pytest.approx(2)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e12])
+@pytest.mark.parametrize("form", ["bounds", "range", "two rows", "bound and row"])
+@pytest.mark.parametrize(("high", "status"), [(0.3, "optimal"), (0.2999, "infeasible")])
+def test_limits_that_cross_by_a_rounding_error(form, unit, high, status):
+    model, low, high = cases.model_of(cases.line(0.5)), 0.1 * unit + 0.2 * unit, high * unit
+    low = max(low, math.nextafter(high, math.inf))
+    bounds = {"bounds": (low, high), "bound and row": (low, None)}.get(form)
+    model.y, model.rules = pyo.Var(bounds=bounds), pyo.ConstraintList()
+    model.low = pyo.Param(mutable=True, initialize=low)
+    rows = {"range": [(model.low, model.y, high)], "two rows": [model.y >= low, model.y <= high]}
+    for row in rows.get(form, [model.y <= high] if form == "bound and row" else []):
+        model.rules.add(row)
+    model.goal = pyo.Objective(expr=model.cache.cost + model.y / unit)
+    result = kcn.solve_model(model)
+    assert result.status == status
+    assert result.objective == (pytest.approx(0.3) if status == "optimal" else None)
+
+
+def test_a_variable_whose_coefficients_are_zero_gets_a_value():
+    model = cases.model_of(cases.line(0.5))
+    model.price, model.y = pyo.Param(mutable=True, initialize=0), pyo.Var(bounds=(2, 3))
+    model.rule = pyo.Constraint(expr=model.price * model.y + 0.1 <= 0.3)
+    model.goal = pyo.Objective(expr=model.cache.cost + model.price * model.y)
+    assert kcn.solve_model(model).objective == pyo.value(model.goal) == 0
+    assert 2 <= model.y.value <= 3
+
+
+@pytest.mark.parametrize("rate", [1e-13, 1e-20])
+@pytest.mark.parametrize("paths", [1, 2])
+def test_no_traffic_is_too_faint_to_need_its_link(rate, paths):
+    instance = kcn.Instance.from_graph(
+        nx.cycle_graph(["home", "left", "origin", "right"]),
+        servers={"a": "origin", "b": "origin"},
+        requests=[("a", "home", 0.5), ("b", "home", rate)],
+        capacity={"home": 1},
+        service_rate=1,
+    ).with_alternatives(paths=paths)
+    offers = {(side, "home"): [0, 1] for side in ("left", "right")}
+    model = cases.model_of(instance, service_rates=offers)
+    built = sum(model.cache.uses_rate(*ends, 1) for ends in offers)
+    model.goal = pyo.Objective(expr=model.cache.cost + built)
+    result = kcn.solve_model(model)
+    assert (result.status, result.objective) == ("optimal", pytest.approx(1))
+
+
+def test_the_search_never_fixes_a_variable_of_the_users(monkeypatch):
+    """A time limit may end it between any two statements."""
+    model = cases.model_of(cases.line(0.5, 0.3))
+    model.y = pyo.Var(domain=pyo.Binary)
+    model.promise = pyo.Constraint(expr=model.cache.cost <= 0.004 + 1e12 * (1 - model.y))
+    model.goal = pyo.Objective(expr=model.cache.cost + 10 * (1 - model.y))
+    monkeypatch.delattr(VarData, "fix")
+    assert kcn.solve_model(model).objective == pytest.approx(10 + 2 * 0.3 / 0.7)
+
+
+def test_continuous_greedy_uses_the_alternatives():
+    instance = kcn.Instance.from_graph(
+        nx.cycle_graph(["home", "left", "origin", "right"]),
+        servers=dict.fromkeys(range(3), "origin"),
+        requests=[(item, "home", 0.3) for item in range(3)],
+        capacity={"home": 1},
+        service_rate=1,
+    ).with_alternatives(paths=2)
+    model = pyo.ConcreteModel()
+    model.caches = kcn.PlacementBlock(instance=instance, relaxed=True)
+    assert kcn.continuous_greedy(model.caches).cost == pytest.approx(4 * 0.3 / 0.7)

@@ -1,5 +1,6 @@
 import dataclasses
 import math
+import time
 from itertools import product
 
 import pyomo.environ as pyo
@@ -7,6 +8,8 @@ import pytest
 from hypothesis import given, settings
 
 import kcn_pyomo as kcn
+from benchmarks import design_models
+from kcn_pyomo.formulation.forest import Forest
 from tests import cases, oracle
 from tests.embedding.hosts import speed_ups
 
@@ -210,3 +213,25 @@ def test_models_that_cannot_be_solved_say_why():
     model.other = pyo.Objective(expr=model.y)
     with pytest.raises(kcn.InputError, match="several active objectives"):
         kcn.solve_model(model)
+
+
+def test_the_result_is_priced_by_the_evaluator_and_not_by_the_matrices(monkeypatch):
+    instance = cases.line(0.5, 0.3)
+    model, loads = cases.cost_model(instance), Forest.loads
+    monkeypatch.setattr(Forest, "loads", lambda forest, z: loads(forest, z) / 2)
+    assert kcn.solve_model(model).objective == pytest.approx(oracle.optimum(instance))
+
+
+def test_a_work_limit_gives_the_same_result_on_a_slow_machine():
+    instance = kcn.generate("sndlib/polska", items=40, requests=300, capacity=2, exponent=0.8)
+    build = design_models.builder(design_models.cost_target, instance)
+
+    def solved(progress):
+        with speed_ups():
+            result = kcn.solve_model(model := build(), work_limit=0.3, progress=progress)
+        return result.stop_reason, result.objective, result.bound, model.cache.placement()
+
+    quick, slow = solved(None), solved(lambda _: time.sleep(0.02))
+    assert quick == slow
+    assert quick[0] == "work-limit"
+    assert quick[1] > quick[2]

@@ -15,7 +15,7 @@ from kcn_pyomo.engine import highs
 from kcn_pyomo.engine.rows import Rows
 from kcn_pyomo.engine.session import HighsSession
 from kcn_pyomo.milp.model import CompiledModel
-from kcn_pyomo.milp.subproblem import Subproblem
+from kcn_pyomo.milp.outer_approximation import OuterApproximation
 
 
 def knapsack(size=12, weight=1.0, worth=1.0, constant=0.0, rows=1):
@@ -32,7 +32,7 @@ def knapsack(size=12, weight=1.0, worth=1.0, constant=0.0, rows=1):
 
 
 def program_of(model):
-    return Subproblem(CompiledModel(model)).program
+    return OuterApproximation(CompiledModel(model)).program
 
 
 @pytest.mark.parametrize(

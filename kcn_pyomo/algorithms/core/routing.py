@@ -21,6 +21,7 @@ _MOST_ROUNDS = 200
 _AVERAGING_ROUNDS = 10  # a few cheap guesses at the prices save the LP most of its columns
 _COMFORTABLE = 0.95  # from a higher load, tangents would start too steep for the LP
 _HIGHEST_LOAD = 1 - 1e-8  # where a cost that stays finite up to a load of 1 has to stop
+_STEEPEST = 1e13
 
 
 def best_routing(
@@ -107,7 +108,9 @@ def _lower_cost(
     def draw(rows: Ints, at: Floats) -> None:
         lines = costs.tangents(at, rows)
         steepest[rows] = np.maximum(steepest[rows], at)
-        master.add_lines(rows, rows, (lines.intercept - idle[rows]) * scale, lines.slope * scale)
+        # A share of a tangent lies under the cost too, and HiGHS refuses one that is too steep.
+        share = scale / np.maximum(lines.slope * unit[rows] * scale / _STEEPEST, 1.0)
+        master.add_lines(rows, rows, (lines.intercept - idle[rows]) * share, lines.slope * share)
 
     used = np.flatnonzero(options.peak_load > 0)
     for toward, share in (0, 0), (0, 0.05), (0, 0.3), (unit, 0.05), (unit, 0.3):

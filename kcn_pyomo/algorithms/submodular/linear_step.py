@@ -8,7 +8,7 @@ from kcn_pyomo.engine.session import HighsSession
 from kcn_pyomo.errors import InputError, SolverError
 from kcn_pyomo.formulation.forest import Forest
 from kcn_pyomo.milp.model import CompiledModel
-from kcn_pyomo.milp.subproblem import Subproblem
+from kcn_pyomo.milp.outer_approximation import OuterApproximation
 
 NO_PLACEMENT = "No placement meets the model's constraints. Loosen or remove one."
 
@@ -29,7 +29,7 @@ class LinearStep:
         for costs in model.costs:
             costs.draw_spread()
         # Every row as it is: one left out changes how HiGHS breaks ties, and so a seed's placement.
-        self._session = HighsSession(Subproblem(model).program, big_m_limit=None)
+        self._session = HighsSession(OuterApproximation(model).program, big_m_limit=None)
 
     def on_columns(self, weights: Floats) -> Floats:
         spread = np.zeros(len(self.model.lower))

@@ -1,36 +1,44 @@
-"""The cuts that lift a LinkCostBlock's `cost` to the true cost, where a solver has been."""
+"""The cuts that lift a LinkCostBlock's `cost` to the true cost, where a solver has been.
+
+Most are tangents. A link whose faster rates are chosen to a fraction y could send them most of its
+traffic, and so buy speed at a discount. In truth they carry y of each request at most. So for any
+set S of its terms, of which the tightest is that of the terms with z < y,
+
+    traffic at those rates <= sum over S of B[t] * z[t] + y * (the rest of the link's peak)
+"""
 
 import numpy as np
 
 from kcn_pyomo.arrays import Floats, Ints
-from kcn_pyomo.blocks.cost_rows import FAINTEST, STEEPEST, spread_tangents
 from kcn_pyomo.blocks.link_costs import LinkCostBlockData
+from kcn_pyomo.blocks.queues import FAINTEST, STEEPEST, spread_tangents
 from kcn_pyomo.engine.columns import Columns
-from kcn_pyomo.engine.rows import Rows
+from kcn_pyomo.engine.rows import Rows, fractional
 from kcn_pyomo.milp.flows import Flows
 from kcn_pyomo.network.queues import SATURATED
+from kcn_pyomo.settings import SETTINGS
 
 # HiGHS can wrongly discard a branch over a row whose coefficients are further apart than this.
 _STEEPEST_SAFE = 1e6
 _NEAREST_TO_ONE = 1e-9
-_NO_TRAFFIC = 1e-12  # rounding in a load that is no sum of whole requests
-_APPROACH = 8  # each tangent near a load of 1 is at most this many times nearer than the last
+_NO_TRAFFIC = 1e-12  # of its largest coefficient: rounding in a load that a solver chose
 
 
-class CuttingPlanes:
-    """`cuts` holds every row drawn so far. Each is valid at all true costs.
+class Cuts:
+    """`rows_drawn` holds every row drawn so far. Each is valid at all true costs.
 
     `excess_unit` is the unit in which a solver should see each excess. It grows with the tangents.
     """
 
-    def __init__(self, block: LinkCostBlockData, columns: Columns) -> None:
+    def __init__(self, block: LinkCostBlockData, columns: Columns, source: Flows | None) -> None:
+        self.source = source  # of the loads, if it is a LoadBlock that holds whenever this one does
         self.block, self.queues, self.rows = block, block.queues, block.rows(columns)
         links, self._link_row = np.unique(self.queues.link, return_inverse=True)
         self.expressions = [block.listed_load(link) for link in links.tolist()]
         self.link_loads, self._constant = columns.linear(self.expressions, [block] * len(links))
         self.total = columns.linear([block.cost.expr], [block])  # its row and its constant
         self.derived = np.append(self.rows.excess, self.rows.load)
-        self.cuts: list[Rows] = []
+        self.rows_drawn: list[Rows] = []
         self.excess_unit = np.ones(len(self.queues))
         self._drawn: set[tuple[int, float]] = set()
         self._placements_cut: set[tuple[int, bytes]] = set()
@@ -53,7 +61,7 @@ class CuttingPlanes:
             new[at] = tangent not in self._drawn
             self._drawn.add(tangent)
         if new.any():
-            self.cuts.append(self.rows.tangents(queue[new], load[new]))
+            self.rows_drawn.append(self.rows.tangents(queue[new], load[new]))
         return queue[new]
 
     def draw_spread(self, error: float | None = None) -> None:
@@ -70,33 +78,60 @@ class CuttingPlanes:
         load = queues.max_load * np.clip(point[self.rows.load] / np.maximum(share, 1e-9), 0, 1)
         return load, share
 
-    def make_true(self, point: Floats, whole: Flows | None, error: float) -> bool:
+    def separate(self, point: Floats, *, whole: bool, error: float) -> bool:
         """Put the true costs in the point, cut it off if it understated them, and say if it is
-        stable. `whole` is the source of the loads, if they are those of a whole placement.
+        stable. `whole` says that its placement and rates are.
 
         Shortfalls that add up to less than the share `error` of the cost are let be.
         """
-        queues, rows = self.queues, self.rows
-        load, share = self.loads(point)
-        stable = load < np.where(queues.built, SATURATED, 1e-300 if whole else _NO_TRAFFIC)
+        queues, rows, source = self.queues, self.rows, self.source
+        if source and not whole:
+            self._cut_mixed_rates(source, point, error)
+        (load, share), source = self.loads(point), source if whole else None
+        largest = np.minimum(self.link_loads.largest(np.abs(self.link_loads.matrix.data)), 1.0)
+        idle = 1e-300 + (0.0 if source else _NO_TRAFFIC * largest[self._link_row])
+        stable = load < np.where(queues.built, SATURATED, idle)
         near = np.where(stable, load, 1 - _NEAREST_TO_ONE) * queues.built
         excess = np.maximum(queues.costs.value(near) - queues.idle, 0.0) * share / queues.unit
         allowed = error * (excess * stable) @ queues.unit / max(len(queues), 1) / queues.unit
         short = ~stable | (excess - point[rows.excess] > FAINTEST + 1e-10 * excess + allowed)
         # Slopes blow up near 1. Unless the load is that of a real placement, approach it in steps.
-        cautious = np.minimum(near, 1 - np.maximum((1 - self._steepest_at) / _APPROACH, 1e-9))
-        if whole is not None:
-            short[self.draw(np.flatnonzero(short & stable), load[short & stable], steep=True)] = (
-                False
-            )
-            for queue in np.flatnonzero(short).tolist():
-                crossing = whole.crossing(queues.link[queue], point)
-                self._cut_placement(queue, crossing, excess[queue] if stable[queue] else np.inf)
-        self.draw(np.flatnonzero(short), cautious[short], steep=whole is None)
+        headroom = np.maximum((1 - self._steepest_at) / SETTINGS.tangent_approach, _NEAREST_TO_ONE)
+        decided = source is not None and not source.has_choice
+        if decided:
+            short[self.draw(np.flatnonzero(short & stable), load[short & stable], steep=True)] = 0
+        for queue in np.flatnonzero(short & (decided | ~queues.built)).tolist() if source else ():
+            crossing = source.crossing(queues.link[queue], point)  # type: ignore[union-attr]
+            # A link that is not built carries no request at all, however faint.
+            alone = len(crossing) and not queues.built[queue]
+            for terms in crossing[:, None] if alone else [crossing]:
+                self._cut_placement(queue, terms, excess[queue] if stable[queue] else np.inf)
+        self.draw(np.flatnonzero(short), np.minimum(near, 1 - headroom)[short], steep=not decided)
         point[rows.excess] = excess
         point[rows.load] = share * load / np.where(queues.max_load > 0, queues.max_load, np.inf)
         one_rate_each = np.abs(np.bincount(self._link_row, share) - 1) < 1e-6
         return bool(stable.all() and one_rate_each.all())
+
+    def _cut_mixed_rates(self, source: Flows, point: Floats, error: float) -> None:
+        queues, rows, row = self.queues, self.rows, np.zeros(1, dtype=np.int64)
+        traffic = queues.max_load / queues.load_factor  # at a scaled load of 1
+        for link in np.unique(queues.link[fractional(np.append(point, 1.0)[rows.chosen])]).tolist():
+            fastest_first = np.array(queues.of_link(link))[np.argsort(queues.offers[link])[::-1]]
+            terms, parts = source.block.load_parts(link)
+            z, base = source.rows.z[terms], float(source.compiled.base_load[link])
+            allowed = max(error, SETTINGS.rate_cut_error) * (base + parts @ point[z])
+            for count in range(1, len(fastest_first)):
+                fast = fastest_first[:count]
+                low = point[z] < point[rows.chosen[fast]].sum()
+                cut = Rows.of(
+                    1,
+                    (row, rows.load[fast], traffic[fast]),
+                    (row, z[low], -parts[low]),
+                    (row, rows.chosen[fast], -(base + float(parts[~low].sum())) * (1 + 1e-12)),
+                    upper=0.0,
+                )
+                if cut.violation(point)[0] > allowed:
+                    self.rows_drawn.append(cut)
 
     def _cut_placement(self, queue: int, crossing: Ints, excess: float) -> None:
         """Where tangents cannot help: a link that keeps all these requests costs at least this.
@@ -110,4 +145,4 @@ class CuttingPlanes:
         all_one, row = all_one[all_one >= 0], np.zeros(1, dtype=np.int64)
         relief = -1 / min(excess, STEEPEST) if excess < np.inf else 0.0
         entries = (row, all_one, 1.0), (row, self.rows.excess[[queue]], relief)
-        self.cuts.append(Rows.of(1, *entries, upper=len(all_one) - 1.0))
+        self.rows_drawn.append(Rows.of(1, *entries, upper=len(all_one) - 1.0))

@@ -1,1 +1,0 @@
-from kcn_pyomo.blocks.queues import CandidateQueues as CandidateQueues
