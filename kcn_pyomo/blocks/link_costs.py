@@ -38,6 +38,7 @@ from kcn_pyomo.blocks.queues import (
     CandidateQueues,
     CostRows,
     spread_tangents,
+    time_in_pyomo,
 )
 from kcn_pyomo.blocks.sources import SourceDelay
 from kcn_pyomo.costs.named import Cost, link_costs
@@ -45,7 +46,7 @@ from kcn_pyomo.engine.columns import Columns
 from kcn_pyomo.errors import InputError, check_number, warn
 from kcn_pyomo.network.instance import Instance, tables_of
 from kcn_pyomo.network.links import LinkTable
-from kcn_pyomo.network.queues import SATURATED, poisson_pmf
+from kcn_pyomo.network.queues import SATURATED
 from kcn_pyomo.network.tables import Tables
 
 if TYPE_CHECKING:
@@ -275,24 +276,8 @@ class LinkCostBlockData(FollowingBlockData):
         for queue in np.flatnonzero(crossed & queues.built).tolist():
             own = slice(*delay.size.indptr[queues.link[queue] : queues.link[queue] + 2])
             size = on_terms(delay.size.indices[own], delay.size.data[own])
-            total += size * self._chosen(queue) * self._time(queue)
+            total += size * self._chosen(queue) * time_in_pyomo(queues, queue, self._load[queue])
         return variable >= total
-
-    def _time(self, queue: int) -> NumericValue:
-        """`Queues.delay` as an expression. It stays finite at a load of 1, as a big-M needs."""
-        kind, load = (
-            self.queues.costs.queues,
-            float(self.queues.max_load[queue]) * self._load[queue],
-        )
-        k, spare, waiting = int(kind.channels[queue]), 1 + 1e-15 - load, load
-        if k > 1:
-            *fewer, busy = (
-                float(chance) * load**n
-                for n, chance in enumerate(poisson_pmf(np.arange(k + 1), np.array(float(k))))
-            )
-            waiting = busy / (busy + spare * sum(fewer))
-        wait = waiting / spare * (0.5 if kind.deterministic[queue] else 1.0)
-        return (k + wait) / float(kind.throughput[queue])
 
     def _queue_name(self, queue: int) -> Index:
         link = int(self.queues.link[queue])

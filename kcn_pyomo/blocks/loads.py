@@ -179,7 +179,7 @@ class LoadBlockData(FollowingBlockData):
     def term_names(self) -> Iterator[Index]:
         """Each term's number, after its last pair if that has a variable."""
         for term, j in enumerate(self.compiled.variable.tolist()):
-            yield (term,) if j < 0 else (self._x[j].index(), term)
+            yield (term,) if j < 0 else (*self._x[j].index(), term)
 
     def routes(self) -> list[Route]:
         """As in a solution: the paths of the requests that leave their own, at current values."""

@@ -94,6 +94,7 @@ class PlacementBlockData(KcnBlockData):
         self.instance, self.limits, self._refill, self._relaxed = instance, limits, refill, relaxed
         self._tables = tables_of(instance)
         self.pairs, self.names = PairIndex(self._tables), Names(self._tables)
+        self._x: dict[int, VarData] = {}  # by the pair's number
         self._switches: dict[int, tuple[VarData, Quantity]] = {}  # `is_open`, and what it is under
         domain = pyo.UnitInterval if relaxed else pyo.Binary
         self.x = pyo.Var(pyo.Any, domain=domain, dense=False, initialize=0)
@@ -114,7 +115,7 @@ class PlacementBlockData(KcnBlockData):
     @property
     def numbers(self) -> Ints:
         """In `pairs`, of the pairs that have a variable, in the order of `x.values()`."""
-        return np.array(list(self.x), dtype=np.int64)
+        return np.array(list(self._x), dtype=np.int64)
 
     def stores(self, node: Hashable, item: Hashable) -> VarData:
         """The variable that is 1 when the node's cache holds the item."""
@@ -218,36 +219,37 @@ class PlacementBlockData(KcnBlockData):
             )
 
     def _variables(self, numbers: Ints) -> list[VarData]:
-        known = dict(self.x.items()) if len(numbers) > 1 else self.x
-        new = np.array([n for n in numbers.tolist() if n not in known], dtype=np.int64)
+        new = np.array([n for n in numbers.tolist() if n not in self._x], dtype=np.int64)
         if len(new):
             with PauseGC():
-                made = self._make(new)
-            known = self.x if known is self.x else known | made
-        return [known[number] for number in numbers.tolist()]
+                self._make(new)
+        return [self._x[number] for number in numbers.tolist()]
 
-    def _make(self, numbers: Ints) -> dict[int, VarData]:
+    def _make(self, numbers: Ints) -> None:
         if any(not row.active for row in (*self.capacity.values(), *self.refill.values())[:1]):
             raise InputError(
                 f"The capacities of {self.name} have been transformed or deactivated, so a new "
                 "pair would not count in them. Ask for stores(node, item) before that."
             )
-        made = [self.x[number] for number in numbers.tolist()]
         node, item = self.pairs.pairs(numbers)
+        nodes = {at: self.names.node(at) for at in np.unique(node).tolist()}
+        items = {at: self.names.item(at, self.pairs.label(at)) for at in np.unique(item).tolist()}
+        pairs = zip(node.tolist(), item.tolist(), strict=True)
+        made = [self.x[nodes[at], items[which]] for at, which in pairs]
+        self._x.update(zip(numbers.tolist(), made, strict=True))
         size, fetched = self.pairs.size[item], self._tables.fetched(numbers)
         for at in np.flatnonzero(~self.pairs.cacheable[item]).tolist():
             made[at].setub(0)
         order = np.argsort(node, kind="stable")
         for own in np.split(order, np.flatnonzero(np.diff(node[order])) + 1):
             at, variables = int(node[own[0]]), [made[j] for j in own.tolist()]
-            name = self.names.node(at)
+            name = nodes[at]
             _add_to(self.used, self.capacity, name, size[own].tolist(), variables, self.limits[at])
             if self._refill[at] < NO_LIMIT:
                 sizes = (size[own] * fetched[own]).tolist()
                 _add_to(self.fetched, self.refill, name, sizes, variables, int(self._refill[at]))
             if at in self._switches:
                 self.only_if_open.extend(x <= self.is_open[name] for x in variables)
-        return dict(zip(numbers.tolist(), made, strict=True))
 
 
 class PairIndex:
@@ -258,6 +260,7 @@ class PairIndex:
         self.own_count = len(tables.nodes) * len(tables.items)
         self.size, self.cacheable = tables.items.size, tables.items.cacheable  # per item
         self._further: dict[Hashable, int] = {}
+        self._further_labels: list[Hashable] = []
 
     def number(self, node: Hashable, item: Hashable) -> Ints:
         known = isinstance(item, Hashable) and item in self._further
@@ -280,13 +283,16 @@ class PairIndex:
         own = numbers < self.own_count
         return np.where(own, node, at), np.where(own, item, len(self._tables.items) + further)
 
+    def label(self, item: int) -> Hashable:
+        own = self._tables.items.labels
+        return own[item] if item < len(own) else self._further_labels[item - len(own)]
+
     def placement(self, numbers: Ints) -> dict[Hashable, list[Hashable]]:
-        items = [*self._tables.items.labels, *self._further]
         placement: dict[Hashable, list[Hashable]] = {}
         for node, item in sorted(
             zip(*(part.tolist() for part in self.pairs(numbers)), strict=True)
         ):
-            placement.setdefault(self._tables.nodes.labels[node], []).append(items[item])
+            placement.setdefault(self._tables.nodes.labels[node], []).append(self.label(item))
         return placement
 
     def _numbers(self, node: Ints, item: Ints) -> Ints:
@@ -303,6 +309,7 @@ class PairIndex:
             for label in labels:
                 if label not in own:
                     self._further.setdefault(label, len(own) + len(self._further))
+            self._further_labels = list(self._further)
             found = (own.position(i) if i in own else self._further[i] for i in labels)
             position = np.fromiter(found, np.int64, len(labels))
         new = position >= len(self.size)

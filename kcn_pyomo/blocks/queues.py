@@ -6,6 +6,7 @@ A queue is a link at one of its service rates. Its convex cost is bounded from b
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from kcn_pyomo.blocks.loads import LoadBlockData, carries_nothing
 from kcn_pyomo.costs.link_costs import Lines, LinkCosts, bracket, stable_ceiling
 from kcn_pyomo.costs.named import Cost, link_costs
 from kcn_pyomo.engine.rows import Rows
-from kcn_pyomo.network.queues import SATURATED
+from kcn_pyomo.network.queues import SATURATED, poisson_pmf
 from kcn_pyomo.network.series import Series
 from kcn_pyomo.network.tables import Tables
 
@@ -132,6 +133,18 @@ class _Times(LinkCosts):
     def tangents(self, load: Floats, links: Ints | None = None) -> Lines:
         value, slope = self.taylor(load, 1, links)
         return Lines(value * (1 - 1e-13) - slope * load, slope)  # lowered by its rounding error
+
+
+def time_in_pyomo(queues: CandidateQueues, queue: int, scaled_load: Any) -> Any:
+    """`time` as an expression. It stays finite at a load of 1, as a big-M needs."""
+    kind, load = queues.costs.queues, float(queues.max_load[queue]) * scaled_load
+    k, spare, waiting = int(kind.channels[queue]), 1 + 1e-15 - load, load
+    if k > 1:  # Erlang C
+        chances = poisson_pmf(np.arange(k + 1), np.array(float(k))).tolist()
+        *fewer, busy = (chance * load**n for n, chance in enumerate(chances))
+        waiting = busy / (busy + spare * sum(fewer))
+    wait = waiting / spare * (0.5 if kind.deterministic[queue] else 1.0)
+    return (k + wait) / float(kind.throughput[queue])
 
 
 def spread_tangents(queues: CandidateQueues, tolerance: float) -> tuple[Ints, Floats, float]:

@@ -1,9 +1,11 @@
 import copy
 import dataclasses
 import inspect
+import io
 import math
 import pickle
 import random
+import re
 
 import networkx as nx
 import pyomo.environ as pyo
@@ -306,3 +308,37 @@ def test_a_link_at_a_rate_of_almost_zero(rate):
     )
     model.bare = kcn.LoadBlock(instance=full)
     assert pyo.value(model.bare.link_load("v", "u")) == pytest.approx(0.5 / rate)
+
+
+def test_pprint_names_nodes_and_items():
+    model, text = path_model(service_rates={("z", "w"): [1, 2]}), io.StringIO()
+    model.pprint(text)
+    assert model.find_component(model.cache.stores("u", "1").name) is model.cache.caches.x["u", "1"]
+    for name in ("caches.x[u,'1']", "caches.used[w]", "chosen[z,w,2]", "excess[v,u]", "z[u,'1',"):
+        assert name in text.getvalue()
+    assert not re.search(r"\[\d+\]", text.getvalue())
+
+
+def test_labels_that_differ_only_in_signs_have_distinct_symbols(tmp_path):
+    items = ["a-b", "a_b", "東", "京", 1, "1", (1,)]
+    instance = kcn.Instance.from_graph(
+        nx.path_graph(["u v", "u.v", "s"]),
+        servers=dict.fromkeys(items, "s"),
+        requests=[(item, "u v", 0.1) for item in items],
+        capacity=1,
+        service_rate=1,
+    )
+    model = cases.cost_model(instance)
+    model.write(str(tmp_path / "model.lp"), io_options={"symbolic_solver_labels": True})
+    assert len(model.cache.caches.x) == 14
+
+
+def test_a_plain_solve_of_a_limit_on_delay_is_right_or_refused():
+    model = cases.model_of(cases.line(0.5, 0.2))
+    model.goal = pyo.Objective(expr=model.cache.source_delay("u"))
+    with pytest.raises(Exception, match="degree"):
+        pyo.SolverFactory("highs").solve(model)
+    pyo.SolverFactory("scip_direct").solve(model)
+    assert pyo.value(model.goal) == pytest.approx(0.5 / 0.7, rel=1e-5)
+    with pytest.raises(kcn.InputError, match="'v' asks for nothing"):
+        model.cache.source_delay("v")
