@@ -196,7 +196,7 @@ class CostRows:
     chosen: Ints
     plain_points: tuple[Ints, Floats]
 
-    def tangents(self, queue: Ints, load: Floats) -> Rows:
+    def tangents(self, queue: Ints, load: Floats, steepest: float = STEEPEST) -> Rows:
         """excess >= (a - C(0)) * chosen + s * load, for the line a + s * load at each load."""
         queues, each = self.queues, np.arange(len(queue))
         lines, unit = queues.costs.tangents(load, queue), queues.unit[queue]
@@ -209,7 +209,7 @@ class CostRows:
             (each, self.chosen[queue], -intercept),
             lower=intercept * ~queues.optional[queue],
         )
-        return rows.take((slope > 0) & (slope <= STEEPEST))
+        return rows.take((slope > 0) & (slope <= steepest))
 
     def plain_tangents(self) -> Rows:
         return self.tangents(*self.plain_points)

@@ -147,7 +147,7 @@ class BranchAndCut:
         milp.watcher = lambda bound: incumbent.report("branch and cut", self._whole_bound(bound))
         incumbent.report("branch and cut")
         start = partial(incumbent.within, program)
-        for outcome, _, _ in milp.integral(self._budget, incumbent.target_gap / 2, start):
+        for outcome, true, _ in milp.integral(self._budget, incumbent.target_gap / 2, start):
             if outcome.status == "unbounded":
                 return self._branch_if_unbounded(program)
             verdict = None if outcome.values is None else incumbent.offer(outcome.values)
@@ -155,7 +155,7 @@ class BranchAndCut:
                 incumbent.check_bound(outcome.bound, program)
                 self._raise_bound(node, min(outcome.bound, ceiling))
             incumbent.report("branch and cut")
-            if self._done(node) or outcome.values is None or verdict is None:
+            if self._done(node) or outcome.values is None or verdict is None or true is None:
                 break
             point = program.rounded(outcome.values)
             milp.cut_if_overfull(point, verdict.broken)
@@ -166,13 +166,25 @@ class BranchAndCut:
             if milp.solver != "highs" and verdict.objective == math.inf:
                 milp.solver = "highs"  # GLPK, for one, passes over rows that it breaks by 1e-4
                 milp.restart()
-            elif verdict.hopeless and (cut := _no_good(program, point)) is not None:
+            elif verdict.hopeless and (cut := self._no_good(program, point)) is not None:
                 program.add(cut)
             elif branch := _last_resort(milp, point, verdict):
                 return branch
-            else:
-                self._overstated |= any((point > verdict.point * 1.0001 + 1e-4)[model.excess])
+            elif (point > true * 1.0001 + 1e-4)[model.excess].any():
+                met, broken = (np.maximum(milp.user_rows.violation(at), 0) for at in (point, true))
+                self._overstated |= any(model.helped_by_more(model.excess) & (broken > 10 * met))
         return None
+
+    def _no_good(self, program: Program, point: Floats) -> Rows | None:
+        """A row that rules out these values of the blocks' binaries if they alone are hopeless, or
+        else of all the integers if those are binaries."""
+        columns = program.integer & self._model.inputs(point)
+        _, alone = self._incumbent.with_integers_of(point, self._budget, columns)
+        if alone.outcome.status != "infeasible":
+            columns = program.integer
+        at = np.flatnonzero(columns & program.free)
+        entries = np.zeros(1, dtype=np.int64), at, 1 - 2 * point[at]
+        return Rows.of(1, entries, lower=1 - point[at].sum()) if program.binary[at].all() else None
 
     def _branch_if_unbounded(self, program: Program) -> Branch:
         """A row that was left out may be what bounds the model."""
@@ -204,15 +216,6 @@ def _broken_big_m(program: Program, point: Floats, least_ratio: float) -> Branch
     if ratios.max(initial=0.0) <= least_ratio:
         return None
     return int(column[ratios.argmax()]), float(point[column[ratios.argmax()]])
-
-
-def _no_good(program: Program, point: Floats) -> Rows | None:
-    """A row that rules out these values of the integers and no others, if all are binaries."""
-    columns = np.flatnonzero(program.integer & program.free)
-    if not program.binary[columns].all():
-        return None
-    entries = np.zeros(1, dtype=np.int64), columns, 1 - 2 * point[columns]
-    return Rows.of(1, entries, lower=1 - float(point[columns].sum()))
 
 
 def _last_resort(milp: OuterApproximation, point: Floats, verdict: Verdict) -> Branch | None:

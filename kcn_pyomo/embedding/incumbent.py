@@ -17,6 +17,7 @@ from kcn_pyomo.errors import SolverError
 from kcn_pyomo.evaluation.results import SMALLEST_GAP, relative_gap
 from kcn_pyomo.milp.model import CompiledModel
 from kcn_pyomo.milp.outer_approximation import OuterApproximation, Round, Scale
+from kcn_pyomo.network.queues import SATURATED
 from kcn_pyomo.settings import SETTINGS
 
 FEASIBILITY_TOLERANCE = 1e-6  # of a constraint's terms, but for integers' and the largest
@@ -96,17 +97,19 @@ class Incumbent(Bounds[Floats | None]):
         if self.within(program) is not None:
             self._refuse_if_disproved(bound, self.cost)
 
-    def with_integers_of(self, point: Floats, budget: Budget) -> tuple[OuterApproximation, Round]:
+    def with_integers_of(
+        self, point: Floats, budget: Budget, among: Mask | bool = True
+    ) -> tuple[OuterApproximation, Round]:
         """The LP with these integers fixed, and its last round."""
         model = self.model
-        lower, upper = _fixing(model, model.integer & (np.abs(point) < WIDE_INTEGER), point)
+        lower, upper = _fixing(model, model.integer & among & (abs(point) < WIDE_INTEGER), point)
         for group in model.groups:
             for flows in group.flows if group.is_on(point) else ():
                 upper[flows.closed_options(upper == 0)] = 0.0
         for costs in model.costs:
             source = costs.source
             if source is None or source.has_choice or not model.integer[source.rows.x].all():
-                saturable = costs.rows.load[costs.queues.max_load == 1]
+                saturable = costs.rows.load[costs.queues.max_load >= SATURATED]
                 upper[saturable] = np.minimum(upper[saturable], 1 - _STABILITY_MARGIN)
         lp = OuterApproximation(model, lower, upper, Scale.fixed(self.scale.magnitude))
         lp.options = _PRECISE
@@ -128,7 +131,7 @@ class Incumbent(Bounds[Floats | None]):
         model = self.model
         point = np.clip(np.where(model.integer, np.round(values), values), model.lower, model.upper)
         point += 0.0  # no negative zeros
-        stable, hopeless, inputs = model.separate(point), False, _inputs_of_blocks(model, point)
+        stable, hopeless, inputs = model.separate(point), False, model.inputs(point)
         if (inputs & ~model.integer & ~model.derived & (model.lower < model.upper)).any() or any(
             flows.has_choice for flows in model.flows
         ):
@@ -154,21 +157,6 @@ def _open_used_sites(model: CompiledModel, point: Floats) -> None:
         switch = rows.is_open[rows.node]
         point[rows.is_open[rows.is_open >= 0]] = 0.0
         np.maximum.at(point, switch[switch >= 0], point[rows.x[switch >= 0]])
-
-
-def _inputs_of_blocks(model: CompiledModel, point: Floats) -> Mask:
-    """The columns of the blocks that are on, and those that their loads depend on."""
-    parts = []
-    for group in model.groups:
-        if group.is_on(point):
-            parts += [
-                np.append(rows.x, rows.is_open[rows.is_open >= 0])
-                for _, rows in group.placements
-                if (rows.is_open >= 0).any()
-            ]
-            parts += [np.append(flows.derived, flows.rows.x) for flows in group.flows]
-            parts += [np.append(c.derived, c.link_loads.entries[1]) for c in group.costs]
-    return model.mask(parts)
 
 
 def _completions(
@@ -218,7 +206,7 @@ def _check(model: CompiledModel, point: Floats) -> Verdict:
     allowed[to_the_byte] = np.minimum(allowed[to_the_byte], 0.5)
     violation = rows.violation(point)
     broken = violation > allowed
-    slack = FEASIBILITY_TOLERANCE * np.abs(point) * model.derived
+    slack = (FEASIBILITY_TOLERANCE * np.abs(point) + _LARGEST_TERM_TOLERANCE) * model.derived
     in_bounds = ((point >= model.lower - slack) & (point <= model.upper + slack)).all()
     objective = float(weights @ point) + offset if in_bounds and not broken.any() else np.inf
     return Verdict(point, objective, broken, strained=bool((violation > noise).any()))

@@ -32,6 +32,7 @@ _STOPPED = (
 _UNBOUNDED = (_Status.kUnbounded, _Status.kUnboundedOrInfeasible)
 _DUAL_SIMPLEX, _PRIMAL_SIMPLEX = 1, 4
 _NO_LIMIT = highspy.kHighsIInf
+_LARGEST = 1e13  # HiGHS refuses a coefficient of 1e15, as a link of almost no speed would have
 _GRACE = 0.5  # seconds for which a MILP that was told to stop is waited for
 
 
@@ -180,8 +181,9 @@ class RestrictedMaster(Highs):
         self.add_rows(np.zeros(len(new)), np.ones(len(new)), sparse.csr_array((len(new), columns)))
         cells = self._row_of[group] - height, np.arange(count)
         sums = sparse.csc_array((np.ones(count), cells), (rows + len(new) - height, count))
-        zeros = np.zeros(count)
-        self.add_columns(zeros, zeros, np.ones(count), sparse.vstack((matrix, sums)))
+        zeros, matrix = np.zeros(count), sparse.vstack((matrix, sums), format="csc")
+        matrix.data = matrix.data.clip(-_LARGEST, _LARGEST)
+        self.add_columns(zeros, zeros, np.ones(count), matrix)
 
 
 class _Search(LingeringThread):

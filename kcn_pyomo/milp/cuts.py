@@ -27,7 +27,8 @@ _NO_TRAFFIC = 1e-12  # of its largest coefficient: rounding in a load that a sol
 class Cuts:
     """`rows_drawn` holds every row drawn so far. Each is valid at all true costs.
 
-    `excess_unit` is the unit in which a solver should see each excess. It grows with the tangents.
+    `excess_unit` is the unit in which a solver should see each excess. It grows with the tangents,
+    and hides small costs. So those over `steepest` are `refused` until nothing else helps.
     """
 
     def __init__(self, block: LinkCostBlockData, columns: Columns, source: Flows | None) -> None:
@@ -40,6 +41,7 @@ class Cuts:
         self.derived = np.append(self.rows.excess, self.rows.load)
         self.rows_drawn: list[Rows] = []
         self.excess_unit = np.ones(len(self.queues))
+        self.steepest, self.refused = STEEPEST, False
         self._drawn: set[tuple[int, float]] = set()
         self._placements_cut: set[tuple[int, bytes]] = set()
         self._steepest_at = np.zeros(len(self.queues))
@@ -51,8 +53,9 @@ class Cuts:
         """
         slope = self.queues.costs.tangents(load, queue).slope
         scaled = slope * self.queues.max_load[queue] / self.queues.unit[queue]
-        steepest = STEEPEST if steep else _STEEPEST_SAFE * self.excess_unit[queue]
+        steepest = self.steepest if steep else _STEEPEST_SAFE * self.excess_unit[queue]
         new = (scaled > 0) & (scaled <= steepest)
+        self.refused |= steep and bool((scaled > steepest).any())
         unit = np.exp2(np.ceil(np.log2(scaled[new] / _STEEPEST_SAFE)))
         np.maximum.at(self.excess_unit, queue[new], unit)
         np.maximum.at(self._steepest_at, queue[new], load[new])
@@ -61,7 +64,7 @@ class Cuts:
             new[at] = tangent not in self._drawn
             self._drawn.add(tangent)
         if new.any():
-            self.rows_drawn.append(self.rows.tangents(queue[new], load[new]))
+            self.rows_drawn.append(self.rows.tangents(queue[new], load[new], np.inf))
         return queue[new]
 
     def draw_spread(self, error: float | None = None) -> None:
@@ -100,12 +103,16 @@ class Cuts:
         decided = source is not None and not source.has_choice
         if decided:
             short[self.draw(np.flatnonzero(short & stable), load[short & stable], steep=True)] = 0
-        for queue in np.flatnonzero(short & (decided | ~queues.built)).tolist() if source else ():
-            crossing = source.crossing(queues.link[queue], point)  # type: ignore[union-attr]
-            # A link that is not built carries no request at all, however faint.
-            alone = len(crossing) and not queues.built[queue]
-            for terms in crossing[:, None] if alone else [crossing]:
-                self._cut_placement(queue, terms, excess[queue] if stable[queue] else np.inf)
+        for queue in np.flatnonzero(short).tolist() if source else ():
+            assert source is not None
+            crossing = source.crossing(queues.link[queue], point)
+            if queues.min_load[queue] >= SATURATED or not len(crossing):
+                crossing = crossing[:0]
+            elif not queues.built[queue]:  # it carries no request at all, however faint
+                crossing = crossing[[point[crossing].argmax()]]
+            elif not decided:
+                continue
+            self._cut_placement(queue, crossing, excess[queue] if stable[queue] else np.inf)
         self.draw(np.flatnonzero(short), np.minimum(near, 1 - headroom)[short], steep=not decided)
         point[rows.excess] = excess
         point[rows.load] = share * load / np.where(queues.max_load > 0, queues.max_load, np.inf)

@@ -19,6 +19,7 @@ from kcn_pyomo.milp.flows import Flows, SharedTerms
 from kcn_pyomo.milp.survey import Survey, defining_constraints
 
 _HIGHEST_EXCESS = 1e3  # a finite bound above this only upsets the simplex method
+_STEEPEST = 1e17  # of any tangent: about that at a load of 1 - 1e-7
 
 
 @dataclass(eq=False)
@@ -106,6 +107,18 @@ class CompiledModel:
             mask[columns] = True
         return mask
 
+    def inputs(self, point: Floats) -> Mask:
+        """The columns of the blocks that are on, and those that their loads depend on."""
+        parts = []
+        for group in (group for group in self.groups if group.is_on(point)):
+            opened = (rows for _, rows in group.placements if (rows.is_open >= 0).any())
+            parts += [np.append(rows.x, rows.is_open[rows.is_open >= 0]) for rows in opened]
+            parts += [np.append(flows.derived, flows.rows.x) for flows in group.flows]
+            for costs in group.costs:
+                chosen = costs.rows.chosen[costs.queues.optional]
+                parts += [costs.derived, costs.link_loads.entries[1], chosen]
+        return self.mask([*parts, *(group.indicators for group in self.groups)])
+
     def own_rows(self, group: Group, *, capping: bool) -> Rows:
         """A group's rows but for the tangents and `open_rows`. The first are those of its flows."""
         rows = [*(flows.own_rows for flows in group.flows), self._written[self.groups.index(group)]]
@@ -161,6 +174,13 @@ class CompiledModel:
             decided &= costs.source is not None and whole[costs.source.rows.x].all()
             stable &= costs.separate(point, whole=bool(decided), error=error)
         return stable
+
+    def steepen(self) -> bool:
+        """Allow steeper tangents where one was refused, and say whether there was such a place."""
+        wanting = [costs for costs in self.costs if costs.refused and costs.steepest < _STEEPEST]
+        for costs in wanting:
+            costs.steepest, costs.refused = costs.steepest * _HIGHEST_EXCESS, False
+        return bool(wanting)
 
     def load(self, point: Floats) -> None:
         """Write a solution into the model's variables, and those that Pyomo has not made yet."""

@@ -144,7 +144,10 @@ class OuterApproximation:
                 outcome = session.solve(budget, gap=self._gap, magnitude=size, start=first)
             if outcome.values is not None and self._correct_units(outcome.values):
                 outcome = replace(outcome, bound=-math.inf)
-            yield self._separated(outcome, budget, 0.0, whole=True)
+            found = self._separated(outcome, budget, 0.0, whole=True)
+            if self.stalled and self.model.steepen():
+                found = self._separated(outcome, budget, 0.0, whole=True)
+            yield found
             if outcome.status != "optimal" or self.stalled:
                 return
             if not self.changed():

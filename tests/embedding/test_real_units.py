@@ -4,6 +4,7 @@ import dataclasses
 import math
 from itertools import product
 
+import networkx as nx
 import pyomo.environ as pyo
 import pytest
 from hypothesis import given, settings
@@ -167,3 +168,31 @@ def test_an_uncacheable_item_is_never_stored():
     model.goal = pyo.Objective(expr=model.cache.cost - model.cache.stores("u", "0"))
     assert solved(model, 2.0)
     assert model.cache.placement() == {"u": ["1"]}
+
+
+def two_ways(headroom, **options):
+    """One request, which loads both of its ways to 1 - `headroom` when it is split evenly."""
+    return kcn.Instance.from_graph(
+        nx.cycle_graph(["home", "left", "origin", "right"]),
+        servers={"a": "origin"},
+        requests=[("a", "home", 2 * (1 - headroom))],
+        service_rate=1,
+        **options,
+    ).with_alternatives(paths=2)
+
+
+@pytest.mark.parametrize("headroom", [1e-5, 1e-6])
+def test_split_traffic_near_saturation_closes(headroom):
+    instance, best = two_ways(headroom), 4 * (1 - headroom) / headroom
+    result, solution = kcn.solve_model(cases.cost_model(instance)), kcn.solve(instance, "exact")
+    assert result.status == solution.status == "optimal"
+    assert (result.objective, solution.cost) == pytest.approx((best, best), rel=1e-4)
+    assert max(result.bound, solution.lower_bound) <= best * (1 + 1e-9)
+
+
+@pytest.mark.parametrize("headroom", [0, 1e-15])
+def test_split_traffic_at_saturation_is_infeasible_whatever_the_hosts_integers(headroom):
+    model = cases.model_of(two_ways(headroom))
+    model.count = pyo.Var(range(3), domain=pyo.Integers, bounds=(0, 1000))
+    model.goal = pyo.Objective(expr=model.cache.cost + sum(model.count.values()))
+    assert kcn.solve_model(model, work_limit=5).status == "infeasible"
