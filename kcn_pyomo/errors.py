@@ -81,7 +81,7 @@ def check_count(what: str, value: object, least: int = 0, most: int = 10**18) ->
 def check_number(what: str, value: object, *, zero: bool = False, below: float = math.inf) -> None:
     """Refuse anything but a finite number above 0 (or at 0, if `zero`) and under `below`."""
     if isinstance(value, (float, int, Real)) and not isinstance(value, bool):  # Real alone is slow
-        number = float(value) if abs(value) < 10**308 else math.inf  # a larger int has no float
+        number = math.inf if isinstance(value, int) and abs(value) > 1e308 else float(value)
         if (number > 0 or (zero and number == 0)) and number < below:
             return
     lower = "0 or more" if zero else "above 0"

@@ -72,7 +72,8 @@ def main(arguments: list[str] | None = None) -> None:
         warnings.simplefilter("default", InputWarning)
         warnings.showwarning = lambda message, *_, **__: say(f"Note: {message}")
         try:
-            app(arguments, prog_name="kcn")
+            # We expand patterns such as '{site}.log*' ourselves. On Windows, Click would first.
+            app(arguments, prog_name="kcn", windows_expand_args=False)
         except (InputError, SolverError) as error:
             say(f"Error: {error}")
             sys.exit(2 if isinstance(error, InputError) else 1)
