@@ -40,6 +40,130 @@ class Settings:
     scaled_steps_from: int = 20_000  # terms; scaling by the multipliers pays only in long runs
     least_step_scale: float = 0.07  # of a term's weight; less is quicker for popular items only
     route_pace: float = 0.6  # shares moved for a unit of relative price; at 2, routes oscillate
+    price_pace: float = 0.3  # the share of the way to its load that a link's tangent first moves
+    steps_to_half_pace: int = 100
+    steps_per_rescaling: int = 5
+    knapsack_pace: float = (
+        0.1  # of the multipliers, among whole knapsacks; x moves that much faster
+    )
+    steps_per_bound: tuple[int, int] = (10, 50)  # on fractions and on knapsacks; fewer stop sooner
+    comfortable_load: float = 0.95  # where overloaded links are first priced; higher is too steep
+    price_steps: int = 300  # for the value of storage: prices settle later than the bound does
+
+    # The working set. It keeps a pair that is worth a share of the price of its room: a lower share
+    # takes longer for each step, and a higher one more changes of the set.
+    working_set_from: int = 50_000  # terms; below this, a step on all takes a millisecond or two
+    first_working_share: float = 0.7
+    working_share: tuple[float, float] = (0.8, 0.5)  # on fractions, and on knapsacks
+    held_back: float = 0.05  # the share of the gap that pairs outside must cost, to come back
+    worth_shrinking: float = 0.7  # the set is made anew if it would have under this share
+    worth_pricing: float = 0.25  # the share of the gap that a rounding may leave, to be evaluated
+
+    # The penalty
+    penalties: tuple[float, float] = (0.005, 4.0)  # first and last, in prices of a pair's room
+    penalty_fixings: int = 8  # times that decided pairs are dropped; each takes a few steps' time
+    decided: float = 0.03  # the share by which a whole pair's worth must differ from that price
+
+    # Filling, greedy and local search
+    filling_waves: int = 4  # each takes a pass; nodes of one wave may pick the same items
+    reroutings: int = 4  # while the last room is filled; each takes an LP
+    smallest_pool: int = 1024  # of greedy's candidates; more take fewer passes, and longer ones
+    pools_per_pass: int = 200
+    pools_per_shortlist: int = 8
+    local_search_terms: int = 300_000  # beyond this it keeps to the pairs that PDHG has
+    sweeps: int = 20
+    sweep_gain: float = 0.05  # a sweep that saves under this share of the aim is the last,
+    sweep_gap: float = 0.1  # or of this share of the gap, if that is more
+    loyalties: tuple[float, ...] = (0.0, 0.02, 0.1)  # added to held items' values, try by try
+
+    # Routing a placement
+    routed_exactly: int = 20_000  # options; for more, a routing well within the gap will do:
+    routing_gap: float = 0.02  # within this share of it
+    routing_rounds: int = 200
+    averaging_rounds: int = 10  # cheap guesses at the prices, which save the LP most of its columns
+    routing_grace: float = 1.0  # seconds past the limit; without routes a placement is worth little
+
+    # Dantzig-Wolfe
+    master_rows: int = 1500  # links and nodes; the LP is dense in them, and beyond this too slow
+    chords: int = 10  # on either side of a link's expected load; more are truer, and slower
+    finest_item_gap: float = 1e-5  # chords and tolerances are no finer than for this gap
+    master_rounds: int = 6  # on one LP; the next is made around its mix, without stale columns
+    master_pace: float = 0.8  # of the way from the best prices to the LP's; all the way oscillates
+    master_trust: float = 0.5  # the share by which an LP may change a price of room
+    root_paces: tuple[float, float, int] = (0.4, 1, 7)  # the same at the root, whose LP knows
+    root_trust: tuple[float, float, int] = (0.05, 0.5, 7)  # little: first, last, and how many
+    pricing_slack: float = 0.125  # of the gap, that the items' bounds may be off by
+    master_gap: float = 0.2  # of the gap, at which column generation ends
+    masters_if_whole: int = 3  # a whole mix ends a dive or a branch, so it had better be settled
+    columns_per_row: int = 3  # kept from one LP to the next
+    dive_rounds: int = 4
+    dive_share: float = 0.06  # of the fractions, fixed at once; more is quicker, and dearer
+    location_steps: int = 8  # subgradient steps between two fixings
+    location_slowing: float = 0.8  # of the pace, after a step that did not lower the bound
+    momentum: float = 0.5
+    rounds_before_splits: int = 2
+    location_rounds: int = 40
+    most_savings: int = 1_000_000  # problems with more are not split further, to save memory
+
+    # Branch and bound
+    branch_steps: int = 100  # of PDHG; more give tighter branches, and fewer of them
+    branch_age: int = 200  # steps; links' prices slow down with age, and a branch has far to go
+    splits_per_dive: int = 6
+    dive_steps: int = 300
+    tree_terms: int = 10_000_000  # over the open branches, for about a gigabyte
+
+    # Stability: PDHG on a power of the loads. Each run doubles the power, and the steps.
+    peak_power: int = 8  # a higher one is nearer to the peak, and needs more steps
+    peak_steps: int = 100
+    peak_runs: int = 7
+
+    # The schedule
+    growth: float = 0.5  # a run's work over its stage's so far; more decides less, and overshoots
+    hope: float = 0.3  # more tries new stages sooner
+    least_share: float = 0.003  # what a stage that finds nothing is counted as finding
+    memory: float = 0.25  # the weight of a stage's earlier runs, beside its last
+    fair_trial: int = 3  # runs, before a stage can be left
+    patience: float = 0.01  # the share of the gap under which `relax` leaves a stage
+    bound_patience: float = 0.05  # the same, for the bound on a heuristic
+    bound_gap: tuple[float, float] = (
+        0.01,
+        1e-3,
+    )  # its aim: this share of the gap, or when large this
+    pdhg_steps: int = 20  # in the shortest run
+    settled: float = 4.0  # PDHG slows down once it has under 1 / this of the gap to gain
+    settling_steps: int = 60  # before which the penalty and knapsacks are not worth a try
+    knapsacks_from: float = 0.03  # the share of the gap that they must close at once, to take over
+    knapsack_steps: int = 200
+    steps_before_items: int = 130  # worth of work that Dantzig-Wolfe is taken for; it needs prices
+    penalty_steps: int = 50
+    nearly_closed: float = 5.0  # aims from the bound; from there a short penalty often closes it
+    penalty_growth: float = 3.0  # of its steps; a slower penalty finds what a quicker one did not
+    first_splits: int = 3
+    lp_terms: int = 20_000  # beyond this, PDHG and sorting beat an LP in HiGHS
+    worth_rebuilding: float = 0.6  # the MILP is built anew if fixing leaves under this share
+    least_milp_run: float = 4.0
+    milp_growth: float = 2.0
+    trifle: float = 0.15  # work; greedy runs first if it takes less
+    greedy_gap: float = 1e-3  # and else last, if it could still gain this much
+
+    # What operations take. An element is a term, unless another is named.
+    compiling: Rate = Rate(2e-3, 1.5e-7)
+    evaluating: Rate = Rate(3e-4, 3e-7)  # per request
+    restricting: Rate = Rate(2e-3, 5e-8)
+    bounding: Rate = Rate(2e-4, 4e-8)  # and any other few passes over the terms
+    stepping: tuple[Rate, Rate] = Rate(1.5e-4, 2.2e-8), Rate(2e-4, 4e-8)  # fixed paths, or routes
+    packing: Rate = Rate(5e-3, 2e-6)  # per pair
+    sweeping: Rate = Rate(1e-3, 1e-7)
+    swapping: Rate = Rate(1.5e-4, 5e-8)  # per load that a node's pairs can remove
+    repacking: Rate = Rate(1.5e-3, 1e-7)  # likewise
+    routing: Rate = Rate(2e-3, 3e-8)
+    routing_round: Rate = Rate(2e-3, 1e-7)
+    pricing: Rate = Rate(2e-3, 1.5e-8)
+    locating: Rate = Rate(1e-3, 1e-7)  # per saving
+    # Estimates, by which a stage is first scheduled
+    greedy: Rate = Rate(3e-3, 5e-7)
+    milp: Rate = Rate(0.025, 5e-6)
+    loose_milp: Rate = Rate(0.025, 4e-7)  # per term squared: with sizes or routes its LP is weak
 
     # HiGHS. Its work is per row, column and nonzero of the model.
     highs_run: Rate = Rate(2e-4, 2e-7)  # to pass changes on, factorise and read the solution

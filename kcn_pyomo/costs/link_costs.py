@@ -81,3 +81,25 @@ def bracket(holds: Callable[[Floats], Mask], top: Floats) -> tuple[Floats, Float
         below = holds(middle)
         low, high = np.where(below, middle, low), np.where(below, high, middle)
     return low, high
+
+
+def chords(
+    costs: LinkCosts, load: Floats, room: Floats, gap: float, count: int
+) -> tuple[Floats, Floats]:
+    """The widths and slopes of `count` chords from each load down to 0, and then as many up through
+    most of its `room`. The nearest are short enough to err by under the share `gap` of the cost."""
+    finest = min(gap, 1.0) ** 0.5 / 6  # a chord errs by the square of its length
+    up = np.geomspace(finest, 0.9, count)[:, None] * room
+    start = np.clip(
+        finest * np.minimum(1 - load, room + load) / np.maximum(load, 1e-300), 1e-16, 1.0
+    )
+    down = load * start ** np.linspace(1, 0, count)[:, None]
+    ends, links = np.stack((load - down, load + up)), np.tile(np.arange(len(load)), 2 * count)
+    value = costs.value(ends.ravel(), links).reshape(ends.shape)
+    width, rise = (
+        np.abs(np.diff(far, axis=1, prepend=np.broadcast_to(near, (2, 1, len(load))))).reshape(
+            2 * count, -1
+        )
+        for far, near in ((ends, load), (value, costs.value(load)))
+    )
+    return width, rise / np.where(width > 0, width, 1.0)

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 
 import kcn_pyomo as kcn
 from kcn_pyomo.algorithms.core.search import Search
-from kcn_pyomo.algorithms.core.tree import branch
+from kcn_pyomo.algorithms.core.tree import Tree
 from kcn_pyomo.algorithms.decomposition.dantzig_wolfe import DantzigWolfe, Pricing
 from kcn_pyomo.algorithms.decomposition.facility_location import Parts, locate
 from kcn_pyomo.algorithms.drivers import certify
@@ -101,7 +101,7 @@ def test_the_root_and_its_branches_bound_the_placements_that_they_keep(rng):
         node = node.branch(key, held=held)
     assert node.bound <= least_with(instance, cost, decided) * (1 + 1e-7)
     root.dive()
-    branch(search, root)
+    Tree(search, root).grow(math.inf)
     check(instance, cost, search.solution("auto", seeks_gap=True))
 
 
@@ -114,11 +114,10 @@ def abilene():
 
 def test_auto_closes_the_gap_that_the_relaxation_leaves_with_no_milp(abilene, monkeypatch):
     instance, best = abilene
-    monkeypatch.setattr(certify, "MOST_LP_TERMS", -1)
-    monkeypatch.setattr(certify, "_BRANCH_FROM", -1)
+    monkeypatch.setattr("kcn_pyomo.algorithms.drivers.stages.MOST_MILP_TERMS", -1)
     stages = set()
     solution = kcn.solve(instance, kcn.Auto(gap=1e-4), progress=stages.add)
-    assert any(stage.startswith("placing item by item") for stage in stages)
+    assert any(stage.startswith("Dantzig-Wolfe") for stage in stages)
     assert solution.status == "optimal"
     assert solution.lower_bound <= best.cost <= solution.cost * (1 + 1e-6)
     assert kcn.solve(instance, kcn.Relax()).lower_bound < 0.999 * best.cost

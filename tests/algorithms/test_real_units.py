@@ -11,8 +11,8 @@ import kcn_pyomo as kcn
 from kcn_pyomo import arrays
 from kcn_pyomo.algorithms.core.methods import as_method
 from kcn_pyomo.algorithms.core.search import Search
-from kcn_pyomo.algorithms.core.tree import branch
-from kcn_pyomo.algorithms.drivers import certify
+from kcn_pyomo.algorithms.core.tree import Tree
+from kcn_pyomo.algorithms.drivers import certify, stages
 from kcn_pyomo.algorithms.drivers.solving import run
 from kcn_pyomo.algorithms.lagrangian.bound import lagrangian_bound
 from kcn_pyomo.algorithms.lagrangian.relaxation import Relaxation
@@ -59,13 +59,11 @@ def check(instance, cost, solution, gap=1e-4):
 
 @contextmanager
 def as_if_large():
-    """The working set, the pushes and shards of a few terms, with no MILP to make up for them."""
-    with pytest.MonkeyPatch.context() as patch, cases.tuned(scaled_steps_from=0, part_size=8):
-        patch.setattr(certify, "WORKING_SET_FROM", 0)
-        patch.setattr(certify, "MOST_LP_TERMS", -1)
-        patch.setattr(certify, "_BRANCH_FROM", -1)
-        patch.setattr(certify, "_PUSHES", (10, 20))
-        patch.setattr(certify, "_MOST_STEPS", 70)
+    """The working set, shards of a few terms and short runs, with no MILP to make up for them."""
+    short = {"penalty_steps": 5, "knapsack_steps": 20, "branch_steps": 10, "dive_steps": 10}
+    large = {"working_set_from": 0, "scaled_steps_from": 0, "part_size": 8, "lp_terms": -1}
+    with pytest.MonkeyPatch.context() as patch, cases.tuned(**large, **short):
+        patch.setattr(stages, "MOST_MILP_TERMS", -1)
         patch.setattr(arrays, "_cores", lambda: 1)
         yield
 
@@ -96,6 +94,17 @@ def test_the_bound_holds_however_early_a_method_stops(routes, large, rng):
 
 
 @pytest.mark.parametrize("routes", [False, True])
+@settings(max_examples=25)
+@given(cases.randoms)
+def test_the_tree_alone_settles_every_instance(routes, rng):
+    instance, cost = drawn(rng, routes)
+    with as_if_large():
+        solution = kcn.solve(instance, kcn.Auto(gap=1e-6), cost=cost)
+    best = check(instance, cost, solution, 1e-6)
+    assert solution.status == ("optimal" if best < math.inf else "infeasible")
+
+
+@pytest.mark.parametrize("routes", [False, True])
 @pytest.mark.parametrize("working_set", [False, True])
 @settings(max_examples=15)
 @given(cases.randoms)
@@ -117,10 +126,11 @@ def test_branching_closes_the_gap_that_half_a_large_item_leaves():
     search = Search(instance, "queue-size", 2e-3, Budget())
     with certify.relaxed(search) as relaxation:
         relaxation.advance(60)
-        relaxation.advance(150, whole_items=True)
-        relaxation.round(polish=True)
+        relaxation.use_knapsacks()
+        relaxation.advance(150)
+        relaxation.improve(relaxation.run)
         at_the_root = search.bound
-        branch(search, relaxation)
+        Tree(search, relaxation).grow(math.inf)
     best = kcn.solve(instance, kcn.Exact(gap=1e-6)).cost
     assert at_the_root < 0.99 * best < 0.998 * search.cost <= search.bound <= best
 

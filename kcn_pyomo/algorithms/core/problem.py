@@ -4,6 +4,7 @@ from functools import cached_property
 
 from kcn_pyomo.costs.meter import Meter
 from kcn_pyomo.costs.named import Cost, link_costs
+from kcn_pyomo.formulation.choices import Choices
 from kcn_pyomo.formulation.compiling import Loads, compile_choices, compile_forest
 from kcn_pyomo.formulation.coverage import Coverage
 from kcn_pyomo.formulation.forest import Forest
@@ -24,11 +25,16 @@ class Problem:
         return compile_forest(self.tables, self.meter).open_pairs(self.tables)
 
     @cached_property
+    def choices(self) -> Choices | None:
+        """The loads with a choice of route, if there is one."""
+        if not len(self.tables.alternatives):
+            return None
+        return compile_choices(self.tables, self.meter).open_pairs(self.tables)
+
+    @property
     def compiled(self) -> Loads:
         """The loads with every choice that there is. Bounds must come from these."""
-        if not len(self.tables.alternatives):
-            return self.forest
-        return compile_choices(self.tables, self.meter).open_pairs(self.tables)
+        return self.choices or self.forest
 
     @property
     def coverage(self) -> Coverage:

@@ -1,19 +1,17 @@
-"""Branch and bound on our own relaxations, for loads that are too many for HiGHS to branch on.
+"""Best-first branch and bound on (node, item) pairs, over any relaxation of our own.
 
-What the relaxation leaves open is mostly a few heavy pairs: half a copy of a large, popular item
+What a relaxation leaves open is mostly a few heavy pairs: half a copy of a large, popular item
 halves its load, which no placement can. Each branch has its own bound, and the least bounds all.
 """
 
 import heapq
+import math
 from itertools import count
 from typing import Protocol, Self
 
 from kcn_pyomo.algorithms.core.search import Search
 from kcn_pyomo.arrays import Floats, Ints
-
-_MOST_TERMS = 10_000_000  # over the open branches
-_SPLITS_PER_DIVE = 6
-_PATIENCE, _LEAST_PROGRESS = 40, 0.01  # so many splits must close this share of the gap
+from kcn_pyomo.settings import SETTINGS
 
 
 class Branch(Protocol):
@@ -25,8 +23,8 @@ class Branch(Protocol):
     def footprint(self) -> int:
         """The memory that it takes, in terms of the loads."""
 
-    def doubts(self) -> tuple[Ints, Floats]:
-        """The keys of pairs, and how much hangs on deciding each."""
+    def candidates(self) -> tuple[Ints, Floats]:
+        """The keys of the pairs to branch on, and a score for each. A leaf has none."""
 
     def branch(self, key: int, *, held: bool) -> Self:
         """A copy with this pair decided, and its own bound. It proves nothing to the search."""
@@ -35,22 +33,37 @@ class Branch(Protocol):
         """Offer the search a placement."""
 
 
-def branch(search: Search, root: Branch) -> None:
-    """Split the branch of the lowest bound, for as long as that pays."""
-    order = count()
-    branches, gaps = [(root.bound, next(order), root)], [search.gap]
-    while not search.over and len(branches) * branches[0][2].footprint < _MOST_TERMS:
-        parent = heapq.heappop(branches)[2]
-        keys, doubt = parent.doubts()
-        if doubt.max(initial=0.0) <= 0:
-            return parent.dive()
-        for held in True, False:
-            child = parent.branch(int(keys[doubt.argmax()]), held=held)
-            heapq.heappush(branches, (child.bound, next(order), child))
-        bound, _, lowest = branches[0]
-        search.prove(bound)
-        if len(gaps) % _SPLITS_PER_DIVE == 0 and not search.over:
-            lowest.dive()
-        gaps.append(search.gap)
-        if len(gaps) > _PATIENCE and not gaps[-1] < (1 - _LEAST_PROGRESS) * gaps[-_PATIENCE]:
-            return
+class Tree:
+    def __init__(self, search: Search, root: Branch) -> None:
+        self._search, self._order, self._splits = search, count(), 0
+        self._open = [(root.bound, next(self._order), root)]
+        self._least_left = math.inf  # the least bound of the branches that were not kept
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether no split could raise the bound, or lead to a better placement."""
+        return not self._open
+
+    @property
+    def can_grow(self) -> bool:
+        held = len(self._open) * self._open[0][2].footprint if self._open else math.inf
+        return held < SETTINGS.tree_terms
+
+    def grow(self, work: float) -> None:
+        """Split the branch of the lowest bound, again and again."""
+        search, until = self._search, self._search.budget.work + work
+        while self.can_grow and not search.over and search.budget.work < until:
+            bound, _, parent = heapq.heappop(self._open)
+            keys, score = parent.candidates()
+            if len(keys) and bound < search.cutoff:
+                for held in True, False:
+                    child = parent.branch(int(keys[score.argmax()]), held=held)
+                    heapq.heappush(self._open, (max(child.bound, bound), next(self._order), child))
+                self._splits += 1
+                if self._splits % SETTINGS.splits_per_dive == 0 and not search.over:
+                    self._open[0][2].dive()
+            else:
+                if bound < search.cutoff:
+                    parent.dive()
+                self._least_left = min(self._least_left, max(bound, parent.bound))
+            search.prove(min(self._least_left, self._open[0][0] if self._open else math.inf))

@@ -20,11 +20,12 @@ from kcn_pyomo.algorithms.lagrangian.bound import ROUNDING, lines_with_slope
 from kcn_pyomo.algorithms.lagrangian.pdhg import PDHG
 from kcn_pyomo.arrays import Floats, Ints, Mask, SparseMatrix, largest_in_group, numbered, sum_by
 from kcn_pyomo.budget import Budget
-from kcn_pyomo.costs.link_costs import LinkCosts
+from kcn_pyomo.costs.link_costs import LinkCosts, chords
 from kcn_pyomo.engine.highs import SCALED_OBJECTIVE, RestrictedMaster
 from kcn_pyomo.formulation.choices import Choices
 from kcn_pyomo.formulation.interface import Formulation
 from kcn_pyomo.knapsacks.fractional import Prices, best_per_node
+from kcn_pyomo.settings import SETTINGS
 
 
 class Plans(NamedTuple):
@@ -77,6 +78,7 @@ class Pricing:
         choices, (_, commodity, variable) = self.choices, self.choices.claims
         slope, rent = np.split(prices, [len(choices.base_load)])
         price = choices.term_weights(slope)
+        self._search.budget.spend(SETTINGS.pricing.of(choices.term_count))
         served = choices.server_price(price)
         none, every = np.empty(0, dtype=np.int64), np.arange(self.items)
         sites = self.item, np.arange(choices.size), rent @ self._shares
@@ -101,9 +103,6 @@ class Pricing:
         )
 
 
-_CHORDS = 10  # on either side of the expected load
-
-
 class Curves(NamedTuple):
     """What each row costs: `fixed` for all together, and then segments of rising slope."""
 
@@ -119,20 +118,15 @@ def curves(
     """Chords of the link costs, shortest at `point`. A node's limit is soft: what is left of it
     earns the lower of the `rents`, and going over it costs the higher."""
     links, (low, high) = len(point), rents
-    finest = min(gap, 1.0) ** 0.5 / 6  # a chord errs by the square of its length
-    steps = np.geomspace(finest, 0.9, _CHORDS)
-    reach = np.minimum(1 - point, compiled.peak_load)
-    grid = point + np.concatenate((-steps[::-1], [0], steps))[:, None] * reach
-    grid = np.maximum(np.vstack((np.zeros(links), grid)), 0.0)
-    value = np.array([costs.value(load) for load in grid])
-    piece, row = np.nonzero(np.diff(grid, axis=0) > 1e-6 * finest * reach)
-    width, rise = (np.diff(each, axis=0)[piece, row] for each in (grid, value))
+    room, count = np.minimum(1 - point, compiled.peak_load), SETTINGS.chords
+    width, slope = chords(costs, point, room, gap, count)
+    piece, row = np.nonzero(width > 1e-9 * room)
     limits = links + np.arange(len(low))
     return Curves(
-        float(value[0].sum() - low.sum()),
+        float(costs.idle().sum() - low.sum()),
         np.concatenate((row, limits, np.arange(links), limits)),
-        np.concatenate((width, np.ones(len(low)), np.full(links + len(low), np.inf))),
-        np.concatenate((rise / width, low, costs.tangents(grid[-1]).slope, high)),
+        np.concatenate((width[piece, row], np.ones(len(low)), np.full(links + len(low), np.inf))),
+        np.concatenate((slope[piece, row], low, costs.tangents(point + 0.9 * room).slope, high)),
     )
 
 
@@ -178,14 +172,6 @@ class Master:
         return np.append(stayed, moved), prices, self._costs.fixed + objective / self._scale
 
 
-FINEST_GAP = 1e-5  # the LP's chords and the items' tolerances are no finer than for this
-_ROUNDS, _DIVE_ROUNDS = 6, 4  # on one LP; the next is made around its mix, without stale plans
-_ROOT_PACES, _PACE = np.linspace(0.4, 1, 7), 0.8  # of the way from the best prices to the LP's
-_ROOT_TRUST, _TRUST = np.geomspace(0.05, 0.5, 7), 0.5  # the share by which an LP may change a rent
-_SLACK, _SETTLED = 0.125, 0.2  # shares of the gap: the items' tolerance, and that with the LP's
-_LPS_IF_WHOLE = 3  # a whole mix ends a dive, or the branching, so it had better be settled
-_PLANS_PER_ROW = 3
-_FIXED_SHARE = 0.06  # of the fractions, in each step of a dive
 _WHOLE = 1e-4
 
 
@@ -200,7 +186,7 @@ class DantzigWolfe:
         self._prices = self._pricing.vector(slope, rents)
         self._point = np.minimum(run.links.point, choices.peak_load)
         self._magnitude = search.costs.total(self._point) or 1.0
-        self._gap = max(search.target_gap, FINEST_GAP)
+        self._gap = max(search.target_gap, SETTINGS.finest_item_gap)
         self._ones, self._zeros = np.zeros((2, choices.size), dtype=bool)
         self._plans: Plans | None = None
         self._weight, self._x = np.empty(0), np.zeros(choices.size)
@@ -208,8 +194,10 @@ class DantzigWolfe:
 
     def settle(self) -> None:
         """Bound all placements. The LP knows few plans at first, and is trusted little."""
-        for pace, trust in zip(_ROOT_PACES, _ROOT_TRUST, strict=True):
-            settled = self._search.over or self._generate(_ROUNDS, pace, trust)
+        for pace, trust in zip(
+            np.linspace(*SETTINGS.root_paces), np.geomspace(*SETTINGS.root_trust), strict=True
+        ):
+            settled = self._search.over or self._generate(SETTINGS.master_rounds, pace, trust)
             self._search.prove(self.bound)
             if settled:
                 return
@@ -218,14 +206,14 @@ class DantzigWolfe:
     def footprint(self) -> int:
         return (self._choices.size + (self._plans.use.nnz if self._plans else 0)) // 4
 
-    def doubts(self) -> tuple[Ints, Floats]:
+    def candidates(self) -> tuple[Ints, Floats]:
         split = self._fractions()
         x, stake = self._x[split], self._pricing.stake[self._pricing.item[split]]
         return self._choices.keys[split], np.minimum(x, 1 - x) * stake
 
     def branch(self, key: int, *, held: bool) -> DantzigWolfe:
         child = copy.copy(self)
-        child._decide(np.flatnonzero(self._choices.keys == key), held, _ROUNDS)  # noqa: SLF001
+        child._decide(np.flatnonzero(self._choices.keys == key), held, SETTINGS.master_rounds)  # noqa: SLF001
         return child
 
     def dive(self) -> None:
@@ -236,7 +224,9 @@ class DantzigWolfe:
         search, choices = self._search, self._choices
         while len(split := self._fractions()) and not search.budget.spent:
             split = split[np.argsort(-self._x[split], kind="stable")]
-            self._decide(split[: math.ceil(_FIXED_SHARE * len(split))], True, _DIVE_ROUNDS)
+            self._decide(
+                split[: math.ceil(SETTINGS.dive_share * len(split))], True, SETTINGS.dive_rounds
+            )
             if self.bound > search.cost:
                 return
         # The LP's limits are soft. A cache that is over drops the item with the least at stake.
@@ -256,8 +246,10 @@ class DantzigWolfe:
             zeros |= ~ones & ~choices.fit_in(*choices.left(ones))
         else:
             zeros[variables] = True
-        for _ in range(_LPS_IF_WHOLE):
-            if self._generate(rounds, _PACE, _TRUST) or len(self._fractions()):
+        for _ in range(SETTINGS.masters_if_whole):
+            if self._generate(rounds, SETTINGS.master_pace, SETTINGS.master_trust) or len(
+                self._fractions()
+            ):
                 return
 
     def _generate(self, rounds: int, pace: float, trust: float) -> bool:
@@ -266,12 +258,12 @@ class DantzigWolfe:
         best, plans = self._priced(self._prices)
         master = self._master(plans, trust)
         for rounds_left in range(rounds, -1, -1):
-            search.report("placing item by item")
+            search.report()
             if (found := master.solve(search.budget)) is None:
                 return True
             self._plans, (self._weight, proposed, cost) = master.plans, found
             self._x = self._plans.held @ self._weight
-            settled = cost - self.bound <= _SETTLED * self._gap * self._magnitude
+            settled = cost - self.bound <= SETTINGS.master_gap * self._gap * self._magnitude
             if settled or not rounds_left:
                 break
             prices = self._prices + pace * (proposed - self._prices)
@@ -284,7 +276,7 @@ class DantzigWolfe:
         return settled
 
     def _priced(self, prices: Floats) -> tuple[float, Plans]:
-        slack = _SLACK * self._gap * self._magnitude
+        slack = SETTINGS.pricing_slack * self._gap * self._magnitude
         bound, plans = self._pricing.at(prices, self._ones, self._zeros, slack)
         self.bound = max(self.bound, bound)
         return bound, plans
@@ -307,5 +299,5 @@ class DantzigWolfe:
         costs = curves(self._choices, self._search.costs, self._point, self._gap, rents)
         in_order = np.flatnonzero(first)[np.argsort(plans.item[first])]
         master = Master(self._choices, plans.take(in_order), costs, self._magnitude)
-        master.add(plans.take(others[: _PLANS_PER_ROW * len(self._prices)]))
+        master.add(plans.take(others[: SETTINGS.columns_per_row * len(self._prices)]))
         return master

@@ -18,11 +18,7 @@ import numpy as np
 
 from kcn_pyomo.arrays import Floats, Ints, Mask, largest_in_group, sum_by
 from kcn_pyomo.budget import Budget
-
-_STEPS = 8  # between two fixings
-_ROUNDS_BEFORE_SPLITS, _MOST_ROUNDS = 2, 40
-_MOST_SAVINGS = 1_000_000  # parts with more are not split further
-_MOMENTUM = 0.5
+from kcn_pyomo.settings import SETTINGS
 
 
 class Located(NamedTuple):
@@ -88,9 +84,9 @@ class Parts:
             saving[at],
         )
 
-    def split(self, doubt: Floats) -> Parts:
-        """Each part twice: with its most doubtful site, and without."""
-        pivot = largest_in_group(self.site_part, doubt)
+    def split(self, score: Floats) -> Parts:
+        """Each part twice: with its site of the highest score, and without."""
+        pivot = largest_in_group(self.site_part, score)
         parts, neither = len(self.item), np.zeros(len(pivot), dtype=bool)
         shift = {"client": len(self.kept), "site": len(pivot)}
         shift |= dict.fromkeys(("opened_part", "site_part", "client_part"), parts)
@@ -106,30 +102,31 @@ def locate(
 
     An item is left when its bound is within its `tolerance` of its best choice.
     """
-    best, kept = _Best(parts, (held | ones) & ~zeros), parts.kept.copy()
+    best, kept = Best(parts, (held | ones) & ~zeros), parts.kept.copy()
     most = np.full(len(parts.item), -np.inf)
     parts = parts.decided(ones, zeros, np.ones(len(most), dtype=bool))
-    for done in range(_MOST_ROUNDS + 1):
+    for done in range(SETTINGS.location_rounds + 1):
         before = parts.kept
-        parts, bound, surplus, share = _lowered(parts, best)
+        parts, bound, surplus, share = lowered(parts, best)
+        budget.spend(SETTINGS.locating.of(len(parts.saving)))
         if not done:
             kept[parts.origin] += parts.kept - before
         slack = bound - best.profit[parts.item]
-        last = done == _MOST_ROUNDS or budget.spent
+        last = done == SETTINGS.location_rounds or budget.spent
         alive = (slack > tolerance[parts.item]) & (not last)
         np.maximum.at(most, parts.item[~alive], bound[~alive])
         if not alive.any():
             break
         # Going against a site's surplus lowers the bound by as much, here to no more than we have.
-        sure, doubt = np.abs(surplus) >= slack[parts.site_part], np.zeros(len(held))
-        np.maximum.at(doubt, parts.variable, share * (1 - share))
+        sure, score = np.abs(surplus) >= slack[parts.site_part], np.zeros(len(held))
+        np.maximum.at(score, parts.variable, share * (1 - share))
         parts = parts.decided(sure & (surplus > 0), sure & (surplus <= 0), alive)
-        if done >= _ROUNDS_BEFORE_SPLITS and len(parts.saving) < _MOST_SAVINGS:
-            parts = parts.split((doubt[parts.variable] + 0.01) * parts.per_site(parts.saving))
+        if done >= SETTINGS.rounds_before_splits and len(parts.saving) < SETTINGS.most_savings:
+            parts = parts.split((score[parts.variable] + 0.01) * parts.per_site(parts.saving))
     return Located(np.maximum(most, best.profit), best.held, kept)
 
 
-class _Best:
+class Best:
     """Each item's most profitable choice so far."""
 
     def __init__(self, items: Parts, held: Mask) -> None:
@@ -148,7 +145,7 @@ class _Best:
             self.held[parts.variable[opened & better[parts.site_part]]] = True
 
 
-def _lowered(parts: Parts, best: _Best) -> tuple[Parts, Floats, Floats, Floats]:
+def lowered(parts: Parts, best: Best) -> tuple[Parts, Floats, Floats, Floats]:
     """The parts at their best step, with its bounds and the sites' surpluses; and the share of the
     steps in which each site was open."""
     count, clients = len(parts.item), len(parts.kept)
@@ -156,19 +153,22 @@ def _lowered(parts: Parts, best: _Best) -> tuple[Parts, Floats, Floats, Floats]:
     best_surplus, share = np.zeros((2, len(parts.variable)))
     scale = parts.savings_with(np.ones(len(share), dtype=bool))
     pace, direction = np.ones(count), np.zeros(clients)
-    for _ in range(_STEPS):
+    for _ in range(SETTINGS.location_steps):
         excess = parts.saving - kept[parts.client]
         at = np.flatnonzero(excess > 0)
         surplus = sum_by(parts.site[at], excess[at], len(share)) - parts.charge
         opened = surplus > 0
         bound = parts.total(kept, surplus * opened)
         lower = bound < lowest
-        lowest, pace = np.minimum(lowest, bound), np.where(lower, pace, 0.8 * pace)
+        lowest, pace = (
+            np.minimum(lowest, bound),
+            np.where(lower, pace, SETTINGS.location_slowing * pace),
+        )
         best_kept = np.where(lower[parts.client_part], kept, best_kept)
         best_surplus = np.where(lower[parts.site_part], surplus, best_surplus)
-        share += opened / _STEPS
+        share += opened / SETTINGS.location_steps
         pull = np.bincount(parts.client[at[opened[parts.site[at]]]], minlength=clients) - 1
-        direction = np.where(kept > 0, pull, np.maximum(pull, 0.0)) + _MOMENTUM * direction
+        direction = np.where(kept > 0, pull, np.maximum(pull, 0.0)) + SETTINGS.momentum * direction
         norm = sum_by(parts.client_part, direction**2 * scale, count)
         length = pace * np.maximum(bound - best.profit[parts.item], 0.0) / np.where(norm, norm, 1)
         kept = np.clip(kept + length[parts.client_part] * direction * scale, 0.0, scale)

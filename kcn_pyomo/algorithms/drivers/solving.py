@@ -1,6 +1,7 @@
 """`solve`: from an instance and a method to a certified solution."""
 
 import copy
+from functools import partial
 
 import numpy as np
 
@@ -10,23 +11,27 @@ from kcn_pyomo.algorithms.core.methods import (
     Exact,
     Greedy,
     Method,
+    Random,
     Relax,
     as_method,
 )
-from kcn_pyomo.algorithms.core.search import Search
+from kcn_pyomo.algorithms.core.search import Search, StageRun
 from kcn_pyomo.algorithms.drivers import certify
 from kcn_pyomo.algorithms.submodular.continuous import Step, climb
 from kcn_pyomo.algorithms.submodular.greedy import greedy
+from kcn_pyomo.arrays import Ints
 from kcn_pyomo.budget import Budget, Progress
 from kcn_pyomo.costs.named import Cost
-from kcn_pyomo.errors import check_count
-from kcn_pyomo.evaluation.results import Solution
+from kcn_pyomo.errors import InputError, check_count
+from kcn_pyomo.evaluation.results import SMALLEST_GAP, Solution
 from kcn_pyomo.formulation.interface import pairs_of
 from kcn_pyomo.knapsacks.fractional import best_per_node
 from kcn_pyomo.network.instance import Instance
 from kcn_pyomo.network.tables import NO_LIMIT
+from kcn_pyomo.settings import SETTINGS
 
-_AUTO_SECONDS = 60.0
+AUTO_SECONDS = 60.0
+_CERTIFIED = {Auto: certify.auto, Exact: certify.exact, Relax: certify.relax}
 
 
 def solve(
@@ -35,71 +40,92 @@ def solve(
     *,
     cost: Cost = "queue-size",
     time_limit: float | None = None,
+    work_limit: float | None = None,
     seed: int = 0,
     bound: bool = True,
     progress: Progress | None = None,
 ) -> Solution:
     """Find a placement, and a bound on how much better any other could be.
 
-    At the time limit (in seconds) or on Ctrl-C, the best placement so far is returned with a valid
-    bound. `bound=False` skips the extra work that certifies greedy, random and continuous greedy.
-    `progress` is called with a line of text, often.
+    At the time limit (in seconds), at the work limit or on Ctrl-C, the best placement so far is
+    returned with a valid bound. A unit of work is about a second of one core, and a work limit
+    gives the same result on a busy machine. `bound=False` skips the extra work that certifies
+    greedy, random and continuous greedy. `progress` is called with a line of text, often.
     """
-    method = as_method(method)
+    limits = time_limit, work_limit
+    return solve_in_stages(instance, as_method(method), cost, limits, seed, bound, progress)[0]
+
+
+def solve_in_stages(
+    instance: Instance,
+    method: Method,
+    cost: Cost,
+    limits: tuple[float | None, float | None],
+    seed: int,
+    bound: bool,
+    progress: Progress | None,
+) -> tuple[Solution, list[StageRun]]:
+    """`solve`, with the log of its stages."""
     check_count("The seed", seed)
-    if time_limit is None and isinstance(method, Auto):
-        time_limit = _AUTO_SECONDS
-    budget = Budget(time_limit, progress)
+    time_limit, work_limit = limits
+    if limits == (None, None) and isinstance(method, Auto):
+        time_limit = AUTO_SECONDS
+    budget, certifies = (
+        Budget(time_limit, progress, work_limit),
+        isinstance(method, tuple(_CERTIFIED)),
+    )
     with budget.catching_interrupt():
         search = Search(instance, cost, method.gap, budget)
         run(method, search, np.random.default_rng(seed))
         search.keep_current_items()
-        certifies = seeks_gap(method)
         if bound and not certifies:
             add_bound(search)
-        return search.solution(method.name, seeks_gap=certifies, with_bound=bound or certifies)
+        solution = search.solution(method.name, seeks_gap=certifies, with_bound=bound or certifies)
+    return solution, search.log
 
 
 def add_bound(search: Search) -> None:
     """Certify a heuristic's placement, without replacing it by the better ones met on the way."""
     if search.over or not search.compiles():
         return
-    if search.compiled.term_count > certify.MOST_LP_TERMS:
-        target_gap = max(search.target_gap, 1e-3)  # far finer than a heuristic's own gap
-    else:
-        target_gap = search.target_gap / 100
-    certifier = copy.copy(search)
-    certifier.target_gap = max(target_gap, 1e-9)
-    certify.bound(certifier)
-    search.prove(certifier.bound)
-
-
-_CERTIFIED = {Auto: certify.auto, Exact: certify.exact, Relax: certify.relax}
-
-
-def seeks_gap(method: Method) -> bool:
-    """Whether the method works until its gap is reached, and so brings its own bound."""
-    return isinstance(method, tuple(_CERTIFIED))
+    certifier, (share, when_large) = copy.copy(search), SETTINGS.bound_gap
+    certifier.log, certifier.target_gap = [], max(share * search.target_gap, SMALLEST_GAP)
+    if search.compiled.term_count > SETTINGS.lp_terms:
+        certifier.target_gap = max(search.target_gap, when_large)
+    with search.stage("bound"):
+        certify.bound(certifier)
+        search.prove(certifier.bound)
 
 
 def run(method: Method, search: Search, rng: np.random.Generator) -> None:
     for kind, close_gap in _CERTIFIED.items():
         if isinstance(method, kind):
             return close_gap(search)
+    match method:
+        case Greedy():
+            place = partial(_greedy, search)
+        case ContinuousGreedy():
+            place = partial(_continuous_greedy, method, search, rng)
+        case Random():
+            place = partial(_fill_at_random, search, rng)
+        case _:
+            raise InputError(
+                f"solve cannot run {type(method).__name__}. Use Auto, Exact, Relax, Greedy, "
+                "ContinuousGreedy or Random; a method of your own is a plug-in of the bench."
+            )
     search.require_stable_start(method.name)
     if len(search.tables.alternatives):
         search.compiles()  # so that what is offered gets the best routing
-    if not isinstance(method, Greedy | ContinuousGreedy):
-        _fill_at_random(search, rng)
-    elif search.budget.attempt(lambda: search.forest) is None:
-        return
-    elif isinstance(method, Greedy):
-        search.offer(search.forest.placement_keys(greedy(search)))
-    else:
-        _continuous_greedy(method, search, rng)
+    with search.stage(method.name):
+        if isinstance(method, Random) or search.budget.attempt(lambda: search.forest) is not None:
+            search.offer(place())
 
 
-def _fill_at_random(search: Search, rng: np.random.Generator) -> None:
+def _greedy(search: Search) -> Ints:
+    return search.forest.placement_keys(greedy(search))
+
+
+def _fill_at_random(search: Search, rng: np.random.Generator) -> Ints:
     tables = search.tables
     keys, in_slots = [tables.pinned], ((tables.items.size == 1) & tables.items.cacheable).all()
     for node in np.flatnonzero(tables.capacity).tolist():
@@ -110,16 +136,16 @@ def _fill_at_random(search: Search, rng: np.random.Generator) -> None:
     distinct, turn = np.unique(np.concatenate(keys), return_index=True)
     pairs = pairs_of(tables, distinct)
     pinned = turn < len(tables.pinned)
-    search.offer(distinct[best_per_node(pairs, pairs.item_size / (1.0 + turn), pinned)])
+    return distinct[best_per_node(pairs, pairs.item_size / (1.0 + turn), pinned)]
 
 
-def _continuous_greedy(method: ContinuousGreedy, search: Search, rng: np.random.Generator) -> None:
+def _continuous_greedy(method: ContinuousGreedy, search: Search, rng: np.random.Generator) -> Ints:
     forest, step = search.forest, None
-    usual = "highs" if forest.term_count <= certify.MOST_LP_TERMS else "sort"
+    usual = "highs" if forest.term_count <= SETTINGS.lp_terms else "sort"
     if (method.linear_step or usual) == "highs":
         certify.refuse_if_too_large(forest, "the HiGHS linear step", "Use the linear step sort.")
         step = search.budget.attempt(lambda: _step_in_highs(search))
-    search.offer(forest.placement_keys(climb(search, method, step, rng)[1]))
+    return forest.placement_keys(climb(search, method, step, rng)[1])
 
 
 def _step_in_highs(search: Search) -> Step:

@@ -7,23 +7,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kcn_pyomo.algorithms.core.search import ROUTING_GRACE, Search
-from kcn_pyomo.algorithms.drivers.certify import MOST_MILP_TERMS
+from kcn_pyomo.algorithms.core.search import Plan, Search
+from kcn_pyomo.algorithms.core.stage import Stage, schedule
+from kcn_pyomo.algorithms.drivers.stages import MOST_MILP_TERMS, fits_an_lp, milp_work
 from kcn_pyomo.algorithms.heuristics.local_search import improve
 from kcn_pyomo.algorithms.lagrangian.pdhg import PDHG
-from kcn_pyomo.arrays import Ints
+from kcn_pyomo.arrays import Floats, Ints
 from kcn_pyomo.budget import Budget, Progress, StopReason
-from kcn_pyomo.costs.user_costs import LoadCost
-from kcn_pyomo.errors import SolverError, check_number
+from kcn_pyomo.costs.link_costs import Lines, LinkCosts
+from kcn_pyomo.errors import check_number
 from kcn_pyomo.evaluation.evaluator import answering, link_loads
 from kcn_pyomo.evaluation.results import SMALLEST_GAP, Status, finite, relative_gap
 from kcn_pyomo.evaluation.streams import Streams
 from kcn_pyomo.formulation.choices import Choices
 from kcn_pyomo.network.instance import Instance, tables_of
+from kcn_pyomo.network.queues import Queues
 from kcn_pyomo.network.records import Route
-
-_SOFT_MAXIMUM = LoadCost(lambda load: load**8)  # its sum is ruled by the busiest links
-_STEPS = 100
+from kcn_pyomo.settings import SETTINGS
 
 
 @dataclass(frozen=True)
@@ -52,116 +52,142 @@ def stability(
     *,
     gap: float = 1e-4,
     time_limit: float | None = 60.0,
+    work_limit: float | None = None,
     progress: Progress | None = None,
 ) -> Stability:
     """The largest factor by which all request rates can grow before no placement is stable."""
     check_number("The gap", gap, zero=True, below=1)
-    budget = Budget(time_limit, progress)
+    budget, tables = Budget(time_limit, progress, work_limit), tables_of(instance)
     with budget.catching_interrupt():
-        tables = tables_of(instance)
+        keys, splits, bound = tables.pinned, None, 0.0
         # Loads scale with demand, so we may work on links that are fast enough for any placement.
-        speedup = 2 * float(link_loads(tables, tables.pinned).max(initial=0.0)) or 1.0
-        links = [
-            dataclasses.replace(e, service_rate=e.service_rate and e.service_rate * speedup)
-            for e in instance.links
-        ]
-        search = Search(instance.replace(links=links), _SOFT_MAXIMUM, gap, budget)
-        run = _LeastPeak(search)
-        run.relax()
-        run.branch_and_bound()
-        load = link_loads(tables, run.keys, run.splits)
-        peak, bound = float(load.max(initial=0.0)), run.bound * speedup
+        speedup = 2 * float(link_loads(tables, keys).max(initial=0.0)) or 1.0
+        search = budget.attempt(lambda: _PeakSearch(_faster(instance, speedup), gap, budget))
+        if search and search.compiles():
+            search.prove(float(search.compiled.base_load.max(initial=0.0)) * (1 - 1e-13))
+            soft = _SoftPeak(search)
+            schedule(search, [soft, _LeastPeak(search, soft)])
+            keys, splits, bound = search.keys, search.splits, search.bound * speedup
+        load = link_loads(tables, keys, splits)
+        peak = float(load.max(initial=0.0))
         busiest = instance.links[load.argmax()] if peak else None
+        closed = relative_gap(peak, bound) <= max(gap, SMALLEST_GAP)
         return Stability(
-            status="optimal" if run.closed else "feasible",
-            stop_reason=budget.stop_reason(closed=run.closed),
+            status="optimal" if closed else "feasible",
+            stop_reason=budget.stop_reason(closed=closed),
             factor=finite(1 / peak if peak else None),
             upper_bound=finite(1 / min(bound, peak) if min(bound, peak) > 0 else None),
             gap=relative_gap(peak, bound),
             max_load=peak,
             bottleneck=None if busiest is None else (busiest.source, busiest.target),
-            placement=tables.placement(
-                np.union1d(answering(tables, run.keys, run.splits), tables.pinned)
-            ),
+            placement=tables.placement(np.union1d(answering(tables, keys, splits), tables.pinned)),
             seconds=budget.elapsed,
-            routes=run.splits.records(tables) or None if run.splits else None,
+            routes=splits.records(tables) or None if splits else None,
         )
 
 
-class _LeastPeak:
-    """The lowest highest load so far, and a bound under it."""
+def _faster(instance: Instance, factor: float) -> Instance:
+    rates = [link.service_rate and link.service_rate * factor for link in instance.links]
+    links = zip(instance.links, rates, strict=True)
+    return instance.replace(links=[dataclasses.replace(e, service_rate=r) for e, r in links])
 
-    def __init__(self, search: Search) -> None:
-        self._search, self._compiled = search, search.compiled
-        self.keys, self.peak = search.keys, math.inf
-        self.splits: Streams | None = None
-        self._offer(search.keys)
-        self.bound = float(self._compiled.base_load.max(initial=0.0)) * (1 - 1e-13)
 
-    @property
-    def closed(self) -> bool:
-        return relative_gap(self.peak, self.bound) <= self._search.target_gap
+class _PeakSearch(Search):
+    """A search whose cost is the highest load."""
 
-    @property
-    def _over(self) -> bool:
-        return self.closed or self._search.budget.spent
+    def __init__(self, instance: Instance, gap: float, budget: Budget) -> None:
+        super().__init__(instance, "load", gap, budget)
 
-    def relax(self) -> None:
-        if self._over:
-            return
-        search = self._search
-        run = PDHG.cold(self._compiled, search.costs)
-        while run.steps < _STEPS and not self._over:
-            search.budget.report(f"relaxation: step {run.steps}")
+    def _routed(
+        self, choices: Choices, keys: Ints, slope: Floats | None, gap: float | None
+    ) -> tuple[Streams, Floats]:
+        from kcn_pyomo.algorithms.core.routing import least_peak_routing  # only this needs HiGHS
+
+        return least_peak_routing(choices, keys, self.budget, self._routing_gap(choices, gap))
+
+    def _priced(
+        self, keys: Ints, splits: Streams | None, slope: Floats | None
+    ) -> tuple[Plan, float]:
+        plan = super()._priced(keys, splits, slope)[0]
+        return plan, float(plan.load.max(initial=0.0))
+
+
+class _Power(LinkCosts):
+    """`(load / scale) ** power`, whose sum is ruled by the busiest links."""
+
+    def __init__(self, queues: Queues, scale: float, power: float) -> None:
+        super().__init__(queues)
+        self._scale, self._power = scale, power
+
+    def value(self, load: Floats, links: Ints | None = None) -> Floats:
+        intercept, slope = self.tangents(load)
+        return intercept + slope * load
+
+    def taylor(self, load: Floats, order: int, links: Ints | None = None) -> Floats:
+        raise NotImplementedError("Only continuous greedy asks for a series.")
+
+    def tangents(self, load: Floats, links: Ints | None = None) -> Lines:
+        # Far from the scale it goes on as a line, and so keeps within the range of a float.
+        at = np.clip(load / self._scale, *np.array([1e-12, 1e6]) ** (1 / self._power))
+        rise = at ** (self._power - 1)
+        return Lines((1 - self._power) * rise * at, self._power * rise / self._scale)
+
+
+class _SoftPeak(Stage):
+    """PDHG and local search on a power of the loads, which doubles from one run to the next."""
+
+    name, hope, growth = "PDHG", 1.0, 0.0
+    _run: PDHG | None = None
+
+    def least_work(self) -> float:
+        compiled, steps = self.search.compiled, SETTINGS.peak_steps << self.runs
+        step = SETTINGS.stepping[compiled.splits_requests].of(compiled.term_count)
+        return steps * step if self.runs < SETTINGS.peak_runs else math.inf
+
+    def run(self, work: float) -> None:
+        search, budget = self.search, self.search.budget
+        scale = float(self._run.links.point.max()) if self._run else search.cost
+        search.costs = _Power(search.costs.queues, scale, SETTINGS.peak_power << self.runs)
+        run = self._run = self._run or PDHG.cold(search.compiled, search.costs)
+        run.links.costs = search.costs
+        for step in range(SETTINGS.peak_steps << self.runs):
+            if search.over:
+                break
+            search.report()
             run.step()
-        # The highest load is no less than any weighted mean of the loads.
-        weighted, weight = (
-            run.bound().value - run.links.lines.intercept.sum(),
-            run.links.lines.slope.sum(),
-        )
-        if weight > 0 and math.isfinite(weighted):
-            self.bound = max(self.bound, weighted / weight * (1 - 1e-10))
+            budget.spend(run.step_work)
+            if (step + 1) % SETTINGS.peak_steps == 0:
+                self._prove(run)
+        self._prove(run)
         improve(search, run.rounded(), at=(run.links.lines.slope, run.links.point))
-        self._offer(search.keys)
 
-    def branch_and_bound(self) -> None:
-        scale = math.inf
-        while (
-            self.peak < scale / 4
-            and not self._over
-            and self._compiled.term_count <= MOST_MILP_TERMS
-        ):
-            self._search.budget.report(
-                f"branch and bound: gap {relative_gap(self.peak, self.bound):.2%}"
-            )
-            scale = self.peak
-            bound = self._solve_at(scale)
-            if self.peak >= scale / 4:  # or else the model was too coarse for the answer
-                self.bound = max(self.bound, bound)
-        if self.bound > self.peak * (1 + 1e-6):
-            raise SolverError("The bound rules out a known placement. Please report this instance.")
+    def _prove(self, run: PDHG) -> None:
+        """The highest load is no less than any weighted mean of the loads."""
+        intercept, slope = run.links.lines
+        weighted = run.bound().with_whole_items().value - intercept.sum()
+        if math.isfinite(weighted):
+            self.search.prove((weighted - 1e-10 * np.abs(intercept).sum()) / slope.sum())
 
-    def _solve_at(self, scale: float) -> float:
-        with self._search.budget.importing():
+
+class _LeastPeak(Stage):
+    """The MILP. HiGHS cannot go on from where it stopped, so runs are long."""
+
+    name, hope, growth = "branch and bound", 1.0, SETTINGS.milp_growth
+
+    def least_work(self) -> float:
+        compiled = self.search.compiled
+        small = compiled.term_count <= MOST_MILP_TERMS and fits_an_lp(compiled)
+        return milp_work(compiled, compiled.term_count) if small else math.inf
+
+    def run(self, work: float) -> None:
+        search, scale = self.search, self.search.cost
+        with search.budget.importing():
             from kcn_pyomo.algorithms.drivers.tangent_model import least_peak
 
-        keys, bound = least_peak(self._search, self._compiled, self.bound, scale)
-        if keys is not None:
-            self._offer(keys)
-        return bound
-
-    def _offer(self, keys: Ints) -> None:
-        search, splits = self._search, None
-        if not search.tables.fits(keys):
-            return
-        if isinstance(self._compiled, Choices):
-            from kcn_pyomo.algorithms.core.routing import (
-                least_peak_routing,  # only this needs HiGHS
-            )
-
-            with search.budget.overrunning(ROUTING_GRACE):
-                splits = least_peak_routing(self._compiled, keys, search.budget, SMALLEST_GAP)
-        for routes in (None, splits) if splits else (None,):
-            peak = float(link_loads(search.tables, keys, routes).max(initial=0.0))
-            if peak < self.peak:
-                self.keys, self.splits, self.peak = keys, routes, peak
+        with search.budget.limited(max(work, SETTINGS.least_milp_run)):
+            keys, bound = least_peak(search, search.compiled, search.bound, scale)
+            if keys is not None:
+                search.offer(keys)
+            if search.cost >= scale / 4:  # or else the model was too coarse for the answer
+                search.prove(bound)
+                search.exhausted = not search.budget.spent

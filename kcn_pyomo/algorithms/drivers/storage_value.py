@@ -9,8 +9,7 @@ from kcn_pyomo.algorithms.drivers.certify import relaxed
 from kcn_pyomo.budget import Budget
 from kcn_pyomo.costs.named import Cost
 from kcn_pyomo.network.instance import Instance
-
-_STEPS = 300  # prices settle later than the bound does
+from kcn_pyomo.settings import SETTINGS
 
 
 def storage_value(
@@ -25,6 +24,6 @@ def storage_value(
         if relaxation is None or search.bound == np.inf:
             return {}
         for _ in range(3):
-            relaxation.advance(_STEPS // 3)
+            relaxation.advance(SETTINGS.price_steps // 3)
     price, tables = relaxation.best.prices[0].room.tolist(), search.tables
     return {tables.nodes.labels[node]: price[node] for node in np.flatnonzero(tables.capacity)}

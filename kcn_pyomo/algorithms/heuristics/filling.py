@@ -4,13 +4,9 @@ import numpy as np
 
 from kcn_pyomo.algorithms.core.search import Search
 from kcn_pyomo.arrays import Floats, Ints, Mask, numbered
-from kcn_pyomo.formulation.choices import Choices
-from kcn_pyomo.formulation.compiling import Loads
 from kcn_pyomo.formulation.forest import Forest
 from kcn_pyomo.knapsacks.fractional import best_per_node
-
-_MOST_WAVES = 4  # each costs a pass; nodes of one wave may pick the same items, to be mended later
-_MOST_REROUTINGS = 4
+from kcn_pyomo.settings import SETTINGS
 
 
 def first_placement(search: Search) -> Mask:
@@ -23,8 +19,11 @@ def first_placement(search: Search) -> Mask:
     wave, held = forest.spread(_waves(forest)), np.zeros(forest.size, dtype=bool)
     for turn in range(int(wave.max(initial=0)) + 1):
         z = forest.misses(held)
+        search.budget.spend(SETTINGS.bounding.of(forest.term_count))
         if forest is search.compiled:
-            slope = search.costs.tangents(np.minimum(forest.loads(z), 0.95)).slope
+            slope = search.costs.tangents(
+                np.minimum(forest.loads(z), SETTINGS.comfortable_load)
+            ).slope
         held = best_per_node(forest, forest.savings(held, z, slope) * (wave == turn), held)
     return filled(forest, held, slope)
 
@@ -44,16 +43,16 @@ def filled(forest: Forest, held: Mask, slope: Floats, *, drop: bool = True) -> M
 
 def fill_incumbent(search: Search) -> None:
     """Leave no item unused, and no room free that could lower the cost."""
-    compiled: Loads = search.compiled
-    if not isinstance(compiled, Choices):
+    compiled = search.compiled
+    if not compiled.splits_requests:
         held = search.best_in(compiled)
-        more = filled(compiled, held, search.prices())
+        more = filled(search.forest, held, search.prices())
         if (more & ~held).any():
             search.offer(compiled.placement_keys(more))
         if (more != held).any():
             search.drop_unused_items()
         return
-    for _ in range(_MOST_REROUTINGS):
+    for _ in range(SETTINGS.reroutings):
         search.drop_unused_items()
         held, cost = search.best_in(compiled), search.cost
         if not (compiled.fit_in(*compiled.left(held)) & ~held).any():
@@ -75,4 +74,4 @@ def _waves(forest: Forest) -> Ints:
             nodes = forest.node[forest.variable[level]]
             height[nodes] = np.maximum(height[nodes], depth)
     heights, rank = numbered(height)
-    return rank * min(len(heights), _MOST_WAVES) // max(len(heights), 1)
+    return rank * min(len(heights), SETTINGS.filling_waves) // max(len(heights), 1)

@@ -1,4 +1,4 @@
-"""Improve a placement one cache at a time, by swapping items in and out."""
+"""Local search: improve a placement one cache at a time, by swapping items in and out."""
 
 from collections.abc import Iterator
 from itertools import takewhile
@@ -13,11 +13,10 @@ from kcn_pyomo.formulation.coverage import Coverage, Holding, Reach
 from kcn_pyomo.formulation.interface import Pairs
 from kcn_pyomo.knapsacks.fractional import room_prices
 from kcn_pyomo.knapsacks.whole import best_knapsacks
+from kcn_pyomo.settings import SETTINGS
 
 _KNEE = 1 - 1e-6
-_MOST_SWEEPS = 20
 _TIE = 1e-12  # of the cost: above rounding, and below any gap
-_LOYALTIES = (0.0, 0.02, 0.1)  # what a held item's value is raised by, in successive tries
 
 
 class _PenalisedCosts:
@@ -53,7 +52,7 @@ def improve(
     the rows' prices and loads in `at`, by default those of the incumbent.
     """
     compiled = search.compiled if compiled is None else compiled
-    slope, load = at or (search.prices(), search.load)
+    slope, load = at or (search.prices(), search.incumbent.load)
 
     def set_up() -> tuple[Coverage, Holding]:
         forest = compiled.as_forest(slope)
@@ -64,9 +63,10 @@ def improve(
     if ready := search.budget.attempt(set_up):
         coverage, holding = ready
         costs = _PenalisedCosts(search.costs, compiled.peak_load)
-        for _ in range(_MOST_SWEEPS):
+        for _ in range(SETTINGS.sweeps):
             saved = _sweep(search, coverage, holding, costs)
-            if saved <= search.target_gap / 20 * costs.value(holding.load).sum():
+            enough = max(search.target_gap, SETTINGS.sweep_gap * min(search.gap, 1.0))
+            if saved <= SETTINGS.sweep_gain * enough * costs.value(holding.load).sum():
                 break
         held = holding.held
     search.offer(compiled.placement_keys(held), slope if at else None)
@@ -74,6 +74,7 @@ def improve(
 
 def _sweep(search: Search, coverage: Coverage, holding: Holding, costs: _PenalisedCosts) -> float:
     forest, held = coverage.forest, holding.held
+    search.budget.spend(SETTINGS.sweeping.of(forest.term_count))
     # Among equal placements, what is in the cache now should stay.
     bonus = ~forest.fetched * (_TIE * costs.value(holding.load).sum())
     # By convexity, a swap that does not pay on the linearised cost does not pay at all.
@@ -89,7 +90,9 @@ def _sweep(search: Search, coverage: Coverage, holding: Holding, costs: _Penalis
     )
     saved = 0.0
     for node, variables in _by_node(search, forest, hopeful):
-        saved += _swap(holding, coverage.reach(variables), costs, free[node], bonus[variables])
+        reach = coverage.reach(variables)
+        saved += _swap(holding, reach, costs, free[node], bonus[variables])
+        search.budget.spend(SETTINGS.swapping.of(len(reach.stream)))
     return saved
 
 
@@ -147,8 +150,9 @@ def _repack(
         limits = room[node : node + 1], refill[node : node + 1]
         cache = Pairs(variables, np.zeros_like(variables), size, fetched, *limits, variables[:0])
         # The values of several changes do not quite add up. If they mislead, change fewer.
-        for loyalty in _LOYALTIES:
+        for loyalty in SETTINGS.loyalties:
             flipped = best_knapsacks(cache, value * (1 + loyalty * had)) != had
+            search.budget.spend(SETTINGS.repacking.of(len(reach.stream)))
             if not flipped.any():
                 break
             if gain := _flip_if_it_pays(

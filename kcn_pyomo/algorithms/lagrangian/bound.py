@@ -1,15 +1,21 @@
-"""A lower bound from dual values, with no solver involved."""
+"""The Lagrangian bound, which holds for any multipliers and needs no solver.
+
+With lines under the link costs, and the terms priced at their slopes by `Formulation.lagrangian`,
+
+    optimum >= (the lines at the fixed loads) + paid - (each node's best knapsack of worth)
+"""
 
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kcn_pyomo.arrays import Floats
+from kcn_pyomo.arrays import Floats, Mask
 from kcn_pyomo.costs.link_costs import Lines, LinkCosts, bracket
 from kcn_pyomo.formulation.compiling import Loads
 from kcn_pyomo.knapsacks.fractional import Prices, room_prices
 from kcn_pyomo.knapsacks.whole import pack
+from kcn_pyomo.network.queues import SATURATED
 
 ROUNDING = 1e-13
 
@@ -19,6 +25,8 @@ class LagrangianBound:
     """No placement x costs less than `constant - worth @ x`, and so none less than `value`."""
 
     compiled: Loads
+    slope: Floats  # the multipliers: of the rows,
+    duals: Floats  # and of the linking constraints
     constant: float
     worth: Floats
     most: Floats  # per node: no variables that fit are worth more
@@ -36,8 +44,9 @@ class LagrangianBound:
             return self
         return replace(self, most=np.minimum(self.most, pack(self.compiled, self.worth).most))
 
-    def narrowed(self, cutoff: float) -> Loads:
-        """The loads with every variable fixed that no placement of cost `cutoff` or less flips."""
+    def fixing(self, cutoff: float) -> tuple[Mask, Mask]:
+        """Reduced-cost fixing: which variables a placement of cost `cutoff` or less is free to
+        choose, and which it must hold."""
         compiled, slack = self.compiled, cutoff * (1 + 1e-9) - self.value
         ones, zeros = np.zeros((2, compiled.size), dtype=bool)
         for prices in self.prices:
@@ -46,24 +55,28 @@ class LagrangianBound:
             allowed = slack + compiled.spread(prices.most(compiled, self.worth) - self.most)
             ones |= reduced > allowed
             zeros |= -reduced > allowed
-        return compiled.restricted(free=~(ones | zeros), ones=ones)
+        return ~(ones | zeros), ones
+
+    def narrowed(self, cutoff: float) -> Loads:
+        return self.compiled.restricted(*self.fixing(cutoff))
 
 
 def lagrangian_bound(compiled: Loads, lines: Lines, duals: Floats) -> LagrangianBound:
-    """The bound from lines under the costs and any duals, good or bad.
-
-    A forest has one for each term, and choices have one for each commodity.
-    """
+    """The bound from lines under the costs and any duals, good or bad."""
     paid, worth = compiled.lagrangian(compiled.term_weights(lines.slope), duals)
     parts = lines.intercept, lines.slope * compiled.base_load
     rounding = ROUNDING * (sum(np.abs(part).sum() for part in parts) + paid)
     constant = float(sum(part.sum() for part in parts) + paid - rounding)
-    highest = float((lines.intercept + lines.slope * np.minimum(compiled.peak_load, 1.0)).sum())
+    top = lines.slope * np.minimum(compiled.peak_load * (1 + 1e-9), SATURATED)
+    ceiling = float(lines.intercept.sum() + top.sum() * (1 + ROUNDING) + rounding)
     prices = room_prices(compiled, worth)
-    ceiling = highest + float(rounding) + 1e-9 * abs(highest)
-    return LagrangianBound(
-        compiled, constant, worth, prices[0].most(compiled, worth), prices, ceiling
-    )
+    most = prices[0].most(compiled, worth)
+    return LagrangianBound(compiled, lines.slope, duals, constant, worth, most, prices, ceiling)
+
+
+def least_cost(compiled: Loads, costs: LinkCosts) -> float:
+    """No placement does better than every cache holding everything."""
+    return costs.total(compiled.base_load * (1 - ROUNDING / 10)) * (1 - ROUNDING)
 
 
 def lines_with_slope(costs: LinkCosts, slope: Floats, base: Floats, top: Floats) -> Lines:

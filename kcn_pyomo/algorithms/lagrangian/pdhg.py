@@ -1,9 +1,9 @@
-"""The convex relaxation by preconditioned primal-dual steps, in linear time and memory per step.
+"""The primal-dual hybrid gradient method (PDHG), preconditioned, on the convex relaxation.
 
     minimise  sum over links of C(load),   loads = B z,   over fractional x and the z that it allows
 
-The links are priced at tangents that follow their loads. Nothing here needs to converge for the
-answer to be right: `lagrangian_bound` makes a valid bound of any iterate.
+A step takes linear time and memory. The links are priced at tangents that follow their loads.
+Nothing here needs to converge: `lagrangian_bound` makes a valid bound of any iterate.
 """
 
 import copy
@@ -18,13 +18,7 @@ from kcn_pyomo.formulation.multipliers import first_state, multipliers, restrict
 from kcn_pyomo.knapsacks.fractional import best_per_node, room_prices
 from kcn_pyomo.knapsacks.projection import Packings, Projection
 from kcn_pyomo.network.queues import SATURATED
-
-# Halving or doubling any of these changes the number of steps needed by little.
-_PACE = 0.3  # the share of the way to its load that a link's point first moves
-_STEPS_TO_HALF_PACE = 100
-_STEPS_PER_RESCALING = 5
-_PACKED_PACE = 0.1  # of the multipliers, among whole knapsacks; x moves faster by as much
-_DECIDED = 0.03  # the share by which a whole variable's worth must differ from its room's price
+from kcn_pyomo.settings import SETTINGS
 
 
 class LinkPrices:
@@ -75,13 +69,13 @@ class PDHG:
         return cls(compiled, links, held.astype(np.float64), state)
 
     def fork(self, free: Mask | None = None, ones: Mask | None = None) -> "PDHG":
-        """A copy for a push, whose steps leave this one as it is; or one over the `free` pairs."""
+        """A copy whose steps leave this one as it is, over all the pairs or the `free` ones."""
         whole, slope = self.compiled, self.links.lines.slope
         part, kept = whole, np.arange(whole.size)
         state = self.multipliers.state_on(whole, np.arange(whole.term_count), slope)
         if free is not None:
-            part, heir = whole.restriction(free, ones)
-            state = restricted_state(whole, part, state, heir, slope)
+            part, image = whole.restriction(free, ones)
+            state = restricted_state(whole, part, state, image, slope)
             kept = np.searchsorted(whole.keys, part.keys)
         fork = PDHG(part, copy.copy(self.links), self.x[kept], state, self.steps)
         charge = room_prices(whole, self.worth)[0].charge(whole) if free is None else self.charge
@@ -89,23 +83,32 @@ class PDHG:
         fork.packings = self.packings and self.packings.on(part)
         return fork
 
-    def undecided(self, push: float) -> "PDHG":
-        """A fork without the pairs that are whole, and that this push will keep so."""
-        worth = self._pushed(push)
-        ones = (self.x >= 1) & (worth > (1 + _DECIDED) * self.charge)
+    def undecided(self, penalty: float) -> "PDHG":
+        """A fork without the pairs that are whole, and that this penalty will keep so."""
+        worth = self._penalised(penalty)
+        ones = (self.x >= 1) & (worth > (1 + SETTINGS.decided) * self.charge)
         ones = best_per_node(self.compiled, worth * ones)  # the projection may overfill a little
-        return self.fork((self.x > 0) | (worth >= (1 - _DECIDED) * self.charge), ones)
+        return self.fork((self.x > 0) | (worth >= (1 - SETTINGS.decided) * self.charge), ones)
 
-    def step(self, push: float = 0.0) -> None:
-        """`push` rewards each variable for being whole, as a share of the price of its room."""
-        worth = self._reprice(push)
+    def step(self, penalty: float = 0.0) -> None:
+        """`penalty` rewards each variable for being whole, as a share of the price of its room."""
+        worth = self._reprice(penalty)
         if self.packings:
-            size = self._step_size / _PACKED_PACE
+            size = self._step_size / SETTINGS.knapsack_pace
             self.x = self.packings(self.x + size * worth, size)
-            self.multipliers.follow(self.x, _PACKED_PACE)
+            self.multipliers.follow(self.x, SETTINGS.knapsack_pace)
         else:
             self.x = self._project(self.x + self._step_size * worth, self._step_size)
             self.multipliers.follow(self.x)
+
+    @property
+    def step_work(self) -> float:
+        compiled = self.compiled
+        elements = compiled.term_count + compiled.size + len(compiled.base_load)
+        work = SETTINGS.stepping[compiled.splits_requests].of(elements)
+        if self.packings:
+            work += SETTINGS.packing.of(compiled.size) / SETTINGS.steps_per_packing
+        return work
 
     def bound(self) -> LagrangianBound:
         """It bounds the placements of `compiled`, and no others."""
@@ -124,16 +127,22 @@ class PDHG:
             self.compiled, (self.x + 1e-6 * density / (density.max(initial=0.0) or 1.0)) * size
         )
 
-    def _reprice(self, push: float) -> Floats:
+    def _reprice(self, penalty: float) -> Floats:
         self.steps += 1
-        self.links.follow(self.multipliers.load, _PACE / (1 + self.steps / _STEPS_TO_HALF_PACE))
-        if self.steps < 10 or self.steps % _STEPS_PER_RESCALING == 0:
+        self.links.follow(
+            self.multipliers.load,
+            SETTINGS.price_pace / (1 + self.steps / SETTINGS.steps_to_half_pace),
+        )
+        if (
+            self.steps < 2 * SETTINGS.steps_per_rescaling
+            or self.steps % SETTINGS.steps_per_rescaling == 0
+        ):
             self._rescale()
         self.worth = self.multipliers.worth(self.links.lines.slope)
-        return self._pushed(push)
+        return self._penalised(penalty)
 
-    def _pushed(self, push: float) -> Floats:
-        return self.worth + push * self.charge * (self.x - 0.5) if push else self.worth
+    def _penalised(self, penalty: float) -> Floats:
+        return self.worth + penalty * self.charge * (self.x - 0.5) if penalty else self.worth
 
     def _rescale(self) -> Floats:
         most = self.multipliers.rescale(self.links.lines.slope)

@@ -10,6 +10,7 @@ from kcn_pyomo.algorithms.core.search import Search
 from kcn_pyomo.algorithms.submodular.objective import ObjectiveOf
 from kcn_pyomo.algorithms.submodular.rounding import SwapRounding
 from kcn_pyomo.arrays import Floats, Mask
+from kcn_pyomo.settings import SETTINGS
 
 Step = Callable[[Floats], Floats]
 """The linear step: from weights to the vertex that is best for them."""
@@ -30,6 +31,7 @@ def climb(
         method.steps,
     )
     swap = SwapRounding(forest, rng) if method.rounding == "swap" and forest.counts_slots else None
+    passes = method.samples if method.gradient == "sampling" else method.order
     y, taken = np.zeros(forest.size), 0
     gradient = partial(
         objective.gradient, y, method.gradient, order=method.order, samples=method.samples, rng=rng
@@ -45,6 +47,7 @@ def climb(
         vertex = (linear_step or objective.best)(weights)
         y += vertex / steps
         taken += 1
+        budget.spend(passes * SETTINGS.bounding.of(forest.term_count))
         if swap is not None:
             swap.merge(vertex > 0.5)
     y = np.clip(y * (steps / max(taken, 1)), 0.0, 1.0)

@@ -14,9 +14,7 @@ from kcn_pyomo.algorithms.core.search import Search
 from kcn_pyomo.algorithms.submodular.objective import ObjectiveOf
 from kcn_pyomo.arrays import Floats, Ints, Mask
 from kcn_pyomo.formulation.coverage import Holding, Reach
-
-_SMALLEST_POOL = 1024
-_POOLS_PER_PASS = 200
+from kcn_pyomo.settings import SETTINGS
 
 
 def greedy(search: Search) -> Mask:
@@ -25,13 +23,14 @@ def greedy(search: Search) -> Mask:
     run = search.budget.attempt(lambda: _Greedy(search))
     if run is None:
         return np.zeros(forest.size, dtype=bool)
-    pool_size = max(_SMALLEST_POOL, forest.size // _POOLS_PER_PASS)
+    pool_size = max(SETTINGS.smallest_pool, forest.size // SETTINGS.pools_per_pass)
     while not search.budget.spent:
         search.budget.report(f"greedy: {run.holding.held.sum():,} items placed")
+        search.budget.spend(SETTINGS.bounding.of(forest.term_count))
         candidates = run.refresh_ceilings()
         if len(candidates) == 0:
             break
-        run.pick_among(candidates, 0.0, pool_size * 8, pool_size)
+        run.pick_among(candidates, 0.0, pool_size * SETTINGS.pools_per_shortlist, pool_size)
     return run.holding.held
 
 
@@ -80,6 +79,7 @@ class _Greedy:
         while len(pool) and not self._search.budget.spent:
             if len(pool) < len(reach.variables) / 2:
                 reach = self._search.coverage.reach(pool)
+            self._search.budget.spend(SETTINGS.swapping.of(len(reach.stream)))
             shifts = np.minimum(self.holding.shifts(reach), 0.0)
             gain = self.holding.gains(reach, shifts, costs) / forest.item_size[reach.variables]
             self._ceiling[reach.variables] = gain

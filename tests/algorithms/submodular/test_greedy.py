@@ -4,7 +4,6 @@ import pytest
 from hypothesis import given
 
 import kcn_pyomo as kcn
-from kcn_pyomo.algorithms.submodular import greedy
 from tests import cases, oracle
 
 
@@ -34,8 +33,7 @@ def without_ties(instance, rng):
 def test_batches_give_the_result_of_picking_one_by_one(rng):
     instance = without_ties(cases.stable_instance(rng, most_placements=2000), rng)
     cost = rng.choice(["queue-size", "delay", "load"])
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(greedy, "_SMALLEST_POOL", rng.choice([1, 2, 1024]))
+    with cases.tuned(smallest_pool=rng.choice([1, 2, 1024])):
         solution = kcn.solve(instance, "greedy", cost=cost, bound=False)
     assert solution.cost == pytest.approx(naive_greedy(instance, cost), rel=1e-9, abs=0)
 

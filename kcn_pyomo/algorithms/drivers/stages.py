@@ -1,0 +1,249 @@
+"""The stages that close a gap. Each says what its least useful run would take, and makes one."""
+
+import math
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from kcn_pyomo.algorithms.core.search import Search
+from kcn_pyomo.algorithms.core.stage import Stage, open_gap
+from kcn_pyomo.algorithms.core.tree import Tree
+from kcn_pyomo.algorithms.lagrangian.relaxation import Relaxation
+from kcn_pyomo.formulation.compiling import Loads
+from kcn_pyomo.settings import SETTINGS
+
+if TYPE_CHECKING:  # these load HiGHS and Pyomo
+    from kcn_pyomo.algorithms.decomposition.dantzig_wolfe import DantzigWolfe
+    from kcn_pyomo.algorithms.drivers.tangent_model import TangentModel
+
+MOST_MILP_TERMS = 200_000  # each takes a few Pyomo objects and HiGHS rows
+
+
+class _OnRelaxation(Stage):
+    def __init__(self, search: Search, relaxation: Relaxation, *after: Stage) -> None:
+        super().__init__(search, *after)
+        self.relaxation = relaxation
+
+    def work_of(self, steps: int) -> float:
+        return steps * self.relaxation.run.step_work
+
+    def unsettled(self) -> float:
+        """How far the iterate's cost is from the bound."""
+        return abs(self.relaxation.run.value() - self.search.bound)
+
+    def steps_in(self, work: float) -> int:
+        return max(round(work / self.work_of(1)), 1)
+
+
+class _Stepping(_OnRelaxation):
+    hope, counts_placements = 1.0, False
+
+    def share(self) -> float:
+        """The bound can rise no further than to the iterate's cost, and is of no use once another
+        stage has passed it."""
+        left = self.unsettled() if self.relaxation.bound >= self.search.bound else 0.0
+        return min(super().share(), self.of_gap(SETTINGS.settled * left) if self.runs else 1.0)
+
+
+class Steps(_Stepping):
+    """PDHG on the convex relaxation, for its Lagrangian bound and its rounding."""
+
+    name = "PDHG"
+
+    def least_work(self) -> float:
+        return math.inf if self.relaxation.on_knapsacks else self.work_of(SETTINGS.pdhg_steps)
+
+    def run(self, work: float) -> None:
+        self.relaxation.advance(self.steps_in(work))
+        if not self.search.closed:
+            self.relaxation.round()
+
+
+class Penalty(_OnRelaxation):
+    """A concave penalty drives a copy of the iterate to whole values, more slowly each time, and
+    local search improves on that."""
+
+    name, hope, growth = "penalty", 1.0, 0.0
+    _bound_then = -math.inf
+
+    def least_work(self) -> float:
+        near = self.unsettled() <= SETTINGS.nearly_closed * (self.search.cost - self.search.cutoff)
+        if self.relaxation.run.steps < SETTINGS.settling_steps and not near:
+            return math.inf
+        return self.work_of(round(SETTINGS.penalty_steps * SETTINGS.penalty_growth**self.runs))
+
+    def run(self, work: float) -> None:
+        self._bound_then = self.relaxation.bound
+        run = self.relaxation.penalised(self.steps_in(work))
+        self.relaxation.round(run)
+        if not self.search.over:
+            self.relaxation.improve(run)
+
+    def share(self) -> float:
+        """Where the relaxation has moved on, what it last found says little."""
+        moved = self.of_gap(self.relaxation.bound - self._bound_then)
+        return max(super().share(), SETTINGS.hope * moved)
+
+
+class KnapsackSteps(_Stepping):
+    """PDHG on mixes of whole knapsacks, which takes over from that on fractions for good.
+
+    Fractions serve among many small items, so it waits until whole ones would raise the bound.
+    """
+
+    name = "PDHG on knapsacks"
+
+    def __init__(self, search: Search, relaxation: Relaxation, penalty: Penalty) -> None:
+        super().__init__(search, relaxation)
+        self._penalty, self._step, self._rise = penalty, SETTINGS.settling_steps - 1, 0.0
+
+    def least_work(self) -> float:
+        search, relaxation = self.search, self.relaxation
+        if not relaxation.on_knapsacks:
+            if not search.compiled.equal_sizes and relaxation.run.steps > self._step:
+                self._step = 2 * relaxation.run.steps
+                self._rise = relaxation.with_whole_items(relaxation.best).value - relaxation.bound
+            if self._rise <= SETTINGS.knapsacks_from * open_gap(search):
+                return math.inf
+        return self.work_of(SETTINGS.knapsack_steps)
+
+    def run(self, work: float) -> None:
+        if self.relaxation.on_knapsacks:
+            return self.relaxation.advance(self.steps_in(work))
+        self.relaxation.use_knapsacks()
+        self.relaxation.advance(SETTINGS.knapsack_steps)
+        self._penalty.start_afresh()
+
+
+class ByItem(_OnRelaxation):
+    """With a choice of route, much of the gap lies within single items.
+
+    The first run bounds the root of a Dantzig-Wolfe decomposition, the second dives from it, and
+    the others are branch-and-price. With unequal sizes the dive packs badly, so there are none.
+    """
+
+    name, hope = "Dantzig-Wolfe", 1.0
+    root: "DantzigWolfe | None" = None
+    _tree: Tree | None = None
+
+    @property
+    def tried(self) -> bool:
+        return self.runs > 1
+
+    def share(self) -> float:
+        return super().share() if self.runs > 2 else self.hope
+
+    def least_work(self) -> float:
+        choices = self.search.choices
+        if (
+            not (choices and choices.size and choices.equal_sizes)
+            or len(choices.base_load) + len(choices.room) > SETTINGS.master_rows
+            or not fits_an_lp(choices)
+            or (self.root is None and math.isinf(self.relaxation.run.value()))
+            or (self._tree and not self._tree.can_grow)
+        ):
+            return math.inf
+        return self.work_of(SETTINGS.steps_before_items) if self.root is None else 0.0
+
+    def run(self, work: float) -> None:
+        from kcn_pyomo.algorithms.decomposition.dantzig_wolfe import DantzigWolfe
+
+        assert self.search.choices is not None
+        if self.root is None:
+            self.root, self.name = (
+                DantzigWolfe(self.search, self.search.choices, self.relaxation.run),
+                "dive",
+            )
+            self.root.settle()
+        elif self._tree is None:
+            self._tree, self.name = Tree(self.search, self.root), "branch-and-price"
+            self.root.dive()
+        else:
+            self._tree.grow(work)
+
+
+class BranchAndBound(_OnRelaxation):
+    """On PDHG's bounds. Its leaves are single placements, so after it there is nothing to try."""
+
+    name = "branch and bound"
+    _tree: Tree | None = None
+
+    def least_work(self) -> float:
+        full = self._tree and not self._tree.can_grow
+        return math.inf if full else self.work_of(2 * SETTINGS.branch_steps * SETTINGS.first_splits)
+
+    def run(self, work: float) -> None:
+        self._tree = self._tree or Tree(self.search, self.relaxation)
+        self._tree.grow(work)
+        self.search.exhausted = self._tree.exhausted
+
+
+class LinearRelaxation(_OnRelaxation):
+    """The LP in HiGHS, over the pairs that reduced-cost fixing leaves open."""
+
+    name, hope = "linear relaxation", 1.0
+    _open: Loads | None = None  # what the LP's own reduced costs have left
+
+    def open_terms(self) -> float:
+        if not fits_an_lp(self.search.compiled):
+            return math.inf
+        if self._open is not None:
+            return self._open.term_count
+        best = self.relaxation.best
+        free = np.count_nonzero(best.fixing(self.search.cost)[0])
+        return best.compiled.term_count * free / max(best.compiled.size, 1)
+
+    def least_work(self) -> float:
+        terms = math.inf if self.runs else self.open_terms()
+        return SETTINGS.milp.of(terms) if terms <= SETTINGS.lp_terms else math.inf
+
+    def run(self, work: float) -> None:
+        self.solved_model()
+
+    def solved_model(self) -> "TangentModel | None":
+        """Solve the LP, and again on what its reduced costs leave, while that is much less."""
+        search, load = self.search, self.relaxation.run.links.point
+        with search.budget.importing():
+            from kcn_pyomo.algorithms.drivers.tangent_model import TangentModel
+
+        rest = self._open or self.relaxation.best.narrowed(search.cost)
+        while True:
+            search.report("building the model")
+            model = search.budget.attempt(partial(TangentModel, search, rest, load))
+            if model is None or (bound := model.solve_relaxation()) is None or search.over:
+                return model
+            load, self._open = model.expected_load, bound.narrowed(search.cost)
+            if self._open.term_count >= SETTINGS.worth_rebuilding * rest.term_count:
+                return model
+            rest = self._open
+
+
+class OuterApproximation(LinearRelaxation):
+    """The MILP that follows that LP. HiGHS cannot go on from where it stopped, so runs are long."""
+
+    name, growth = "outer approximation", SETTINGS.milp_growth
+    _ended_at = math.nan  # the cost at which it last ended with a gap, and nothing left to cut
+
+    def least_work(self) -> float:
+        terms, compiled = self.open_terms(), self.search.compiled
+        if terms > MOST_MILP_TERMS or self.search.cost == self._ended_at:
+            return math.inf
+        return milp_work(compiled, terms)
+
+    def run(self, work: float) -> None:
+        search = self.search
+        with search.budget.limited(max(work, SETTINGS.least_milp_run)):
+            model = self.solved_model()
+            if model and not (search.over or model.solve_integral() or search.budget.spent):
+                self._ended_at = search.cost
+
+
+def milp_work(compiled: Loads, terms: float) -> float:
+    tight = compiled.equal_sizes and not compiled.splits_requests
+    return SETTINGS.milp.of(terms) if tight else SETTINGS.loose_milp.of(terms**2)
+
+
+def fits_an_lp(compiled: Loads) -> bool:
+    """A solver cannot hold much larger loads beside one of 1."""
+    return bool(compiled.peak_load.max(initial=0.0) <= 1e9)
