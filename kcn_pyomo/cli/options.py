@@ -54,6 +54,9 @@ CostName = Annotated[str, option("COST", f"{COSTS}.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of the summary.")]
 Seed = Annotated[int, option("N", "Seed for the random draws.")]
 Gap = Annotated[float, option("G", "The relative gap that counts as optimal.")]
+WorkLimit = Annotated[
+    float | None, option("W", "About seconds of one core, with the same result on a busy machine.")
+]
 Current = Annotated[
     Path | None, option("SOLUTION", "The placement now deployed: a solution file or a table.")
 ]

@@ -1,7 +1,6 @@
 """kcn solve, stability and export."""
 
 import dataclasses
-import math
 import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import kcn_pyomo as kcn
+from kcn_pyomo.budget import checked_limit
 from kcn_pyomo.cli.options import (
     METHODS,
     AsJson,
@@ -22,12 +22,13 @@ from kcn_pyomo.cli.options import (
     Refill,
     Seed,
     SourcesFile,
+    WorkLimit,
     check_outputs,
     option,
     output,
 )
 from kcn_pyomo.cli.terminal import progress_line, say, show, show_json
-from kcn_pyomo.errors import check_number, warn
+from kcn_pyomo.errors import warn
 
 if TYPE_CHECKING:
     from kcn_pyomo.algorithms.core.methods import Method
@@ -39,8 +40,9 @@ def solve(
     cost: CostName = "queue-size",
     gap: Gap = 1e-4,
     time_limit: Annotated[
-        float | None, option("S", "Seconds; by default 60 for auto, else none.")
+        float | None, option("S", "Seconds; by default 60 for auto with no work limit, else none.")
     ] = None,
+    work_limit: WorkLimit = None,
     seed: Seed = 0,
     steps: Annotated[
         int | None, option("K", "Steps of continuous greedy; by default 1000.")
@@ -53,6 +55,9 @@ def solve(
         option("highs|sort", "For continuous greedy; by default highs, or sort when large."),
     ] = None,
     bound: Annotated[bool, typer.Option(help="Certify a heuristic's placement too.")] = True,
+    stages: Annotated[
+        bool, typer.Option("--stages", help="Show what each stage took and found.")
+    ] = False,
     current: Current = None,
     refill: Refill = None,
     as_json: AsJson = False,
@@ -68,13 +73,14 @@ def solve(
 ) -> None:
     """Find a placement, and certify how good it is."""
     started = time.monotonic()
+    from kcn_pyomo.algorithms.drivers.solving import solve_in_stages
     from kcn_pyomo.cli.given_solution import with_current
     from kcn_pyomo.io.result_tables import write_changes, write_sources
     from kcn_pyomo.io.solution_file import solution_text
 
     chosen = _configured(method, gap, steps=steps, rounding=rounding, linear_step=linear_step)
-    if time_limit not in (None, math.inf):
-        check_number("The time limit", time_limit, zero=True)
+    checked_limit("The time limit", time_limit)
+    checked_limit("The work limit", work_limit)
     check_outputs(file, changes, links, sources)
     with progress_line("reading") as progress:
         network, deployed = with_current(kcn.load_instance(instance), current, refill, encoding)
@@ -83,9 +89,8 @@ def solve(
         # Reading counts, but not Python's start, which outlasts the solving of a small instance.
         overhead = max(time.monotonic() - started - 2, 0)
         left = None if time_limit is None else max(time_limit - overhead, 0)
-        solution = kcn.solve(
-            network, chosen, cost=cost, time_limit=left, seed=seed, bound=bound, progress=progress
-        )
+        limits = left, work_limit
+        solution, log = solve_in_stages(network, chosen, cost, limits, seed, bound, progress)
     placement, after = solution.placement, None
     table = file if file is not None and file.suffix.lower() == ".csv" else None
     if file is not None and table is None:
@@ -106,11 +111,14 @@ def solve(
             if sources is not None:
                 write_sources(after, sources)
     if as_json:
-        print(solution_text(solution), end="")
+        more = {"stages": [run._asdict() for run in log]} if stages else {}
+        print(solution_text(solution, **more), end="")
     else:
-        from kcn_pyomo.cli.summaries import show_solved
+        from kcn_pyomo.cli.summaries import show_solved, show_stages
 
         show_solved(network, instance, solution, after, deployed)
+        if stages:
+            show_stages(log)
     raise typer.Exit(130 if solution.stop_reason == "interrupted" else int(placement is None))
 
 
@@ -137,6 +145,7 @@ def stability(
     instance: InstanceName,
     gap: Gap = 1e-4,
     time_limit: Annotated[float, option("S", "Seconds.")] = 60.0,
+    work_limit: WorkLimit = None,
     as_json: AsJson = False,
     file: Annotated[
         Path | None, output("Write the placement as CSV, or as .npz with routes.")
@@ -149,7 +158,9 @@ def stability(
     check_outputs(file)
     with progress_line("reading") as progress:
         network = kcn.load_instance(instance)
-        result = kcn.stability(network, gap=gap, time_limit=time_limit, progress=progress)
+        result = kcn.stability(
+            network, gap=gap, time_limit=time_limit, work_limit=work_limit, progress=progress
+        )
     if file is not None and is_named_npz(file):
         kcn.write_solution(bare_solution(result.placement, result.routes), file)
     elif file is not None:
