@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 BACKBONE := instances/geant2012.json
 
-.PHONY: run test lint instances pictures
+.PHONY: run test test-lowest lint instances pictures
 
 run: $(VENV)/.plot
 	@$(BIN)/kcn solve $(BACKBONE) --method exact
@@ -12,6 +12,12 @@ run: $(VENV)/.plot
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n 2
+
+# The tests on the lowest version of each dependency that pyproject.toml allows.
+test-lowest: $(VENV)/.dev
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(VENV)/lowest
+	$(BIN)/uv pip install --quiet --python $(VENV)/lowest --resolution lowest-direct --editable . --all-extras -r pyproject.toml
+	$(VENV)/lowest/bin/python -m pytest -q -n 2
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -67,7 +67,8 @@ def test_every_public_name_is_in_the_reference():
 
 
 @pytest.mark.parametrize("model", sorted((ROOT / "models").glob("*.py")), ids=lambda m: m.stem)
-def test_models_are_solved_to_optimality(model, capsys):
+def test_models_are_solved_to_optimality(model, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # one of them draws a picture
     assert runpy.run_path(str(model))["result"].status == "optimal"
     assert "(optimal)" in capsys.readouterr().out
 
