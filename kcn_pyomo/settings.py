@@ -117,6 +117,17 @@ class Settings:
     peak_steps: int = 100
     peak_runs: int = 7
 
+    # Proofs
+    proof_margin: float = 0.1  # of the gap: kept for rounding, and for sub-trees that stop short
+    proof_reserve: float = 0.25  # of a time limit, for writing and checking
+    subtree_depth: int = 40  # of a knapsack's or an item's tree; more prove more, in a larger file
+    subtree_size: tuple[int, int] = (300_000, 30)  # elements over a leaf's sub-trees; and per pair
+    proof_location_rounds: int = 4  # of subgradient steps before an item's case is split
+    proof_cutting_rounds: int = 40  # on the LP of one branch
+    steepening: float = 16.0  # the most by which a cut is steeper than its link's others
+    strong_branches: int = 24  # new pairs tried before a split; more make the tree smaller
+    proof_footprint: int = 2  # a leaf of the LP's tree counts as so many terms for each of its own
+
     # The schedule
     growth: float = 0.5  # a run's work over its stage's so far; more decides less, and overshoots
     hope: float = 0.3  # more tries new stages sooner
@@ -131,7 +142,7 @@ class Settings:
     )  # its aim: this share of the gap, or when large this
     pdhg_steps: int = 20  # in the shortest run
     settled: float = 4.0  # PDHG slows down once it has under 1 / this of the gap to gain
-    settling_steps: int = 60  # before which the penalty and knapsacks are not worth a try
+    settling_steps: int = 60  # before which no other stage is worth a try
     knapsacks_from: float = 0.03  # the share of the gap that they must close at once, to take over
     knapsack_steps: int = 200
     steps_before_items: int = 130  # worth of work that Dantzig-Wolfe is taken for; it needs prices
@@ -160,6 +171,7 @@ class Settings:
     routing_round: Rate = Rate(2e-3, 1e-7)
     pricing: Rate = Rate(2e-3, 1.5e-8)
     locating: Rate = Rate(1e-3, 1e-7)  # per saving
+    lp_leaf: Rate = Rate(6e-3, 5e-7)
     # Estimates, by which a stage is first scheduled
     greedy: Rate = Rate(3e-3, 5e-7)
     milp: Rate = Rate(0.025, 5e-6)

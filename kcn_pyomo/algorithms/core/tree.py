@@ -13,6 +13,9 @@ from kcn_pyomo.algorithms.core.search import Search
 from kcn_pyomo.arrays import Floats, Ints
 from kcn_pyomo.settings import SETTINGS
 
+Case = tuple[tuple[int, bool], ...]
+"""The way to a branch: the key of each pair that was decided, and whether it is held."""
+
 
 class Branch(Protocol):
     @property
@@ -36,8 +39,13 @@ class Branch(Protocol):
 class Tree:
     def __init__(self, search: Search, root: Branch) -> None:
         self._search, self._order, self._splits = search, count(), 0
-        self._open = [(root.bound, next(self._order), root)]
+        self.leaves: dict[Case, Branch] = {(): root}  # together they cover every placement
+        self._open: list[tuple[float, int, Case]] = [(root.bound, next(self._order), ())]
         self._least_left = math.inf  # the least bound of the branches that were not kept
+
+    @property
+    def bound(self) -> float:
+        return min(self._least_left, self._open[0][0] if self._open else math.inf)
 
     @property
     def exhausted(self) -> bool:
@@ -46,24 +54,31 @@ class Tree:
 
     @property
     def can_grow(self) -> bool:
-        held = len(self._open) * self._open[0][2].footprint if self._open else math.inf
+        held = len(self.leaves) * self._lowest.footprint if self._open else math.inf
         return held < SETTINGS.tree_terms
+
+    @property
+    def _lowest(self) -> Branch:
+        return self.leaves[self._open[0][2]]
 
     def grow(self, work: float) -> None:
         """Split the branch of the lowest bound, again and again."""
         search, until = self._search, self._search.budget.work + work
         while self.can_grow and not search.over and search.budget.work < until:
-            bound, _, parent = heapq.heappop(self._open)
+            parent, (bound, _, case) = self._lowest, heapq.heappop(self._open)
             keys, score = parent.candidates()
             if len(keys) and bound < search.cutoff:
+                key = int(keys[score.argmax()])
                 for held in True, False:
-                    child = parent.branch(int(keys[score.argmax()]), held=held)
-                    heapq.heappush(self._open, (max(child.bound, bound), next(self._order), child))
+                    side = *case, (key, held)
+                    self.leaves[side] = child = parent.branch(key, held=held)
+                    heapq.heappush(self._open, (max(child.bound, bound), next(self._order), side))
+                del self.leaves[case]
                 self._splits += 1
                 if self._splits % SETTINGS.splits_per_dive == 0 and not search.over:
-                    self._open[0][2].dive()
+                    self._lowest.dive()
             else:
                 if bound < search.cutoff:
                     parent.dive()
                 self._least_left = min(self._least_left, max(bound, parent.bound))
-            search.prove(min(self._least_left, self._open[0][0] if self._open else math.inf))
+            search.prove(self.bound)

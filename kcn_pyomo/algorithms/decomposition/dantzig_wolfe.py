@@ -70,21 +70,33 @@ class Pricing:
     def vector(self, slope: Floats, prices: Prices) -> Floats:
         return np.append(slope, np.concatenate(prices)[: len(self._limit)] * self._limit)
 
+    def slope_and_rents(self, prices: Floats) -> tuple[Floats, Prices]:
+        """The inverse of `vector`."""
+        slope, rent = np.split(prices, [len(self.choices.base_load)])
+        rents = np.zeros(2 * len(self.choices.room))
+        rents[: len(rent)] = rent / np.maximum(self._limit, 1)
+        return slope, Prices(*np.split(rents, 2))
+
+    def parts(self, price: Floats, prices: Floats) -> Parts:
+        """The items' problems, where `price` is that of each option at these `prices`."""
+        choices, (_, commodity, variable) = self.choices, self.choices.claims
+        served, none = choices.server_price(price), np.empty(0, dtype=np.int64)
+        sites = self.item, np.arange(choices.size), prices[len(choices.base_load) :] @ self._shares
+        clients = self._item_asked, np.arange(len(served)), self._kept
+        savings = commodity, variable, served[commodity] - choices.claim_prices(price)
+        items = np.arange(self.items), np.zeros(self.items)
+        return Parts(*items, none, none, *sites, *clients, *savings)
+
     def at(self, prices: Floats, ones: Mask, zeros: Mask, slack: float) -> tuple[float, Plans]:
         """A bound on the placements with these variables decided, and a plan for each item.
 
         The bound is within `slack` of the best for these prices, unless that takes too long.
         """
-        choices, (_, commodity, variable) = self.choices, self.choices.claims
+        choices = self.choices
         slope, rent = np.split(prices, [len(choices.base_load)])
         price = choices.term_weights(slope)
         self._search.budget.spend(SETTINGS.pricing.of(choices.term_count))
-        served = choices.server_price(price)
-        none, every = np.empty(0, dtype=np.int64), np.arange(self.items)
-        sites = self.item, np.arange(choices.size), rent @ self._shares
-        clients = self._item_asked, np.arange(len(served)), self._kept
-        savings = commodity, variable, served[commodity] - choices.claim_prices(price)
-        items = Parts(every, np.zeros(self.items), none, none, *sites, *clients, *savings)
+        served, items = choices.server_price(price), self.parts(price, prices)
         most, self._held, self._kept = locate(
             items, self._held, ones, zeros, slack * self.stake, self._search.budget
         )
@@ -182,8 +194,8 @@ class DantzigWolfe:
         """The steps of `run` give the first prices."""
         slope, rents = run.links.lines.slope, Prices(*np.mean(run.bound().prices, axis=0))
         self._search, self._choices = search, choices
-        self._pricing = Pricing(search, choices, slope, run.multipliers.duals(slope))
-        self._prices = self._pricing.vector(slope, rents)
+        self.pricing = Pricing(search, choices, slope, run.multipliers.duals(slope))
+        self._prices = self.pricing.vector(slope, rents)
         self._point = np.minimum(run.links.point, choices.peak_load)
         self._magnitude = search.costs.total(self._point) or 1.0
         self._gap = max(search.target_gap, SETTINGS.finest_item_gap)
@@ -191,6 +203,7 @@ class DantzigWolfe:
         self._plans: Plans | None = None
         self._weight, self._x = np.empty(0), np.zeros(choices.size)
         self.bound = search.bound
+        self.best = -math.inf, self._prices  # our own highest bound, with its prices
 
     def settle(self) -> None:
         """Bound all placements. The LP knows few plans at first, and is trusted little."""
@@ -208,7 +221,7 @@ class DantzigWolfe:
 
     def candidates(self) -> tuple[Ints, Floats]:
         split = self._fractions()
-        x, stake = self._x[split], self._pricing.stake[self._pricing.item[split]]
+        x, stake = self._x[split], self.pricing.stake[self.pricing.item[split]]
         return self._choices.keys[split], np.minimum(x, 1 - x) * stake
 
     def branch(self, key: int, *, held: bool) -> DantzigWolfe:
@@ -230,7 +243,7 @@ class DantzigWolfe:
             if self.bound > search.cost:
                 return
         # The LP's limits are soft. A cache that is over drops the item with the least at stake.
-        stake = self._pricing.stake[self._pricing.item]
+        stake = self.pricing.stake[self.pricing.item]
         held = best_per_node(choices, self._x * (1 + stake) * choices.item_size)
         search.offer(choices.placement_keys(held), self._prices[: len(self._point)])
 
@@ -277,14 +290,15 @@ class DantzigWolfe:
 
     def _priced(self, prices: Floats) -> tuple[float, Plans]:
         slack = SETTINGS.pricing_slack * self._gap * self._magnitude
-        bound, plans = self._pricing.at(prices, self._ones, self._zeros, slack)
+        bound, plans = self.pricing.at(prices, self._ones, self._zeros, slack)
         self.bound = max(self.bound, bound)
+        self.best = max(self.best, (bound, prices), key=lambda each: each[0])
         return bound, plans
 
     def _master(self, fresh: Plans, trust: float) -> Master:
         """An LP over the plans in use, the `fresh` ones, and the cheapest of the rest."""
         plans, items = fresh.joined(self._plans) if self._plans else fresh, len(fresh.item)
-        needed = np.bincount(self._pricing.item[self._ones], minlength=items)[plans.item]
+        needed = np.bincount(self.pricing.item[self._ones], minlength=items)[plans.item]
         allowed = (self._zeros @ plans.held == 0) & (self._ones @ plans.held == needed)
         weight, price = np.append(np.zeros(items), self._weight), self._prices @ plans.use
         excess = price - price[plans.item]

@@ -63,7 +63,7 @@ def every_stage(search: Search, relaxation: Relaxation) -> list[Stage]:
     """Among them, these have something to try until the gap is closed or the tree is exhausted."""
     steps = stages.Steps(search, relaxation)
     by_item = stages.ByItem(search, relaxation, steps)
-    penalty = stages.Penalty(search, relaxation, steps, by_item)
+    penalty = stages.Penalty(search, relaxation, by_item)
     knapsacks = stages.KnapsackSteps(search, relaxation, penalty)
     return [
         steps,
@@ -127,6 +127,6 @@ def _prove_the_obvious(search: Search) -> None:
 
 def _without_branching(search: Search, relaxation: Relaxation) -> list[Stage]:
     steps = stages.Steps(search, relaxation)
-    penalty = stages.Penalty(search, relaxation, steps)
+    penalty = stages.Penalty(search, relaxation)
     lp = stages.LinearRelaxation(search, relaxation, steps)
     return [steps, lp, penalty, stages.KnapsackSteps(search, relaxation, penalty)]

@@ -51,6 +51,10 @@ class Steps(_Stepping):
 
     name = "PDHG"
 
+    @property
+    def tried(self) -> bool:
+        return self.relaxation.run.steps >= SETTINGS.settling_steps
+
     def least_work(self) -> float:
         return math.inf if self.relaxation.on_knapsacks else self.work_of(SETTINGS.pdhg_steps)
 
@@ -68,7 +72,9 @@ class Penalty(_OnRelaxation):
     _bound_then = -math.inf
 
     def least_work(self) -> float:
-        near = self.unsettled() <= SETTINGS.nearly_closed * (self.search.cost - self.search.cutoff)
+        near = not self.search.choices and self.unsettled() <= SETTINGS.nearly_closed * (
+            self.search.cost - self.search.cutoff
+        )
         if self.relaxation.run.steps < SETTINGS.settling_steps and not near:
             return math.inf
         return self.work_of(round(SETTINGS.penalty_steps * SETTINGS.penalty_growth**self.runs))
@@ -125,7 +131,7 @@ class ByItem(_OnRelaxation):
 
     name, hope = "Dantzig-Wolfe", 1.0
     root: "DantzigWolfe | None" = None
-    _tree: Tree | None = None
+    tree: Tree | None = None
 
     @property
     def tried(self) -> bool:
@@ -141,7 +147,7 @@ class ByItem(_OnRelaxation):
             or len(choices.base_load) + len(choices.room) > SETTINGS.master_rows
             or not fits_an_lp(choices)
             or (self.root is None and math.isinf(self.relaxation.run.value()))
-            or (self._tree and not self._tree.can_grow)
+            or (self.tree and not self.tree.can_grow)
         ):
             return math.inf
         return self.work_of(SETTINGS.steps_before_items) if self.root is None else 0.0
@@ -156,27 +162,27 @@ class ByItem(_OnRelaxation):
                 "dive",
             )
             self.root.settle()
-        elif self._tree is None:
-            self._tree, self.name = Tree(self.search, self.root), "branch-and-price"
+        elif self.tree is None:
+            self.tree, self.name = Tree(self.search, self.root), "branch-and-price"
             self.root.dive()
         else:
-            self._tree.grow(work)
+            self.tree.grow(work)
 
 
 class BranchAndBound(_OnRelaxation):
     """On PDHG's bounds. Its leaves are single placements, so after it there is nothing to try."""
 
     name = "branch and bound"
-    _tree: Tree | None = None
+    tree: Tree | None = None
 
     def least_work(self) -> float:
-        full = self._tree and not self._tree.can_grow
+        full = self.tree and not self.tree.can_grow
         return math.inf if full else self.work_of(2 * SETTINGS.branch_steps * SETTINGS.first_splits)
 
     def run(self, work: float) -> None:
-        self._tree = self._tree or Tree(self.search, self.relaxation)
-        self._tree.grow(work)
-        self.search.exhausted = self._tree.exhausted
+        self.tree = self.tree or Tree(self.search, self.relaxation)
+        self.tree.grow(work)
+        self.search.exhausted = self.tree.exhausted
 
 
 class LinearRelaxation(_OnRelaxation):

@@ -33,17 +33,17 @@ class Relaxation:
 
     def __init__(self, search: Search, start: Mask | None = None) -> None:
         """With a placement to `start` from, the steps keep to a working set."""
-        self._search, self._all = search, search.compiled
+        self._search, self.loads = search, search.compiled
         self._image: Ints | None = None  # of each term in the working set, if there is one
         self.on_knapsacks = False  # whether x is a mix of whole knapsacks, and so is the bound
-        self._is_branch, self._floor = False, least_cost(self._all, search.costs)
+        self._is_branch, self._floor = False, least_cost(self.loads, search.costs)
         if start is None:
-            self.run = PDHG.cold(self._all, search.costs)
+            self.run = PDHG.cold(self.loads, search.costs)
             self.best = self._latest = self._tightened(self.run.bound())
         else:
             point = np.minimum(search.incumbent.load, SETTINGS.comfortable_load)
-            links = LinkPrices(search.costs, point, self._all.peak_load)
-            state, x = first_state(self._all, start, links.lines.slope), start.astype(np.float64)
+            links = LinkPrices(search.costs, point, self.loads.peak_load)
+            state, x = first_state(self.loads, start, links.lines.slope), start.astype(np.float64)
             self.best = self._latest = self._bound_all(links, state)
             self._restrict(self._wanted(x, SETTINGS.first_working_share), x, state, links, 0)
         search.prove(self.bound)
@@ -114,26 +114,26 @@ class Relaxation:
             worthwhile = search.bound + SETTINGS.worth_pricing * (search.cost - search.bound)
         if cost <= worthwhile * (1 + 1e-9):
             if closes and self._image is not None:  # it would be filled and priced again at the end
-                forest = self._all.as_forest(slope)
+                forest = self.loads.as_forest(slope)
                 keys = forest.placement_keys(filled(forest, contains(keys, forest.keys), slope))
             search.offer(keys)
 
     def improve(self, run: PDHG) -> None:
         """Offer the result of a local search from the iterate's largest fractions."""
-        wider, at = (self._all, self.run.compiled), (run.links.lines.slope, run.links.point)
+        wider, at = (self.loads, self.run.compiled), (run.links.lines.slope, run.links.point)
         part = next((f for f in wider if f.term_count < SETTINGS.local_search_terms), run.compiled)
         keys = run.compiled.placement_keys(run.rounded())
         improve(self._search, contains(keys, part.keys), part, at)
 
     @property
     def footprint(self) -> int:
-        return self._all.term_count
+        return self.loads.term_count
 
     def candidates(self) -> tuple[Ints, Floats]:
         """Where x is whole and the bound is still short, the pair of most worth is decided."""
         run = self.run
         if not run.compiled.size:
-            return self._all.keys, np.ones(self._all.size)
+            return self.loads.keys, np.ones(self.loads.size)
         return run.compiled.keys, (np.minimum(run.x, 1 - run.x) + 1e-9) * run.worth
 
     def branch(self, key: int, *, held: bool) -> "Relaxation":
@@ -142,7 +142,7 @@ class Relaxation:
         return branch
 
     def dive(self) -> None:
-        search, rest = self._search, self._all
+        search, rest = self._search, self.loads
         if rest.size:
             self.improve(self.penalised(SETTINGS.dive_steps))
         elif (plan := search.offer(rest.held, gap=SMALLEST_GAP)) and plan.slope is not None:
@@ -151,13 +151,13 @@ class Relaxation:
             self._keep(lagrangian_bound(rest, lines, np.full(1, np.inf)))
 
     def _decide(self, key: int, held: bool) -> None:
-        run, before, links = self.run, self._all, copy.copy(self.run.links)
+        run, before, links = self.run, self.loads, copy.copy(self.run.links)
         pair, slope = before.keys == key, links.lines.slope
         image = np.arange(before.term_count) if self._image is None else self._image
         state = run.multipliers.state_on(before, image, slope)
         rest, image = before.restriction(~pair, pair & held)
         self._search.budget.spend(SETTINGS.restricting.of(before.term_count))
-        self._all, self._is_branch, self._floor = rest, True, least_cost(rest, self._search.costs)
+        self.loads, self._is_branch, self._floor = rest, True, least_cost(rest, self._search.costs)
         members, x = contains(run.compiled.keys, rest.keys), np.zeros(rest.size)
         x[members] = run.x[contains(rest.keys, run.compiled.keys)]
         state, age = restricted_state(before, rest, state, image, slope), SETTINGS.branch_age
@@ -188,7 +188,7 @@ class Relaxation:
 
         Return whether it held the bound back.
         """
-        search, run, every = self._search, self.run, self._all
+        search, run, every = self._search, self.run, self.loads
         state = run.multipliers.state_on(every, image, run.links.lines.slope)
         self._keep(self._bound_all(run.links, state))
         if search.over:
@@ -208,20 +208,20 @@ class Relaxation:
         return held_back
 
     def _bound_all(self, links: LinkPrices, state: Floats) -> LagrangianBound:
-        duals = duals_of(self._all, state, links.lines.slope)
-        return self._tightened(lagrangian_bound(self._all, links.lines, duals))
+        duals = duals_of(self.loads, state, links.lines.slope)
+        return self._tightened(lagrangian_bound(self.loads, links.lines, duals))
 
     def _wanted(self, x: Floats, share: float) -> Mask:
-        worth, charge = self._latest.worth, self._latest.prices[0].charge(self._all)
+        worth, charge = self._latest.worth, self._latest.prices[0].charge(self.loads)
         if self.on_knapsacks:  # what a large item leaves is filled with far less dense ones
-            x = x + pack(self._all, worth).x
-            self._search.budget.spend(SETTINGS.packing.of(self._all.size))
+            x = x + pack(self.loads, worth).x
+            self._search.budget.spend(SETTINGS.packing.of(self.loads.size))
         return (x > 0) | ((worth >= share * charge) & (worth > 0))
 
     def _restrict(
         self, kept: Mask, x: Floats, state: Floats, links: LinkPrices, steps: int
     ) -> None:
-        every = self._all
+        every = self.loads
         part, self._image = every.restriction(kept)
         self._search.budget.spend(SETTINGS.restricting.of(every.term_count))
         state = restricted_state(every, part, state, self._image, links.lines.slope)
