@@ -54,6 +54,7 @@ def generate(
     ] = False,
     paths: Annotated[int, option("K", "Let requests take any of K shortest paths.")] = 1,
     nearby: Annotated[int, option("N", "Let requests go to the N nearest other caches.")] = 0,
+    routing: Annotated[str | None, option("any", "Let requests take any path to any copy.")] = None,
 ) -> None:
     """Make an instance by the paper's recipe. What is left out takes the paper's value."""
     check_writable(file)
@@ -74,6 +75,7 @@ def generate(
             latency=latency,
             paths=paths,
             nearby=nearby,
+            routing=routing,
         )
     write_and_show(instance, file)
 

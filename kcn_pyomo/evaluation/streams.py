@@ -107,7 +107,13 @@ def given_streams(tables: Tables, keys: Ints, routes: Iterable[Route]) -> Stream
             "List every path that it takes, with shares that add up to 1."
         )
     streams = Streams(request, share / total, way, paths.hop_count[way], paths)
-    _check_offered(tables, streams)
+    for at in np.flatnonzero(paths.source[way] != tables.demand.source[request])[:1]:
+        raise InputError(
+            f"routes[{at}].path is not the start of request {request[at]}'s own path, nor any path "
+            f"from {tables.nodes.labels[tables.demand.source[request[at]]]!r}. Start it there."
+        )
+    if not tables.any_route:
+        _check_offered(tables, streams)
     check_answered(tables, keys, streams)
     return streams
 
@@ -148,10 +154,8 @@ def _check_offered(tables: Tables, streams: Streams) -> None:
     rows = zip(streams.request.tolist(), streams.route.tolist(), strict=True)
     for at, (request, route) in enumerate(rows):
         way, item = _way(streams.routes, route), tables.item_records[demand.item[request]]
-        if way != _way(demand.routes, demand.route[request])[: len(way)] and (
-            way[0] != demand.source[request]
-            or open_for.get(way, set()).isdisjoint((None, *item.servers))
-        ):
+        own = _way(demand.routes, demand.route[request])[: len(way)]
+        if way != own and open_for.get(way, set()).isdisjoint((None, *item.servers)):
             raise InputError(
                 f"routes[{at}].path is not the start of request {request}'s own path, from "
                 f"{tables.nodes.labels[demand.source[request]]!r}, nor of an alternative that is "

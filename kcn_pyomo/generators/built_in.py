@@ -45,12 +45,14 @@ def generate(
     latency: bool = False,
     paths: int = 1,
     nearby: int = 0,
+    routing: str | None = None,
 ) -> Instance:
     """Make an instance by the paper's recipe, on a built-in name, a topohub name or a file.
 
     What is left out takes the paper's value. `load` is that of the busiest link with empty caches,
     and `nodes` resizes a synthetic graph. `path` and `abilene` take only `fast_rate`, their M, and
-    `paths` and `nearby`, which add alternatives as `Instance.with_alternatives` does.
+    `paths` and `nearby`, which add alternatives as `Instance.with_alternatives` does, and
+    `routing`, as in `Instance`.
 
     `size_sigma` draws lognormal sizes with a median of 1 MB, and `capacity` then counts objects of
     the mean size. A capacity such as "50MB" draws them too, by default with a sigma of 1.5. With
@@ -85,6 +87,8 @@ def generate(
         instance = hard_instance(name)
     else:
         instance = _drawn(topology, recipe, nodes, seed, extras, any_sources=sources is None)
+    if routing is not None:
+        instance = instance.replace(routing=routing)
     if (paths, nearby) == (1, 0):
         return instance
     return instance.with_alternatives(paths=paths, nearby=nearby)

@@ -11,12 +11,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kcn_pyomo.errors import InputError, check_choice, check_number
+from kcn_pyomo.errors import InputError, check_choice, check_number, warn
 from kcn_pyomo.network.catalogue import Labels
 from kcn_pyomo.network.demand import RequestColumns
 from kcn_pyomo.network.detours import detours, refuse_too_many_options
 from kcn_pyomo.network.records import Alternative, Item, Link, Node, Placement, Request
 from kcn_pyomo.network.tables import Tables
+
+ROUTINGS = "listed", "any"
 
 
 class Instance:
@@ -26,7 +28,8 @@ class Instance:
     `pinned` is the paper's x0, `{node: items}`, which every placement contains. `unit` is "B" if
     sizes are bytes. `alternatives` lists other paths that requests may take, each as
     `{"path": [source, ..., node], "for": "all" or "served"}`. `current` is the placement now
-    deployed, from which the nodes' `refill` limits count.
+    deployed, from which the nodes' `refill` limits count. With `routing="any"`, and not "listed",
+    a response may come from any node that has its item, over any path, and a request may be split.
     """
 
     def __init__(
@@ -42,12 +45,13 @@ class Instance:
         unit: str | None = None,
         alternatives: Iterable[Alternative] | None = None,
         current: Placement | None = None,
+        routing: str = "listed",
     ) -> None:
+        check_choice("routing", routing, ROUTINGS)
         if unit is not None:
             check_choice("unit", unit, ["B"])
-        self._tables = Tables(
-            nodes, links, items, requests, pinned or {}, alternatives or (), current
-        )
+        extras = pinned or {}, alternatives or (), current
+        self._tables = Tables(nodes, links, items, requests, *extras, any_route=routing == "any")
         self.name, self.meta, self.unit = name, meta, unit
 
     @classmethod
@@ -118,6 +122,7 @@ class Instance:
         alternatives: Iterable[Alternative] | None = None,
         current: Placement | None = None,
         refill: int | Mapping[Any, int | None] | None = None,
+        routing: str | None = None,
     ) -> Instance:
         """A copy with some parts replaced. Nodes that `capacity` or `refill` omits keep theirs."""
         tables = self._tables
@@ -142,6 +147,7 @@ class Instance:
             unit=self.unit,
             alternatives=self.alternatives if alternatives is None else alternatives,
             current=self.current if current is None else current,
+            routing=self.routing if routing is None else routing,
         )
         tables_of(copy).links.warn_of_restored(tables.links)
         return copy
@@ -177,6 +183,8 @@ class Instance:
         shortest path to each of its `nearby` nearest other caches.
         """
         more = detours(self._tables, paths, nearby)
+        if more and self._tables.any_route:
+            warn('With the routing "any" every path is open already, so alternatives add nothing.')
         distinct = {(tuple(a["path"]), a["for"]): a for a in (*self.alternatives, *more)}
         copy = self.replace(alternatives=distinct.values()) if more else self
         refuse_too_many_options(tables_of(copy))
@@ -228,6 +236,10 @@ class Instance:
     def alternatives(self) -> tuple[Alternative, ...]:
         return self._tables.alternatives.records(self._tables.links)
 
+    @property
+    def routing(self) -> str:
+        return ROUTINGS[self._tables.any_route]
+
     @cached_property
     def requests(self) -> tuple[Request, ...]:
         """The requests, each with its `source` and its whole `path` filled in."""
@@ -258,6 +270,7 @@ class Instance:
             self.pinned,
             self.current,
             self.alternatives,
+            self.routing,
             *records,
         )
 

@@ -28,6 +28,8 @@ class Tables:
         pinned: Placement,
         alternatives: Iterable[Alternative] = (),
         current: Placement | None = None,
+        *,
+        any_route: bool = False,
     ) -> None:
         self.node_records = records = tuple(nodes)
         self.nodes = Labels("node", (node.id for node in records))
@@ -46,8 +48,15 @@ class Tables:
             requests = RequestColumns.of(tuple(requests), self.nodes, self.items)
         self.demand = Demand(self.nodes, self.items, self.links, requests)
         self.alternatives = Alternatives.of(alternatives, self.nodes, self.links)
+        self.any_route = any_route
+        self.out = np.zeros(len(self.links), dtype=bool)  # links that no such route may take
         self.current = self._parsed({} if current is None else current, "current", lenient=True)
         self.pinned = self._fitting(self._parsed(pinned, "pinned"), "pinned")
+
+    @property
+    def has_choice(self) -> bool:
+        """Whether requests may leave their own paths."""
+        return self.any_route or len(self.alternatives) > 0
 
     def key(self, node: Ints | int, item: Ints | int) -> Ints:
         return np.asarray(node * len(self.items) + item)
