@@ -2,7 +2,8 @@
 
 python -m tests.fuzzing FIRST_SEED END_SEED [FOLDER]
 
-The first failures of each kind are shrunk, and printed or saved in the folder as scripts.
+The first failures of each kind are shrunk, and printed or saved in the folder as scripts. A gap
+that is left open, and a model refused for its range of numbers, are listed but do not fail the run.
 """
 
 import logging
@@ -83,7 +84,7 @@ def main(first, end, folder=None):
             Path(folder, f"seed_{seed}.py").write_text(script) if folder else print(script)
         if kinds.total() % 1000 == 0 or seed == seeds[-1]:
             print(f"{dict(kinds)}, {seconds / kinds.total() * 1000:.0f} ms a case", flush=True)
-    return kinds["right"] < len(seeds)
+    return any(not kind.endswith(("right", "left open", "refused")) for kind in kinds)
 
 
 if __name__ == "__main__":

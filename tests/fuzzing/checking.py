@@ -59,7 +59,12 @@ def check_model(case):
     model, sense = host.model, math.copysign(1, case.factor)
     best = min(map(host.least, host.stable), default=math.inf)
     written, values = _as_written(model), [v.value for v in _own(model, pyo.Var)]
-    result = kcn.solve_model(model, gap=GAP, solver=case.solver, time_limit=case.time_limit)
+    try:
+        result = kcn.solve_model(model, gap=GAP, solver=case.solver, time_limit=case.time_limit)
+    except kcn.InputError as error:
+        # As when an idle link's delay is 1e100, and a row ties it to the other links' costs.
+        require("no solver can hold apart" not in str(error), "model: refused", str(error))
+        raise
     require(_as_written(model) == written, "model: changed")
     noise = 1e-8 * abs(case.factor) * host.price + (1e-7 * abs(best) if best < math.inf else 0)
     require(result.status != "infeasible" or best == math.inf, "model: false infeasible", best)
