@@ -1,5 +1,6 @@
 """What the four blocks share: how they are declared, and how they read their keywords."""
 
+import functools
 import inspect
 import re
 import sys
@@ -21,13 +22,11 @@ from kcn_pyomo.errors import InputError, check_number, some_of, warn
 from kcn_pyomo.network.instance import Instance
 from kcn_pyomo.network.tables import Tables
 
-Keyword = Any
-"""A value for each node or link, in any form that `read_keyword` takes."""
-
 Quantity: TypeAlias = NumericValue | float
 Index = tuple[Hashable, ...]
 Data = TypeVar("Data", bound=type[BlockData])
 _NO_VALUE = object()
+_SIGNS = re.compile("[^A-Za-z0-9]")
 
 
 class KcnBlockData(BlockData):
@@ -38,39 +37,25 @@ class KcnBlockData(BlockData):
         return super().__getattr__(name) if renamed is None else renamed
 
 
-class Names:
+@functools.lru_cache(maxsize=8)
+def index_names(labels: tuple[Hashable, ...]) -> list[Hashable]:
     """Labels as Pyomo's indices, so that `pprint` and errors show them.
 
     Pyomo flattens tuples, and a file with symbolic labels keeps only letters and digits. A label
     that would then merge with an earlier one gets its position added.
     """
+    names: dict[str, Hashable] = {}
+    for at, label in enumerate(labels):
+        name = label if type(label) is int else str(label)
+        while (symbol := _SIGNS.sub("_", str(name))) in names:
+            name = f"{name}#{at}"
+        names[symbol] = name
+    return list(names.values())
 
-    def __init__(self, tables: Tables) -> None:
-        self._tables = tables
-        self._names: dict[tuple[str, int], Hashable] = {}
-        self._taken: set[tuple[str, str]] = set()
 
-    def node(self, at: int) -> Hashable:
-        return self._name("node", at, self._tables.nodes.labels[at])
-
-    def nodes_named(self) -> dict[Hashable, int]:
-        return {name: at for (kind, at), name in self._names.items() if kind == "node"}
-
-    def item(self, at: int, label: Hashable) -> Hashable:
-        return self._name("item", at, label)
-
-    def link(self, at: int) -> Index:
-        links = self._tables.links
-        return self.node(int(links.source[at])), self.node(int(links.target[at]))
-
-    def _name(self, kind: str, at: int, label: Hashable) -> Hashable:
-        if (kind, at) not in self._names:
-            name = label if type(label) is int else str(label)
-            while (symbol := (kind, re.sub("[^A-Za-z0-9]", "_", str(name)))) in self._taken:
-                name = f"{name}#{at}"
-            self._taken.add(symbol)
-            self._names[kind, at] = name
-        return self._names[kind, at]
+def link_names(tables: Tables) -> list[Index]:
+    nodes = index_names(tables.nodes.labels)
+    return [(nodes[source], nodes[target]) for source, target in tables.links.by_ends]
 
 
 def declare_block(name: str) -> Callable[[Data], Data]:
@@ -101,7 +86,7 @@ def instance_at(instance: Instance | Mapping[Any, Instance], index: Index) -> In
 
 def read_keyword(
     keyword: str,
-    given: Keyword,
+    given: Any,
     block: BlockData,
     index: Index,
     keys: Sequence[Hashable],
@@ -173,9 +158,9 @@ def quantity(what: str, value: object, *, variable: bool = True) -> Quantity:
     return value
 
 
-def _is_expression(value: object) -> bool:
+def _is_expression(value: Any) -> bool:
     numeric = hasattr(type(value), "is_numeric_type") and not isinstance(value, Real)
-    return numeric and value.is_numeric_type() and not _is_table(value)  # type: ignore[attr-defined]
+    return numeric and value.is_numeric_type() and not _is_table(value)
 
 
 def _is_table(value: object) -> bool:

@@ -98,7 +98,7 @@ class DefiningRows(IndexedConstraint):
 
 
 class DeferredRows(_Deferred, DefiningRows):
-    """The rows that the block's method `relations(kind)` gives."""
+    """The rows of the method `kind` of the block's `rows(columns)`, or of its `<kind>_in_pyomo`."""
 
     def __init__(self, kind: str) -> None:
         super().__init__()
@@ -111,8 +111,9 @@ class DeferredRows(_Deferred, DefiningRows):
                 self.define(len(self.written), relation)
 
     def _fill(self) -> None:
-        self.written = {}
-        self.extend(self.parent_block().relations(self._kind))
+        block, kind, self.written = self.parent_block(), self._kind, {}
+        own = getattr(type(block), f"{kind}_in_pyomo", None)
+        self.extend(own(block) if own else in_pyomo(lambda at: getattr(block.rows(at), kind)()))
 
 
 def in_pyomo(make: Callable[[Columns], Rows]) -> Iterator[Any]:

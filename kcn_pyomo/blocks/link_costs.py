@@ -15,11 +15,11 @@ from pyomo.core.expr.numvalue import NumericValue
 from kcn_pyomo.arrays import Floats, Ints
 from kcn_pyomo.blocks.declaring import (
     Index,
-    Keyword,
-    Names,
     Quantity,
     declare_block,
+    index_names,
     instance_at,
+    link_names,
     quantity,
     read_keyword,
 )
@@ -45,7 +45,6 @@ from kcn_pyomo.costs.named import Cost, link_costs
 from kcn_pyomo.engine.columns import Columns
 from kcn_pyomo.errors import InputError, check_number, warn
 from kcn_pyomo.network.instance import Instance, tables_of
-from kcn_pyomo.network.links import LinkTable
 from kcn_pyomo.network.queues import SATURATED
 from kcn_pyomo.network.tables import Tables
 
@@ -88,9 +87,9 @@ class LinkCostBlockData(FollowingBlockData):
         self,
         *index: Hashable,
         instance: Instance | Mapping[Any, Instance],
-        loads: LoadBlockData | Keyword,
+        loads: Any,
         cost: Cost = "queue-size",
-        service_rates: Keyword = None,
+        service_rates: Any = None,
         tangent_error: float = 1e-3,
     ) -> None:
         check_number("tangent_error", tangent_error, below=1)
@@ -98,11 +97,9 @@ class LinkCostBlockData(FollowingBlockData):
             raise InputError("tangent_error must be 1e-7 or more. solve_model goes beyond that.")
         self.instance = instance = instance_at(instance, index)
         self.cost_function, self._tolerance = cost, tangent_error
-        offers = per_link("service_rates", service_rates, self, index, instance)
-        links = tables_of(instance).links
-        self._offers = {
-            _position(links, "service_rates", e): _rates(e, r) for e, r in offers.items()
-        }
+        offers = per_link("service_rates", service_rates, self, index, instance).items()
+        position = tables_of(instance).links.position
+        self._offers = {position(*ends): _rates(ends, rates) for ends, rates in offers}
         self._loads = [_read_loads(loads, self, index, instance)]  # or Pyomo would adopt it
         if self.load_block is None:
             _check_own_loads(tables_of(instance), cost, self._loads[0])
@@ -143,7 +140,7 @@ class LinkCostBlockData(FollowingBlockData):
         self._tables, self._loads = tables_of(instance), [loads]
         self._plain_points = np.empty(0, dtype=np.int64), np.empty(0)
         self._delays: dict[int, tuple[VarData, SourceDelay]] = {}
-        self.names = Names(self._tables)
+        self._links = link_names(self._tables)
         if not self.statements:  # the user's own rows may have these
             self.zero, self.cost = pyo.Var(bounds=(0, 0), initialize=0), pyo.Expression(expr=0)
             self.chosen = pyo.Var(pyo.Any, domain=pyo.Binary, dense=False, initialize=0)
@@ -202,7 +199,7 @@ class LinkCostBlockData(FollowingBlockData):
                 float(latency.sum() + carried @ queues.time(np.minimum(queues.max_load, load)))
                 for load in (0.0, SATURATED)
             )
-            variable, unit = self.delay[self.names.node(at)], idle or 1.0
+            variable, unit = self.delay[index_names(self.instance.nodes)[at]], idle or 1.0
             variable.setub(_roomy_bound(full / unit))
             self._delays[at] = variable, SourceDelay(at, -1, unit, size, latency)
             self.source_delays_met.extend(map(self._delay_met, [at]))
@@ -252,13 +249,13 @@ class LinkCostBlockData(FollowingBlockData):
             for variable, delay in self._delays.values()
         ]
 
-    def relations(self, kind: str) -> Iterator[Any]:
-        if kind == "source_delays":
-            return map(self._delay_met, self._delays)
-        if kind == "headroom" and (self.queues.max_load > HIGHEST_PLAIN_LOAD).any():
-            spare = self.spare["plus"], self.spare["minus"]
-            return in_pyomo(lambda columns: self.rows(columns).headroom(*columns.of(spare)))
-        return in_pyomo(lambda columns: getattr(self.rows(columns), kind)())
+    def source_delays_in_pyomo(self) -> Iterator[Any]:
+        return map(self._delay_met, self._delays)
+
+    def headroom_in_pyomo(self) -> Iterator[Any]:
+        high = (self.queues.max_load > HIGHEST_PLAIN_LOAD).any()
+        spare = [self.spare["plus"], self.spare["minus"]] if high else []
+        return in_pyomo(lambda columns: self.rows(columns).headroom(*columns.of(spare)))
 
     def _delay_met(self, source: int) -> Any:
         """The true delay, so that a plain solve is either right or refused as nonlinear."""
@@ -267,9 +264,7 @@ class LinkCostBlockData(FollowingBlockData):
 
         def on_terms(terms: Ints, parts: Floats) -> NumericValue:
             terms = np.where(terms < len(delay.latency) - 1, terms, -1)
-            return loads.on_terms(
-                dict(zip(terms.tolist(), (parts / delay.unit).tolist(), strict=True))
-            )
+            return loads.on_terms(zip(terms.tolist(), (parts / delay.unit).tolist(), strict=True))
 
         total = on_terms(np.flatnonzero(delay.latency), delay.latency[delay.latency != 0])
         crossed = np.diff(delay.size.indptr)[queues.link] > 0
@@ -282,16 +277,16 @@ class LinkCostBlockData(FollowingBlockData):
     def _queue_name(self, queue: int) -> Index:
         link = int(self.queues.link[queue])
         if not self.queues.optional[queue]:
-            return self.names.link(link)
+            return self._links[link]
         rate = self._offers[link][queue - self.queues.of_link(link).start]
-        return *self.names.link(link), str(rate) if isinstance(rate, NumericValue) else rate
+        return *self._links[link], str(rate) if isinstance(rate, NumericValue) else rate
 
     def _chosen(self, queue: int) -> Any:
         return self.chosen[self._queue[queue]] if self.queues.optional[queue] else 1
 
     def _split_traffic(self, link: int) -> None:
         queues = self.queues
-        own, name = queues.of_link(link), self.names.link(link)
+        own, name = queues.of_link(link), self._links[link]
         carried = pyo.quicksum(
             float(queues.max_load[q] / queues.load_factor[q]) * self._load[q] for q in own
         )
@@ -306,11 +301,8 @@ class LinkCostBlockData(FollowingBlockData):
 
     def _queue_cost(self, queue: int) -> NumericValue:
         idle, unit = float(self.queues.idle[queue]), float(self.queues.unit[queue])
-        return (
-            idle * self._chosen(queue) + unit * self._excess[queue]
-            if self.queues.built[queue]
-            else 0
-        )
+        cost = idle * self._chosen(queue) + unit * self._excess[queue]
+        return cost if self.queues.built[queue] else 0
 
     def _linear_cost(self, rows: Ints) -> NumericValue:
         priced = rows[self._row_prices[rows] > 0].tolist()
@@ -318,22 +310,18 @@ class LinkCostBlockData(FollowingBlockData):
 
 
 def per_link(
-    keyword: str, given: Keyword, block: BlockData, index: Index, instance: Instance
+    keyword: str, given: Any, block: BlockData, index: Index, instance: Instance
 ) -> dict[Any, Any]:
     ends = [(link.source, link.target) for link in instance.links]
-    return read_keyword(keyword, given, block, index, ends, links=True)
+    read = read_keyword(keyword, given, block, index, ends, links=True)
+    for key in (key for key in read if not isinstance(key, tuple) or len(key) != 2):
+        raise InputError(f"{keyword} is keyed by (source, target); got {key!r}.")
+    return read
 
 
-def _position(links: LinkTable, keyword: str, ends: object) -> int:
-    if not isinstance(ends, tuple) or len(ends) != 2:
-        raise InputError(f"{keyword} is keyed by (source, target); got {ends!r}.")
-    return links.position(*ends)
-
-
-def _rates(ends: object, rates: object) -> list[Quantity]:
-    listed = (
-        list(rates) if isinstance(rates, Iterable) and not isinstance(rates, NumericValue) else []
-    )
+def _rates(ends: object, rates: Any) -> list[Quantity]:
+    several = isinstance(rates, Iterable) and not isinstance(rates, NumericValue)
+    listed = list(rates) if several else []
     if not listed:
         raise InputError(f"service_rates[{ends!r}] must list at least one rate to choose from.")
     if isinstance(rates, IndexedComponent) and rates.ctype is not pyo.Set:
@@ -353,9 +341,7 @@ def _read_loads(
     links, read = tables_of(instance).links, {}
     for ends, load in per_link("loads", loads, block, index, instance).items():
         negative = isinstance(load, Real) and -np.inf < float(load) < 0
-        read[_position(links, "loads", ends)] = (
-            load if negative else quantity(f"loads[{ends!r}]", load)
-        )
+        read[links.position(*ends)] = load if negative else quantity(f"loads[{ends!r}]", load)
     return {link: load for link, load in read.items() if not (isinstance(load, Real) and load == 0)}
 
 

@@ -1,7 +1,7 @@
 """The load that a placement puts on each link, linearised."""
 
 import dataclasses
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,20 +12,13 @@ from pyomo.core.expr.numvalue import NumericValue
 from kcn_pyomo.arrays import Floats, Ints, Mask
 from kcn_pyomo.blocks.declaring import (
     Index,
-    Keyword,
-    Names,
     declare_block,
     instance_at,
+    link_names,
     quantity,
     read_keyword,
 )
-from kcn_pyomo.blocks.deferred import (
-    DeferredRows,
-    DeferredVar,
-    FollowingBlockData,
-    following,
-    in_pyomo,
-)
+from kcn_pyomo.blocks.deferred import DeferredRows, DeferredVar, FollowingBlockData, following
 from kcn_pyomo.blocks.placement import (
     HasPlacement,
     PlacementBlock,
@@ -77,7 +70,7 @@ class LoadBlockData(FollowingBlockData):
         *index: Hashable,
         instance: Instance | Mapping[Any, Instance],
         placement: HasPlacement | None = None,
-        demand: Keyword = None,
+        demand: Any = None,
     ) -> None:
         self.listed = instance = instance_at(instance, index)  # before any factor on its demand
         if placement is None:
@@ -120,7 +113,6 @@ class LoadBlockData(FollowingBlockData):
         """
         self.instance, self.compiled = instance, compiled
         self._placement, self._tables = [placement], tables_of(instance)
-        self.names = Names(self._tables)
         self.sources = Sources(self._tables, compiled)
         self._x = placement.variables(instance, compiled.keys)
         self._by_row = compiled.matrix.tocsr()
@@ -134,10 +126,10 @@ class LoadBlockData(FollowingBlockData):
         )
         self.scaled_load = pyo.Var(pyo.Any, dense=False)
         idle_caches = compiled.loads(self.z.initial)
-        self._load: dict[int, VarData] = {}
+        self._load, names = dict[int, VarData](), link_names(self._tables)
         for row in self._varying.tolist():
             second, link = divmod(row, len(self._tables.links))
-            load = self._load[row] = self.scaled_load[*self.names.link(link), *["objects"] * second]
+            load = self._load[row] = self.scaled_load[*names[link], *["objects"] * second]
             unit = float(self._unit[row])
             load.bounds = 0, float(compiled.peak_load[row]) / unit * (1 + 1e-12)
             load.set_value(float(idle_caches[row]) / unit, skip_validation=True)
@@ -169,11 +161,11 @@ class LoadBlockData(FollowingBlockData):
     @following
     def served(self, source: Hashable, item: Hashable, node: Hashable) -> NumericValue:
         """The share of the source's requests for the item that the node answers."""
-        return self.on_terms(self.sources.served(source, item, node))
+        return self.on_terms(self.sources.served(source, item, node).items())
 
-    def on_terms(self, parts: Mapping[int, float]) -> NumericValue:
+    def on_terms(self, parts: Iterable[tuple[int, float]]) -> NumericValue:
         """The sum of these multiples of the terms, of which -1 is always 1."""
-        terms = (part * (1 if term < 0 else self.z.at(term)) for term, part in parts.items())
+        terms = (part * (1 if term < 0 else self.z.at(term)) for term, part in parts)
         return pyo.quicksum(terms) + self.zero
 
     def term_names(self) -> Iterator[Index]:
@@ -200,9 +192,6 @@ class LoadBlockData(FollowingBlockData):
         """The terms that cross the link, and the load that each adds."""
         entries = slice(*self._by_row.indptr[link : link + 2])
         return self._by_row.indices[entries], self._by_row.data[entries]
-
-    def relations(self, kind: str) -> Iterator[Any]:
-        return in_pyomo(lambda columns: getattr(self.rows(columns), kind)())
 
     def x_columns(self, columns: Columns) -> Ints:
         """The columns of the compiled loads' pairs."""

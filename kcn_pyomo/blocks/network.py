@@ -10,7 +10,6 @@ from pyomo.core.expr.numvalue import NumericValue
 
 from kcn_pyomo.blocks.declaring import (
     KcnBlockData,
-    Keyword,
     Quantity,
     declare_block,
     instance_at,
@@ -57,12 +56,12 @@ class CacheNetworkBlockData(KcnBlockData):
         *index: Hashable,
         instance: Instance | Mapping[Any, Instance],
         cost: Cost = "queue-size",
-        capacity: Keyword = None,
+        capacity: Any = None,
         placement: HasPlacement | None = None,
-        service_rates: Keyword = None,
+        service_rates: Any = None,
         tangent_error: float = 1e-3,
-        open: Keyword = None,
-        demand: Keyword = None,
+        open: Any = None,
+        demand: Any = None,
     ) -> None:
         instance = instance_at(instance, index)
         nodes = tables_of(instance).nodes.labels

@@ -1,6 +1,6 @@
 """Which cache holds which item."""
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
@@ -15,15 +15,14 @@ from pyomo.core.expr.numvalue import NumericValue
 from kcn_pyomo.arrays import Floats, Ints, Mask, exact_sum_by, numbered, sum_by
 from kcn_pyomo.blocks.declaring import (
     KcnBlockData,
-    Keyword,
-    Names,
     Quantity,
     declare_block,
+    index_names,
     instance_at,
     quantity,
     read_keyword,
 )
-from kcn_pyomo.blocks.deferred import DeferredRows, in_pyomo
+from kcn_pyomo.blocks.deferred import DeferredRows
 from kcn_pyomo.engine.columns import Columns
 from kcn_pyomo.engine.rows import Rows
 from kcn_pyomo.errors import InputError, some_of, warn
@@ -61,9 +60,9 @@ class PlacementBlockData(KcnBlockData):
         self,
         *index: Hashable,
         instance: Instance | Mapping[Any, Instance],
-        capacity: Keyword = None,
+        capacity: Any = None,
         relaxed: bool = False,
-        open: Keyword = None,
+        open: Any = None,
     ) -> None:
         instance = instance_at(instance, index)
         tables = tables_of(instance)
@@ -80,7 +79,7 @@ class PlacementBlockData(KcnBlockData):
             )
             if isinstance(switch, Real) and switch not in (0, 1):
                 raise InputError(f"open[{label!r}] must be a binary variable; got {switch!r}.")
-            name = self.names.node(node)
+            name = self._nodes[node]
             self._switches[node] = self.is_open[name], switch
             self.opening[name] = self.is_open[name] <= switch
         for x in self.variables(instance, tables.pinned):
@@ -93,7 +92,7 @@ class PlacementBlockData(KcnBlockData):
         """State these limits, each a node's, which our own methods may have narrowed."""
         self.instance, self.limits, self._refill, self._relaxed = instance, limits, refill, relaxed
         self._tables = tables_of(instance)
-        self.pairs, self.names = PairIndex(self._tables), Names(self._tables)
+        self.pairs, self._nodes = PairIndex(self._tables), index_names(instance.nodes)
         self._x: dict[int, VarData] = {}  # by the pair's number
         self._switches: dict[int, tuple[VarData, Quantity]] = {}  # `is_open`, and what it is under
         domain = pyo.UnitInterval if relaxed else pyo.Binary
@@ -105,7 +104,7 @@ class PlacementBlockData(KcnBlockData):
         self.only_if_open = DeferredRows("only_if_open")
         for node, limit in enumerate(limits):
             if not isinstance(limit, Real):
-                _add_to(self.used, self.capacity, self.names.node(node), [], [], limit)
+                _add_to(self.used, self.capacity, self._nodes[node], [], [], limit)
 
     @property
     def placement_block(self) -> "PlacementBlockData":
@@ -153,7 +152,7 @@ class PlacementBlockData(KcnBlockData):
 
     def limits_as_stated(self) -> list[ConstraintData] | None:
         """The rows for the capacities, refill limits and pins, unless the user has changed one."""
-        at = self.names.nodes_named()
+        at = {name: at for at, name in enumerate(self._nodes)}
         stated = [
             *((row, self.used[v], None, self.limits[at[v]]) for v, row in self.capacity.items()),
             *((row, self.fetched[v], None, self._refill[at[v]]) for v, row in self.refill.items()),
@@ -183,9 +182,6 @@ class PlacementBlockData(KcnBlockData):
         x = columns.of(self.x.values())
         is_open[list(self._switches)] = columns.of(self.is_open.values())
         return PlacementRows(x, node, item, self.pairs.size[item], is_open, self.known_limits())
-
-    def relations(self, kind: str) -> Iterator[Any]:
-        return in_pyomo(lambda columns: getattr(self.rows(columns), kind)())
 
     def built_capacity(self) -> dict[Hashable, int]:
         """Each node's room at the variables' current values, which is none where it is closed."""
@@ -232,8 +228,7 @@ class PlacementBlockData(KcnBlockData):
                 "pair would not count in them. Ask for stores(node, item) before that."
             )
         node, item = self.pairs.pairs(numbers)
-        nodes = {at: self.names.node(at) for at in np.unique(node).tolist()}
-        items = {at: self.names.item(at, self.pairs.label(at)) for at in np.unique(item).tolist()}
+        nodes, items = self._nodes, self.pairs.item_names
         pairs = zip(node.tolist(), item.tolist(), strict=True)
         made = [self.x[nodes[at], items[which]] for at, which in pairs]
         self._x.update(zip(numbers.tolist(), made, strict=True))
@@ -260,7 +255,8 @@ class PairIndex:
         self.own_count = len(tables.nodes) * len(tables.items)
         self.size, self.cacheable = tables.items.size, tables.items.cacheable  # per item
         self._further: dict[Hashable, int] = {}
-        self._further_labels: list[Hashable] = []
+        self._items = tables.items.labels  # and then the further ones
+        self.item_names = index_names(self._items)
 
     def number(self, node: Hashable, item: Hashable) -> Ints:
         known = isinstance(item, Hashable) and item in self._further
@@ -283,16 +279,12 @@ class PairIndex:
         own = numbers < self.own_count
         return np.where(own, node, at), np.where(own, item, len(self._tables.items) + further)
 
-    def label(self, item: int) -> Hashable:
-        own = self._tables.items.labels
-        return own[item] if item < len(own) else self._further_labels[item - len(own)]
-
     def placement(self, numbers: Ints) -> dict[Hashable, list[Hashable]]:
         placement: dict[Hashable, list[Hashable]] = {}
         for node, item in sorted(
             zip(*(part.tolist() for part in self.pairs(numbers)), strict=True)
         ):
-            placement.setdefault(self._tables.nodes.labels[node], []).append(self.label(item))
+            placement.setdefault(self._tables.nodes.labels[node], []).append(self._items[item])
         return placement
 
     def _numbers(self, node: Ints, item: Ints) -> Ints:
@@ -309,7 +301,8 @@ class PairIndex:
             for label in labels:
                 if label not in own:
                     self._further.setdefault(label, len(own) + len(self._further))
-            self._further_labels = list(self._further)
+            self._items = (*own.labels, *self._further)
+            self.item_names = index_names(self._items)
             found = (own.position(i) if i in own else self._further[i] for i in labels)
             position = np.fromiter(found, np.int64, len(labels))
         new = position >= len(self.size)
