@@ -190,6 +190,8 @@ class Settings:
     separating: Rate = Rate(2e-3, 1e-7)
     judging: Rate = Rate(3e-3, 2e-7)
     guessed_peak: float = 0.9  # sets the scale of a MILP while nothing stable is known
+    tangent_halvings: int = 40  # of a block's range of loads; more go below a float's digits
+    most_tangents: int = 50  # per queue, over the root of the error; more only take memory
     tangent_approach: float = 8  # times nearer to a load of 1 than the last; more is ill-scaled
     rate_cut_error: float = 1e-3  # of a link's traffic; less gives more rows, and no better bound
     relaxation_error: float = 0.1  # of the gap, at which an LP has tangents enough

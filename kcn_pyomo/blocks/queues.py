@@ -12,20 +12,18 @@ import numpy as np
 
 from kcn_pyomo.arrays import Floats, Ints
 from kcn_pyomo.blocks.loads import LoadBlockData, carries_nothing
-from kcn_pyomo.costs.link_costs import Lines, LinkCosts, bracket, stable_ceiling
+from kcn_pyomo.costs.link_costs import LinkCosts, bracket, stable_ceiling
 from kcn_pyomo.costs.named import Cost, link_costs
 from kcn_pyomo.engine.rows import Rows
 from kcn_pyomo.network.queues import SATURATED, poisson_pmf
-from kcn_pyomo.network.series import Series
 from kcn_pyomo.network.tables import Tables
+from kcn_pyomo.settings import SETTINGS
 
 HIGHEST_PLAIN_LOAD = 0.9999
 # These are in cost units. Solvers misread steeper rows, and cannot see smaller shortfalls.
 STEEPEST = 1e11
 FAINTEST = 1e-7
 HIGHEST_BOUND = 1e19  # solvers read 1e20 as infinity
-_MOST_HALVINGS = 40
-_MOST_TANGENTS = 50  # per queue, over the root of the error; M/M/1 takes a fifth of that
 
 
 class CandidateQueues:
@@ -126,14 +124,6 @@ class _Times(LinkCosts):
     def value(self, load: Floats, links: Ints | None = None) -> Floats:
         return (self.queues if links is None else self.queues.take(links)).delay(load)
 
-    def taylor(self, load: Floats, order: int, links: Ints | None = None) -> Floats:
-        queues = self.queues if links is None else self.queues.take(links)
-        return queues.delay(Series.around(load, order)).coefficients
-
-    def tangents(self, load: Floats, links: Ints | None = None) -> Lines:
-        value, slope = self.taylor(load, 1, links)
-        return Lines(value * (1 - 1e-13) - slope * load, slope)  # lowered by its rounding error
-
 
 def time_in_pyomo(queues: CandidateQueues, queue: int, scaled_load: Any) -> Any:
     """`time` as an expression. It stays finite at a load of 1, as a big-M needs."""
@@ -158,7 +148,7 @@ def spread_tangents(queues: CandidateQueues, tolerance: float) -> tuple[Ints, Fl
     link, drawn_count = np.arange(len(queues)), np.zeros(len(queues))
     low, high = np.zeros(len(queues)), np.minimum(queues.max_load, HIGHEST_PLAIN_LOAD)
     links, points, worst = [link, link], [low, high], 0.0
-    for halvings_left in range(_MOST_HALVINGS, -1, -1):
+    for halvings_left in range(SETTINGS.tangent_halvings, -1, -1):
         left, right = costs.tangents(low, link), costs.tangents(high, link)
         turn = right.slope - left.slope
         crossing = np.divide(
@@ -174,7 +164,7 @@ def spread_tangents(queues: CandidateQueues, tolerance: float) -> tuple[Ints, Fl
         helps = value - own.intercept - own.slope * crossing < missed / 2
         split = (error > tolerance) & helps & (halvings_left > 0)
         drawn_count += np.bincount(link[split], minlength=len(queues))
-        split &= drawn_count[link] <= _MOST_TANGENTS / tolerance**0.5
+        split &= drawn_count[link] <= SETTINGS.most_tangents / tolerance**0.5
         worst = max(worst, float(error[~split].max(initial=0.0)))
         if not split.any():
             break

@@ -2,12 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from kcn_pyomo.arrays import Floats, Ints, Mask
 from kcn_pyomo.network.queues import SATURATED, Queues
+from kcn_pyomo.network.series import Series
 
 
 class Lines(NamedTuple):
@@ -32,13 +33,18 @@ class LinkCosts(ABC):
     def value(self, load: Floats, links: Ints | None = None) -> Floats:
         """The cost of each link."""
 
-    @abstractmethod
     def taylor(self, load: Floats, order: int, links: Ints | None = None) -> Floats:
-        """Taylor coefficients 0 to `order` about the loads, along the first axis."""
+        """Taylor coefficients 0 to `order` about the loads, along the first axis.
 
-    @abstractmethod
+        This and `tangents` are exact for a `value` that is a formula, which a Series goes through.
+        """
+        formula: Any = self.value
+        return formula(Series.around(load, order), links).coefficients
+
     def tangents(self, load: Floats, links: Ints | None = None) -> Lines:
         """Lines that touch the cost at the loads."""
+        value, slope = self.taylor(load, 1, links)
+        return Lines(value * (1 - 1e-13) - slope * load, slope)  # lowered by its rounding error
 
     def idle(self) -> Floats:
         """The least that each link can cost."""

@@ -6,11 +6,10 @@ from collections.abc import Callable
 import numpy as np
 
 from kcn_pyomo.arrays import Floats, Ints
-from kcn_pyomo.costs.link_costs import Lines, LinkCosts
+from kcn_pyomo.costs.link_costs import LinkCosts
 from kcn_pyomo.costs.user_costs import UserCost
 from kcn_pyomo.errors import InputError, check_choice, check_number
 from kcn_pyomo.network.queues import Load, Queues
-from kcn_pyomo.network.series import Series
 from kcn_pyomo.network.tables import Tables
 
 Cost = str | UserCost
@@ -56,13 +55,6 @@ class _FormulaCosts(LinkCosts):
         for formula, factor in self._factors.items():
             total = formula(queues, load) * factor + total
         return total
-
-    def taylor(self, load: Floats, order: int, links: Ints | None = None) -> Floats:
-        return self.value(Series.around(load, order), links).coefficients
-
-    def tangents(self, load: Floats, links: Ints | None = None) -> Lines:
-        value, slope = self.taylor(load, 1, links)
-        return Lines(value * (1 - 1e-13) - slope * load, slope)  # lowered by its rounding error
 
 
 def check_cost(cost: Cost) -> None:
