@@ -16,7 +16,8 @@ import polars as pl
 from benchmarks.measure import header, in_child, row
 
 LINES, SITES, ZIPF = 3_000_000, 10, 0.9
-CASES = (("CSV", 500), ("CSV", 20_000), ("combined", 20_000))  # awk is quickest with few items
+# awk is quickest with few items.
+CASES = (("CSV", 500), ("CSV", 20_000), ("combined", 20_000), ("JSON", 20_000))
 REPEATS = 3
 _PIECE = 500_000
 _READ = "import sys, kcn_pyomo; print(len(kcn_pyomo.read_demand(sys.argv[1]).rates))"
@@ -47,6 +48,19 @@ FORMATS = {
             "size",
         ),
         ("{ n[$7]++ } END { print length(n) }",),
+        ("--source", "site0"),
+    ),
+    "JSON": Format(
+        "",
+        pl.struct(
+            url=pl.format("/video/{}.mp4", "item"),
+            time="time",
+            method=pl.lit("GET"),
+            status=200,
+            bytes="size",
+            agent=pl.lit(_AGENT),
+        ).struct.json_encode(),
+        ('-F"', "{ n[$4]++ } END { print length(n) }"),
         ("--source", "site0"),
     ),
 }
@@ -103,7 +117,7 @@ def speed(folder: Path, seed: int) -> None:
 def memory(folder: Path, seed: int) -> None:
     """It writes a log of 5 GB."""
     header("log", "lines", "pairs", "read_demand, MB")
-    for (name, items), lines in product(CASES[1:], (LINES, 10 * LINES)):
+    for (name, items), lines in product(CASES[1:3], (LINES, 10 * LINES)):
         in_child(write, folder / "log", name, lines, items, seed)
         _, peak, pairs = measured(sys.executable, "-c", _READ, folder / "log")
         row(name, f"{lines:,}", f"{int(pairs):,}", peak)

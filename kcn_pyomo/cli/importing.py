@@ -1,7 +1,8 @@
 """kcn inspect and import."""
 
+import warnings
 from pathlib import Path
-from typing import Annotated, Any, cast
+from typing import TYPE_CHECKING, Annotated, Any, cast
 
 import typer
 
@@ -17,8 +18,11 @@ from kcn_pyomo.cli.reading import (
 )
 from kcn_pyomo.cli.terminal import progress_line, show, show_json, show_table
 from kcn_pyomo.cli.written_instance import write_and_show
-from kcn_pyomo.errors import some_of
+from kcn_pyomo.errors import some_of, warn
 from kcn_pyomo.io.atomic import check_writable
+
+if TYPE_CHECKING:
+    from kcn_pyomo.io.demand.log import Log
 
 TopologyName = Annotated[str, argument("TOPOLOGY", TOPOLOGIES)]
 
@@ -74,23 +78,32 @@ def import_(
     forecast: Annotated[
         bool, typer.Option("--forecast", help="Estimate the next period's rates from the counts.")
     ] = False,
+    uncacheable: Annotated[
+        list[str] | None,
+        option("PATTERN", "Items that no cache may hold, as '/api/*'. Repeatable."),
+    ] = None,
+    peak: Annotated[
+        str | None, option("LENGTH", "Scale demand to the log's busiest window, as 1h.")
+    ] = None,
     *,
     reading: DemandFlags,
     links: TopologyFlags,
 ) -> None:
     """Make an instance from your own topology and demand."""
+    from kcn_pyomo.io.demand.counting import demand_in
+    from kcn_pyomo.io.demand.log import Log
+
     check_writable(file)
-    options = reading.options()
+    options, log = reading.options(), None
+    how: dict[str, Any] = {"duration": reading.duration, "time_format": reading.time_format}
     with progress_line("reading"):
         network = links.read(topology, TableFlags(reading.encoding, reading.decimal))
-        rates = kcn.read_demand(
-            log_paths(demand),
-            duration=reading.duration,
-            time_format=reading.time_format,
-            options=options,
-            items=items,
-            zipf=zipf,
-        )
+        if items is None and zipf is None:  # a pipe can be opened only once, and may be replayed
+            rates = demand_in(log := Log(log_paths(demand), options=options, **how))
+        else:
+            rates = kcn.read_demand(
+                log_paths(demand), options=options, items=items, zipf=zipf, **how
+            )
     for line in [*network.account, *rates.account]:
         show(line)
     show(f"Demand: {rates.total:.6g} requests per second in all.")
@@ -113,18 +126,54 @@ def import_(
             paths=paths,
             nearby=nearby,
             forecast=forecast,
+            uncacheable=uncacheable or (),
+            peak=peak,
         )
+    if forecast and log:
+        _show_forecast(instance, log)
     _show_choices(instance, network, route_by)
     write_and_show(instance, file)
 
 
-def _show_choices(instance: "kcn.Instance", network: "kcn.Topology", route_by: str | None) -> None:
-    counts = network.summary()
-    if forecast := instance.meta.get("forecast"):
-        show(
-            f"Forecast: {forecast['unseen_share']:.1%} of the requests will be for objects not yet "
-            f"seen. With those too rare to cache, {forecast['uncacheable_share']:.1%} must miss."
+def _show_forecast(instance: "kcn.Instance", log: "Log") -> None:
+    forecast = instance.meta["forecast"]
+    show(
+        f"Forecast: {forecast['unseen_share']:.1%} of the requests will be for objects not yet "
+        f"seen. With those too rare to cache, {forecast['uncacheable_share']:.1%} must miss."
+    )
+    if not (test := forecast["backtest"]):
+        show("It assumes steady demand: testing that takes a log of 400 requests with times.")
+        return
+    shares = "{:.1%} of the requests and {:.1%} of the bytes" if instance.unit else "{:.1%}"
+    drift = forecast["drift_share"]
+    show(
+        f"A plan from the log's first half promised hits on {shares.format(*test['promised'])}, "
+        f"and got {shares.format(*test['replayed'])} in its last quarter. "
+        + (f"For that drift, {drift:.1%} of the requests were taken as unseen." if drift else "")
+    )
+    with progress_line("replaying the log") as progress, warnings.catch_warnings(action="ignore"):
+        plain = instance.replace(alternatives=()) if instance.alternatives else instance
+        plan = kcn.solve(plain, "greedy", cost="load", bound=False).placement or {}
+        promise = kcn.evaluate(plain, plan)
+        lru = kcn.replay(plain, {}, log, policies=["lru"], warm_up=0.5, progress=progress)["lru"]
+    ours, theirs = ((each.hit_ratio, each.byte_hit_ratio) for each in (promise, lru))
+    if theirs[0] > ours[0] or theirs[1] > ours[1]:
+        warn(
+            f"LRU would have done better: it had hits on {shares.format(*theirs)} in the log's "
+            f"second half, and a greedy plan can expect {shares.format(*ours)}. Plan more often, "
+            "or try kcn replay --reserve."
         )
+
+
+def _show_choices(instance: "kcn.Instance", network: "kcn.Topology", route_by: str | None) -> None:
+    from kcn_pyomo.report.wording import busiest_window
+
+    counts = network.summary()
+    if busiest := busiest_window(instance):
+        show(busiest[0])
+    if "uncacheable" in instance.meta:
+        barred = [item for item in instance.uncacheable if not str(item).startswith("(unseen)")]
+        show(f"{len(barred):,} item(s) match --uncacheable, and stay as load.")
     defaulted = instance.meta["links_with_default_rate"]
     show(f"{defaulted:,} of {counts['links']:,} links took the default rate.")
     if route_by == "latency":

@@ -56,6 +56,11 @@ class DemandFlags(TableFlags):
     size_column: Annotated[str | None, _column("object sizes")] = None
     method_column: Annotated[str | None, _column("methods")] = None
     status_column: Annotated[str | None, _column("status codes")] = None
+    query_column: Annotated[str | None, _column("query strings")] = None
+    host_column: Annotated[str | None, _column("hosts")] = None
+    log_format: Annotated[
+        str | None, option("STRING", "nginx's log_format or Apache's LogFormat, in single quotes.")
+    ] = None
     methods: Annotated[
         str | None, option("LIST|all", "The methods that count; in a web log, GET.")
     ] = None

@@ -1,7 +1,7 @@
 """kcn replay."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import kcn_pyomo as kcn
 from kcn_pyomo.cli.options import AsJson, InstanceName, Seed, SolutionFile, option
@@ -30,20 +30,21 @@ def replay(
     ] = None,
     seed: Seed = 0,
     as_json: AsJson = False,
+    by: Annotated[str | None, option("LENGTH", "Also show periods of this length, as 1h.")] = None,
+    reserve: Annotated[
+        float | None, option("SHARE", "Add caches that keep this share for LRU, beside the plan.")
+    ] = None,
 ) -> None:
     """Play a log through a placement, and through LRU, LFU and FIFO."""
-    from kcn_pyomo.io.demand.log import Log
     from kcn_pyomo.simulation import replaying
     from kcn_pyomo.simulation.caches import POLICIES
+    from kcn_pyomo.simulation.logged_requests import open_log
 
     with progress_line("reading") as progress:
         network = kcn.load_instance(instance)
         placement, routes = load_plan(network, solution)
-        opened = Log(
-            log_paths(log),
-            duration=reading.duration,
-            time_format=reading.time_format,
-            options=reading.options(),
+        opened = open_log(
+            network, log_paths(log), reading.duration, reading.time_format, reading.options()
         )
         results = replaying.replay(
             network,
@@ -55,6 +56,8 @@ def replay(
             sources=source or (),
             seed=seed,
             progress=progress,
+            by=by,
+            reserve=reserve,
         )
     for line in opened.summary():
         say(line)
@@ -66,12 +69,20 @@ def replay(
 
 def _as_json(result: "Replay") -> dict[str, object]:
     loads = [{"source": a, "target": b, "load": load} for (a, b), load in result.loads.items()]
-    return {**vars(result), "loads": loads}
+    return {key: value for key, value in vars(result).items() if value != ()} | {"loads": loads}
+
+
+def _busiest(result: "Replay") -> Mapping[str, Any]:
+    return max(result.periods, key=lambda period: period["max_load"])
 
 
 def _show_replays(network: "kcn.Instance", name: str, results: Mapping[str, "Replay"]) -> None:
     from kcn_pyomo.cli.screen import MOST_ROWS, Screen
+    from kcn_pyomo.io.text.units import moment
     from kcn_pyomo.report.wording import Units, extent, figure, milliseconds, percent
+
+    def delay(seconds: float | None) -> str:
+        return "unstable" if seconds is None else milliseconds(seconds)
 
     screen, planned = Screen(f"{network.name or name}: {extent(network)}"), results["placement"]
     screen.say(f"Replayed {planned.requests:,} requests, after a warm-up of {planned.warm_up:,}.")
@@ -79,13 +90,22 @@ def _show_replays(network: "kcn.Instance", name: str, results: Mapping[str, "Rep
         "hit ratio": lambda r: percent(r.hit_ratio),
         "byte hit ratio": lambda r: percent(r.byte_hit_ratio),
         "highest link load": lambda r: figure(r.max_load, 4),
-        "mean delay": lambda r: milliseconds(r.delay) if r.stable else "unstable",
+        "mean delay": lambda r: delay(r.delay),
     }
     if not Units.of(network).has_sizes:
         del shown["byte hit ratio"]
+    if planned.periods:
+        shown["load in the busiest period"] = lambda r: figure(_busiest(r)["max_load"], 4)
+        shown["delay in it"] = lambda r: delay(_busiest(r)["delay"])
     rows: list[Sequence[str]] = [(what, *map(f, results.values())) for what, f in shown.items()]
     screen.table([("", *results), *rows], "<" + ">" * len(results))
     screen.say("The delay is the model's, at the loads that the log's mean rate gives.")
+    if planned.periods:
+        start, requests = moment(_busiest(planned)["start"]), _busiest(planned)["requests"]
+        screen.say(
+            f"Of {len(planned.periods):,} period(s), the placement's busiest starts at {start}, "
+            f"with {requests:,} requests. --json has them all."
+        )
     peak = {ends: max(r.loads[ends] for r in results.values()) for ends in planned.loads}
     links = [
         {"link": f"{a} -> {b}"} | {kind: figure(r.loads[a, b], 4) for kind, r in results.items()}

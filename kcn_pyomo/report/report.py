@@ -17,6 +17,7 @@ from kcn_pyomo.evaluation.results import Solution, gain_ratio, relative_gap
 from kcn_pyomo.io.atomic import check_writable, write_text
 from kcn_pyomo.io.text.source import FilePath
 from kcn_pyomo.network.instance import Instance, tables_of
+from kcn_pyomo.network.records import Placement
 from kcn_pyomo.report import wording
 from kcn_pyomo.report.comparison import Comparison, Row, caches, items_at
 from kcn_pyomo.report.markup import Html, listing, page, picture, table, tag
@@ -53,6 +54,7 @@ def write_report(
             tag("p", tag("strong", "The model assumes "), _assumptions(instance), kind="assumed"),
             kind="pair",
         ),
+        *_busiest_period(comparison, solution.placement),
         *_maps(comparison),
         *_links(comparison),
         *_sources(comparison, routing_found=solution.routes is None),
@@ -89,6 +91,17 @@ def _assumptions(instance: Instance) -> str:
     if tables.links.queues.deterministic.any():
         words += " Its figures for M/D/1 links in tandem are too high."
     return f"{words} To see how the plan holds on another day, replay that day's log."
+
+
+def _busiest_period(comparison: Comparison, placement: Placement) -> Iterator[Html]:
+    if (busiest := wording.busiest_window(comparison.instance)) is None:
+        return
+    (words, factor), after = busiest, comparison.after
+    then = evaluate(comparison.instance.scaled(factor), placement, routes=after.routes)
+    outcome = f"a mean delay of {wording.milliseconds(then.delay)}" if then.stable else "overload"
+    load = wording.figure(then.max_load, 4)
+    yield tag("h2", "The busiest period")
+    yield tag("p", f"{words} Then the highest link load is {load}, which means {outcome}.")
 
 
 def _maps(comparison: Comparison) -> Iterator[Html]:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from kcn_pyomo.evaluation.results import Solution
+from kcn_pyomo.io.text.units import length, moment
 from kcn_pyomo.network.instance import Instance, tables_of
 
 _PREFIXES = ("", "k", "M", "G", "T", "P", "E")
@@ -89,6 +90,17 @@ def extent(instance: Instance) -> str:
         (len(tables_of(instance).demand), "request"),
     )
     return ", ".join(counted(*count) for count in counts)
+
+
+def busiest_window(instance: Instance) -> tuple[str, float] | None:
+    """What the import found of it, and its demand as a multiple of the instance's."""
+    match instance.meta:
+        case {"busiest": {"start": start, "seconds": seconds, "factor": factor, "scaled": scaled}}:
+            window = f"The log's busiest {length(seconds)}, from {moment(start)},"
+            done = "Demand is scaled" if scaled else "--peak scales demand"
+            words = f"{window} had {factor:.3g} times its mean rate of requests. {done} to that."
+            return words, 1.0 if scaled else factor
+    return None
 
 
 def cost(value: float, name: str, digits: int = 6) -> str:

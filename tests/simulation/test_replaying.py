@@ -152,9 +152,41 @@ def test_caches_that_fill_after_the_warm_up_are_said():
         ("source,item", ("uu", 0), {}, "No source in log.csv is a node"),
         ("source,item", ("u", 0), {"sources": ["u"]}, "Leave out --source"),
         ("source,item", ("u", 0), {"warm_up": 1}, "below 1"),
+        ("source,item", ("u", 0), {"reserve": 25}, "a share up to 1"),
+        ("source,item", ("u", 0), {"by": "1h"}, "--by needs times"),
         ("source,item", ("u", 0), {"policies": ["mru"]}, "lru, lfu, fifo"),
     ],
 )
 def test_bad_input(header, line, options, words):
     with pytest.raises(kcn.InputError, match=words):
         replay(cases.line(0.1), {}, log_of([line], header), duration=1, **options)
+
+
+@settings(max_examples=15)
+@given(rng=cases.randoms)
+def test_no_reserve_is_the_placement_and_a_whole_one_is_lru(rng):
+    instance = cases.real_instance(rng, refill=False, loads=(0.01,))
+    assume(instance.requests)
+    log = log_of((r.source, r.item) for r in rng.choices(instance.requests, k=60))
+    placement = rng.choice(list(cases.oracle.placements(instance)))
+    for share, same in ((0, "placement"), (1, "lru")):
+        results = replay(instance, placement, log, policies=["lru"], duration=60, reserve=share)
+        assert results["mixed"] == results[same]
+
+
+def test_a_reserve_keeps_the_most_valuable_items_and_can_beat_both():
+    instance, new = cases.line(0.01, 0.3, capacity=2), [f"new{n}" for n in range(100)]
+    log = log_of(("u", item) for fresh in new for item in (1, fresh, fresh, fresh + "b"))
+    with pytest.warns(kcn.InputWarning, match="instance lacks"):
+        results = replay(instance, {"u": ["0", "1"]}, log, duration=1e4, reserve=0.5)
+    hits = {name: results[name].hit_ratio for name in ("placement", "lru", "mixed")}
+    assert hits == {"placement": 0.25, "lru": 0.25, "mixed": 0.5}
+
+
+def test_periods_cover_the_requests_after_the_warm_up():
+    log = log_of([(second, "u", 0) for second in range(400)], "time,source,item")
+    result = replay(cases.line(0.1, service_rate=2), {}, log, by=60)["placement"]
+    assert [(p["start"], p["requests"]) for p in result.periods] == [
+        *((60, 20), (120, 60), (180, 60), (240, 60), (300, 60), (360, 40))
+    ]
+    assert [p["max_load"] for p in result.periods] == pytest.approx([0.5] * 6, rel=0.03)

@@ -1,12 +1,12 @@
 """Which column of a log or table is what: by the options, the headers and a sample of values."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import pairwise
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import compress, pairwise
 
 from kcn_pyomo.errors import InputError, did_you_mean, some_of, warn
-from kcn_pyomo.io.demand.headings import MAIN_ROLES, NAMES, SURE_ITEM_NAMES, names_demand
+from kcn_pyomo.io.demand.headings import NAMES, SERVER_NAMES, SURE_ITEM_NAMES, names_demand
 from kcn_pyomo.io.text.numbers import number
 from kcn_pyomo.io.text.options import NO_COLUMN, FileOptions
 from kcn_pyomo.io.text.table import plain_name
@@ -50,10 +50,11 @@ class Column:
         numbers = sum(_loose_number(value) is not None for value in self.given)
         return 2 * numbers >= max(len(self.given), 1)
 
-    def counts_up(self) -> bool:
-        """Whether it mostly rises, as a running number does in lines a little out of order."""
-        steps = [a < b for a, b in pairwise(self.numbers() or [])]
-        return len(steps) > 1 and sum(steps) >= 0.75 * len(steps)
+    def has_seconds(self) -> bool:
+        """Whether its times are those of single events, and not the starts of periods."""
+        if (numbers := self.numbers()) and not self.holds(_DATE):
+            return any(value % 60 for value in numbers)
+        return any(re.search(r":\d\d:(?!00)\d\d(?!:)", value) for value in self.given)
 
     def groups(self) -> list[int]:
         """Which rows have the same value."""
@@ -64,6 +65,14 @@ class Column:
 def _loose_number(text: str) -> float | None:
     """The decimal mark is not known yet, so either may be a separator."""
     return number(text.replace(",", "").replace(".", "", text.count(".") - 1))
+
+
+def of_requests(columns: list[Column]) -> list[Column]:
+    """Without a server's other messages, whose keys say nothing of its requests."""
+    urls = max(_by_name("item", columns), key=lambda column: len(column.given), default=None)
+    if urls is None or not urls.given:
+        return columns
+    return [replace(c, values=list(compress(c.values, urls.values))) for c in columns]
 
 
 def choose_columns(
@@ -78,25 +87,36 @@ def choose_columns(
             chosen[role] = _named(columns, role, name)
     asked = {"method": options.methods, "status": options.statuses, "host": options.hosts}
     for role in NAMES:
-        if role in chosen or role in named:
-            continue
-        if not (role in MAIN_ROLES or of_server or asked.get(role)):
+        if role in chosen or role in named or not (of_server or asked.get(role, True)):
             continue  # a table's own method and status columns filter nothing unasked
         free = [column for column in columns if column not in chosen.values()]
-        if rivals := _plausible(role, _by_name(role, free), chosen, bool(asked.get(role))):
+        if of_server and role in ("item", "source", "rate"):
+            free = [column for column in free if any(column.values)]
+        rivals = _by_name(role, free, SERVER_NAMES if of_server else NAMES)
+        if rivals := _plausible(role, rivals, chosen, bool(asked.get(role))):
             chosen[role] = _best(role, rivals, chosen, free)
-    may_be_serial = of_server and "rate" not in named and {"rate", "time", "method"} <= {*chosen}
-    if may_be_serial and chosen["rate"].counts_up():
-        warn(
-            f"{chosen.pop('rate')} looks like a running number, so each line counts as one "
-            "request. --rate-column changes that."
-        )
+    if "rate" not in named and {"rate", "time"} <= {*chosen} and chosen["time"].has_seconds():
+        _check_rate(chosen, of_server)
     _join_date_and_clock(chosen, [c for c in columns if c not in chosen.values()], named)
     return chosen
 
 
+def _check_rate(chosen: dict[str, Column], of_server: bool) -> None:
+    """A line with its own moment is most likely one request, whatever else it counts."""
+    rate = chosen["rate"]
+    name, serial = plain_name(rate.heading), rate.heading == "RequestCount"
+    of_a_request = name not in NAMES["rate"] or {"method", "status"} & {*chosen}
+    if of_server and serial:  # Traefik numbers its requests
+        del chosen["rate"]
+    elif "hit" in name or serial or (of_server and of_a_request):
+        raise InputError(
+            f"{rate} may count each line's requests, or something else, such as a cache's hits. "
+            f"Say which with --rate-column {rate} or --rate-column none."
+        )
+
+
 def _named(columns: list[Column], role: str, name: str) -> Column:
-    if name.isdecimal() and 0 < int(name) <= len(columns):
+    if name.isdecimal() and len(name) < 9 and 0 < int(name) <= len(columns):
         return columns[int(name) - 1]
     for spelling in (str.strip, plain_name):
         for column in columns:
@@ -110,15 +130,19 @@ def _named(columns: list[Column], role: str, name: str) -> Column:
     )
 
 
-def _by_name(role: str, columns: list[Column]) -> list[Column]:
+def _by_name(
+    role: str, columns: list[Column], names: Mapping[str, Sequence[str]] = NAMES
+) -> list[Column]:
     """The columns whose headers fit, the likeliest first. A nested key may fit by its end."""
     ranked = []
     for column in columns:
-        path = [] if _ABOUT_OTHERS.search(column.heading) else column.heading.split(".")
+        of_the_request = role == "size" and re.match(r"(?i)(?!.*resp).*req", column.heading)
+        others = of_the_request or _ABOUT_OTHERS.search(column.heading)
+        path = [] if others else column.heading.split(".")
         keys = [plain_name(".".join(path[cut:])) for cut in range(len(path))]
-        ranks = [NAMES[role].index(key) for key in keys if key in NAMES[role]]
+        ranks = [names[role].index(key) for key in keys if key in names[role]]
         if role == "rate" and names_demand(column.heading) and column.numbers():
-            ranks.append(len(NAMES[role]))
+            ranks.append(len(names[role]))
         if ranks:
             ranked.append((min(ranks), len(path), column.at, column))
     return [column for *_, column in sorted(ranked)]
@@ -132,7 +156,7 @@ def _plausible(
     if role == "source":  # a table of rates may be of routers that are named by their addresses
         return sorted(columns, key=lambda column: column.holds(ADDRESS))
     forms = {"method": r"[A-Z]{3,8}", "status": r"\d{1,3}"}
-    return [c for c in columns if asked or role not in forms or c.holds(forms[role])]
+    return [c for c in columns if asked or role not in forms or c.holds(forms[role]) or not c.given]
 
 
 def _best(role: str, rivals: list[Column], chosen: dict[str, Column], free: list[Column]) -> Column:
@@ -140,13 +164,17 @@ def _best(role: str, rivals: list[Column], chosen: dict[str, Column], free: list
         return _best_item(rivals, chosen, free)
     if role == "time":
         return _best_time(rivals)
-    if role in ("source", "rate") and len(rivals) > 1 and not rivals[1].holds(ADDRESS):
+    differ = len(rivals) > 1 and rivals[0].values != rivals[1].values and rivals[1].given
+    if role in ("source", "rate", "size") and differ and not rivals[1].holds(ADDRESS):
         warn(f"The {role} is {rivals[0]}, and not {rivals[1]}. --{role}-column changes that.")
     return rivals[0]
 
 
 def _best_item(rivals: list[Column], chosen: dict[str, Column], free: list[Column]) -> Column:
     best, name = rivals[0], plain_name(rivals[0].heading)
+    for rival in rivals if name in ("uri", "path") else ():
+        if plain_name(rival.heading) == "requesturi":  # nginx's `uri` lacks the query
+            return rival
     if name != "item" and len(rivals) > 1 and plain_name(rivals[1].heading) in SURE_ITEM_NAMES:
         part_of_url = all(c.holds(r"/.*|\w+://.*") for c in rivals[:2])
         if best.groups() != rivals[1].groups() and not part_of_url:

@@ -4,13 +4,16 @@ import numpy as np
 import polars as pl
 
 from kcn_pyomo.errors import InputError, some_of
-from kcn_pyomo.io.demand.demand_table import MOST_PAIRS, DemandTable, PairRates
+from kcn_pyomo.io.demand.demand_table import MOST_PAIRS, DemandTable, PairRates, Trace
 from kcn_pyomo.io.demand.log import Log, distinct
 from kcn_pyomo.io.demand.totals import without_totals
 
 _HELD_ROWS = 500_000  # summed at a time; more are a little quicker, and take more memory
+_MOST_SAMPLED = 1_000_000
+_MOST_RATE = 1e100  # so that no product with sizes or prices overflows
+_PAIR = pl.struct("source", "item").hash().alias("pair")
 _SUMS = (
-    pl.col("count", "bytes", "sized").sum(),
+    pl.col("count", "sent", "ranges", "range").sum(),
     pl.col("size").max(),
     pl.col("least", "line").min(),
 )
@@ -18,60 +21,86 @@ _SUMS = (
 
 def demand_in(log: Log) -> DemandTable:
     states_rates = log.figure is not None and (log.figure.period or not log.counts)
-    pairs = _summed(log, timed=not states_rates)
+    pairs, sample = _summed(log, timed=not states_rates)
     if states_rates and log.has_times and log.duration is None and len(pairs) < log.rows:
-        pairs = _summed(log, timed=True)  # only where pairs recur do their times mean anything
+        pairs, _ = _summed(log, timed=True)  # only where pairs recur do their times mean anything
+    names = log.named(pairs["item"], pairs["count"])
+    if not names.equals(pairs["item"]):
+        pairs = pairs.with_columns(_PAIR, item=names)
+        sample = sample.join(pairs.select("pair", new=_PAIR), on="pair")
+        pairs, sample = _by_pair(log, [pairs]), sample.with_columns(pair="new")
     if log.figure is not None:
         pairs = without_totals(pairs, log.name, log.options.totals)
-    seconds, account = log.seconds(), log.summary()
-    log.note_gaps()
+    seconds, account = log.divisor[0], log.summary()
     sources, source = distinct(pairs["source"])
     items, item = distinct(pairs["item"])
     count = pairs["count"].to_numpy()
-    rates = PairRates(sources, items, source, item, count / seconds)
+    if not pairs["count"].sum() < _MOST_RATE * seconds:
+        raise InputError(f"{log.name} has over {_MOST_RATE:g} requests a second. Check its units.")
+    counted = bool(log.counts or log.duration) and not np.any(count % 1)
     by_item = pairs.group_by("item", maintain_order=True).agg(_SUMS)
     sized = by_item.filter(pl.col("size") > 0)
     first_lines = pairs.group_by("source").agg(pl.col("line").min()).iter_rows()
+    trace = _trace(log, pairs, sample) if counted else None
     return DemandTable(
-        rates,
+        PairRates(sources, items, source, item, count / seconds, trace),
         log.name,
         dict(first_lines) if len(log.files) == 1 and log.files[0].site is None else {},
         sizes=dict(zip(sized["item"].to_list(), sized["size"].to_list(), strict=True)),
-        size_note=_several_sizes(sized),
+        size_note=_doubtful_sizes(sized),
         size_problem=next((file.size_problem for file in log.files if file.size_problem), None),
-        seconds=seconds if (log.counts or log.duration) and not np.any(count % 1) else None,
+        seconds=seconds if counted else None,
         of_server=any(file.records.of_server for file in log.files),
         account=[*account, _most_asked_for(by_item)],
     )
 
 
-def _summed(log: Log, *, timed: bool) -> pl.DataFrame:
-    """A row for each pair, in the order in which they first come."""
-    held: list[pl.DataFrame] = []
-    known = pl.col("size") > 0
-    for _, frame in log.frames(timed=timed):
+def _summed(log: Log, *, timed: bool) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """A row for each pair in the order in which they first come, and a sample of the lines."""
+    held, sample, share, rng = list[pl.DataFrame](), [], 1.0, np.random.default_rng(0)
+    count, size, part = pl.col("count"), pl.col("size"), pl.col("range") > 0
+    for frame in log.frames(timed=timed):
         held.append(
             frame.select(
-                *("source", "item", "count"),
-                bytes=pl.col("size") * pl.col("count"),
-                sized=known * pl.col("count"),
-                size="size",
-                least=pl.when(known).then("size"),
-                line="line",
+                *("source", "item", "count", "size", "line"),
+                pl.col("sent", "range") * count,
+                ranges=part * count,
+                least=pl.when(size > pl.col("range")).then("size"),
             )
         )
         if sum(map(len, held[1:])) > max(_HELD_ROWS, len(held[0])):
             held = [_by_pair(log, held)]
+        drawn = frame.with_columns(lot=rng.random(len(frame))).filter(pl.col("lot") < share)
+        sample.append(drawn.select(_PAIR, "seconds", "range", "lot"))
+        if sum(map(len, sample)) > _MOST_SAMPLED:
+            sample = [pl.concat(sample).filter(pl.col("lot") < (share := share / 2))]
     if not held:
         raise InputError(
             f"{' '.join(log.summary()[:-1])} No request is left. To count more, give "
             "--methods all or --statuses all."
         )
-    return _by_pair(log, held)
+    return _by_pair(log, held), pl.concat(sample).with_columns(pl.col("lot") / share)
+
+
+def _trace(log: Log, pairs: pl.DataFrame, sample: pl.DataFrame) -> Trace:
+    times = log.span.histogram() if log.span else pl.DataFrame(schema=["seconds", "count"])
+    # A range stands in the sample as often as it makes up a whole object.
+    size = pl.col("size").max().over("item") if pairs["range"].sum() else "size"
+    sample = sample.join(pairs.select(_PAIR, size).with_row_index(), on="pair")
+    sample = sample.filter(
+        (pl.col("range") == 0) | (pl.col("lot") * pl.col("size") < pl.col("range"))
+    )
+    of_log, order = log.figure is None, sample.sort("seconds", "lot")["index"].to_numpy()
+    ranges, range_bytes = pairs.select("ranges", "range").to_numpy().T
+    seconds, counts = times.select(pl.col("seconds", "count").cast(pl.Float64)).to_numpy().T
+    sent, reading = (float(pairs["sent"].sum()), log.reading()) if of_log else (0.0, None)
+    return Trace(ranges, range_bytes, sent, seconds, counts, order[: len(order) * of_log], reading)
 
 
 def _by_pair(log: Log, frames: list[pl.DataFrame]) -> pl.DataFrame:
-    pairs = pl.concat(frames).group_by("source", "item", maintain_order=True).agg(_SUMS)
+    pairs = (
+        pl.concat(frames, how="diagonal").group_by("source", "item", maintain_order=True).agg(_SUMS)
+    )
     if len(pairs) > MOST_PAIRS:
         raise InputError(
             f"{log.name} has over {MOST_PAIRS:,} request classes, which is the limit. "
@@ -81,15 +110,13 @@ def _by_pair(log: Log, frames: list[pl.DataFrame]) -> pl.DataFrame:
     return pairs.with_columns(pl.col("source", "item") + "")
 
 
-def _several_sizes(sized: pl.DataFrame) -> str | None:
-    if not (several := int((sized["least"] < sized["size"]).sum())):
-        return None
-    planned, logged = float((sized["size"] * sized["sized"]).sum()), float(sized["bytes"].sum())
-    return (
-        f"{several:,} item(s) were logged with several sizes, as partial responses are. Each has "
-        f"its largest, so the traffic planned for is {planned / (logged or 1):.3g} times the bytes "
-        "logged. --sizes gives sizes of your own."
+def _doubtful_sizes(sized: pl.DataFrame) -> str | None:
+    several, in_parts = (sized["least"] < sized["size"]).sum(), sized["least"].null_count()
+    doubts = [f"{several:,} item(s) were logged with several sizes"] * bool(several)
+    doubts += [f"{in_parts:,} item(s) were only logged in ranges, and may be larger"] * bool(
+        in_parts
     )
+    return f"{'; '.join(doubts)}. Each has its largest; --sizes gives your own." if doubts else None
 
 
 def _most_asked_for(by_item: pl.DataFrame) -> str:

@@ -1,18 +1,21 @@
 """`read_demand`: demand from a table of rates, or from a log of single requests."""
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from kcn_pyomo.errors import InputError, check_count, check_number
 from kcn_pyomo.io.demand.demand_table import MOST_PAIRS, PairRates
 from kcn_pyomo.io.demand.demand_table import DemandTable as DemandTable
-from kcn_pyomo.io.demand.paths import LogPaths
 from kcn_pyomo.io.text.options import NO_COLUMN, FileOptions
+
+if TYPE_CHECKING:
+    from kcn_pyomo.io.demand.log import LogPaths
 
 
 def read_demand(
-    path: LogPaths,
+    path: "LogPaths",
     *,
     duration: float | None = None,
     time_format: str | None = None,
@@ -25,8 +28,8 @@ def read_demand(
     `path` is a file, a folder or a pattern, a list of them, or `{node: file}` for one log per site.
     Repeated rows add up. `duration` is the seconds that counts were taken over; for a log it is by
     default the span of its times. `time_format` is s, ms, us, ns, days or a `strptime` pattern.
-    The roles in `options.columns` are "source", "item", "rate", "time", "date", "size", "method"
-    and "status". The result's `account` says what was understood.
+    The roles in `options.columns` are "source", "item", "rate", "time", "date", "size", "method",
+    "status", "query" and "host". The result's `account` says what was understood.
 
     With `items` and `zipf` the file needs only each source's rate, which is spread over that many
     items by Zipf's law with that exponent.

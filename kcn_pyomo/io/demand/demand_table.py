@@ -3,13 +3,32 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+
+from kcn_pyomo.arrays import Floats, Ints
 
 Pair = tuple[str | None, str]
 
 MOST_PAIRS = 20_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """What counts of requests tell besides their rates. `ranges` and `range_bytes` are by pair."""
+
+    ranges: Floats
+    range_bytes: Floats
+    bytes: float
+    """In all, as a log of single requests has them, or else 0."""
+    times: Floats
+    counts: Floats
+    """The requests at each of the `times`, which rise. Both are empty if there are none."""
+    sample: Ints
+    """The pairs of a random share of a log's requests, in the order of their times."""
+    reading: Mapping[str, Any] | None
+    """How the log was read, for a later one to be read alike."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -18,9 +37,10 @@ class PairRates(Mapping[Pair, float]):
 
     source_names: Sequence[str | None]
     item_names: Sequence[str]
-    source: NDArray[np.int64]
-    item: NDArray[np.int64]
-    rate: NDArray[np.float64]
+    source: Ints
+    item: Ints
+    rate: Floats
+    trace: Trace | None = None
 
     @classmethod
     def of(cls, rates: Mapping[Pair, float]) -> "PairRates":

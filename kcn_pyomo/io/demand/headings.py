@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from functools import cache
 
 from kcn_pyomo.errors import InputError
-from kcn_pyomo.io.text.units import size_unit, time_unit
+from kcn_pyomo.io.text.numbers import number
+from kcn_pyomo.io.text.units import period_unit, size_in_bytes, size_unit, split_unit, time_unit
 
 # Each role's usual names, the likeliest first, without case, punctuation and bracketed units.
 _THINGS = ("object", "content", "file", "url", "uri", "video", "asset")
@@ -20,12 +21,14 @@ ITEM_NAMES = (
     "request", "id", "name", "page", "resource",
 )  # fmt: skip
 NODE_NAMES = ("node", "nodeid", "cache", "site", "router", "pop", "location", "city")
-SIZE_NAMES = (
-    "size", "objectsize", "sizebytes", "objsize", "filesize", "itemsize", "contentsize", "bytes",
-    *(f"size{unit}" for unit in ("kb", "mb", "gb", "tb", "kib", "mib", "gib", "inbytes")),
+_OWN_SIZES = ("objectsize", "sizebytes", "objsize", "filesize", "itemsize", "contentsize")
+_SIZES_WITH_UNITS = (f"size{u}" for u in ("kb", "mb", "gb", "tb", "kib", "mib", "gib", "inbytes"))
+_SENT = (
     "bodybytessent", "responsebodybytes", "edgeresponsebytes", "responsesize", "responsebytes",
-    "downstreamcontentsize", "bytessent", "scbytes", "contentlength", "responsebodysize",
+    "downstreamcontentsize", "bytessent", "scbytes", "responsebodysize", "responselength",
+    "responsecontentlength", "bytesout",
 )  # fmt: skip
+SIZE_NAMES = ("size", *_OWN_SIZES, "bytes", *_SIZES_WITH_UNITS, *_SENT, "contentlength")
 _STAMPS = ("time", "timestamp", "ts", "epoch", "unixtime")
 
 NAMES = {
@@ -54,31 +57,22 @@ NAMES = {
     "method": ("method", "requestmethod", "httpmethod", "csmethod", "clientrequestmethod",
                "reqmethod", "verb", "op"),
     "status": ("status", "statuscode", "scstatus", "edgeresponsestatus", "downstreamstatus",
-               "responsestatus", "responsecode", "httpstatus", "httpstatuscode", "code"),
-    "query": ("csuriquery", "query", "querystring", "args"),
+               "responsestatus", "responsecode", "httpstatus", "httpstatuscode", "code",
+               "response", "elbstatuscode"),
+    "query": ("csuriquery", "uriquery", "urlquery", "requestquery", "querystring"),
     "host": ("xhostheader", "cshost", "httphost", "clientrequesthost", "requesthost", "reqhost",
              "urldomain", "vhost", "host"),
 }  # fmt: skip
+# In a server's log a bare size may be anything's, and nginx's content length is the request's.
+SERVER_NAMES = NAMES | {
+    "size": (*_OWN_SIZES, *_SENT, *SIZE_NAMES[:-1]),
+    "query": (*NAMES["query"], "query", "args"),
+}
 MAIN_ROLES = ("source", "item", "rate", "time", "size")
 COUNT_WORDS = ("requests", "count", "hits", "views", "request", "req", "reqs", "counts",
                "downloads", "plays", "accesses", "pageviews")  # fmt: skip
 RATE_WORDS = ("rate", "rps", "qps", "lambda", "demand", "frequency", "rpm", "rph")
 MOST_SIZE = 2**53  # bytes; floats count exactly up to here
-_DAY = 86_400
-_PERIODS = {
-    word: seconds
-    for seconds, words in {
-        1e-3: "ms millisecond",
-        1: "s sec second rps qps hz",
-        60: "min minute minutely rpm",
-        3600: "h hr hour hourly rph",
-        _DAY: "d day daily",
-        7 * _DAY: "w wk week weekly",
-        30 * _DAY: "mo month monthly",
-        365 * _DAY: "y yr year yearly annual annum",
-    }.items()
-    for word in words.split()
-}
 _MULTIPLES = {"k": 1e3, "thousand": 1e3, "million": 1e6, "billion": 1e9}
 _PLAIN_WORDS = {
     *COUNT_WORDS, *RATE_WORDS, "per", "a", "an", "each", "every", "in", "of", "the", "last", "past",
@@ -107,7 +101,7 @@ def words_of(heading: str) -> list[str]:
 
 
 def _split_period(match: re.Match[str]) -> str:
-    return " ".join(match.groups()) if match[3] in _PERIODS else match[0]
+    return " ".join(match.groups()) if period_unit(match[3]) else match[0]
 
 
 def names_demand(heading: str) -> bool:
@@ -116,7 +110,7 @@ def names_demand(heading: str) -> bool:
     if words in (["request"], ["req"]):
         return words_of(heading) != words  # alone, it is the request itself
     return bool({*words} & {*COUNT_WORDS[:4], *COUNT_WORDS[5:], *RATE_WORDS}) and all(
-        word in _PLAIN_WORDS or word[0].isdigit() or _period(word) or _multiple(word)
+        word in _PLAIN_WORDS or word[0].isdigit() or period_unit(word) or _multiple(word)
         for word in words
     )
 
@@ -127,11 +121,11 @@ def figure_in(heading: str, *, strict: bool) -> Figure:
     words = words_of(spelt)
     periods, multiple, strange = set(), 1.0, []
     for before, word, after in zip(["", *words], words, [*words[1:], ""], strict=False):
-        if seconds := _period(word):
+        if seconds := period_unit(word):
             periods.add(seconds * (float(before) if before[:1].isdecimal() else 1))
         elif _multiple(word) and before not in ("per", "/"):
             multiple *= _multiple(word)
-        elif word not in {*_PLAIN_WORDS, "/"} and not (word[0].isdigit() and _period(after)):
+        elif word not in {*_PLAIN_WORDS, "/"} and not (word[0].isdigit() and period_unit(after)):
             strange.append(word)
     where_units_go = words_of(" ".join(re.findall(r"[(\[/].*|(?i:per)[\W_].*", spelt)))
     doubtful = [word for word in strange if word in where_units_go]
@@ -154,10 +148,6 @@ def shared_figure(headings: list[str], *, strict: bool) -> tuple[Figure, str]:
     return Figure(counts=False), ""
 
 
-def _period(word: str) -> float | None:
-    return _PERIODS.get(word) or (_PERIODS.get(word[:-1]) if word.endswith("s") else None)
-
-
 def _multiple(word: str) -> float:
     return _MULTIPLES.get(word.removesuffix("s"), 0.0)
 
@@ -170,12 +160,32 @@ def time_unit_in(heading: str) -> str | None:
         if (seconds := time_unit(long_form)) is not None:
             return _TIME_UNITS[seconds]
     bracketed = words_of(" ".join(re.findall(r"[(\[].*", heading)))
-    if {*bracketed} - _ABOUT_TIME or any(map(_period, words[1:])):
+    if {*bracketed} - _ABOUT_TIME or any(map(period_unit, words[1:])):
         raise InputError(
             f"the unit in {heading!r} is not understood. Name it with --time-format (s, ms, us, "
             "ns or days), or give the seconds that the log covers with --duration."
         )
     return None
+
+
+@dataclass(frozen=True)
+class Amount:
+    """A number of bytes, or one that came with no unit."""
+
+    value: int
+    in_bytes: bool
+
+
+def amount_in(text: str, heading: str = "", decimal: str = ".") -> Amount:
+    """A whole number, or a size whose unit is in the text or else in its header."""
+    figure, unit = split_unit(text)
+    if (value := number(figure, decimal)) is None or not 0 <= value < 1e30:
+        raise InputError(f"{text!r} must be a number, 0 or more, or a size such as 2TB.")
+    if unit := unit or size_unit_in(heading):
+        return Amount(size_in_bytes(f"{value!r}{unit}", zero=True), in_bytes=True)
+    if value % 1:
+        raise InputError(f"{text!r} has no unit, so it must be whole. Round it, or add its unit.")
+    return Amount(int(value), in_bytes=False)
 
 
 @cache

@@ -1,12 +1,16 @@
-"""`Log`: files of demand in any format, streamed as requests."""
+"""`Log`: files of demand in any format, rotated, zipped or one for each site, as requests."""
 
+import glob
 import math
+import os
+import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain
-from typing import Any, Generic, TypeVar
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -17,30 +21,19 @@ from kcn_pyomo.io.demand.formats.access_logs import Patterned
 from kcn_pyomo.io.demand.formats.records import NoRequestsError
 from kcn_pyomo.io.demand.headings import time_unit_in
 from kcn_pyomo.io.demand.log_file import LogFile
-from kcn_pyomo.io.demand.paths import LogPaths, sources_of
-from kcn_pyomo.io.demand.span import Span, length
-from kcn_pyomo.io.demand.web_requests import left_out_summary
+from kcn_pyomo.io.demand.span import Span
+from kcn_pyomo.io.demand.web_requests import named_by_host
 from kcn_pyomo.io.text.options import FileOptions
+from kcn_pyomo.io.text.source import FilePath, Source, utf8
 from kcn_pyomo.io.text.table import plain_name
-from kcn_pyomo.io.text.times import UNITS, Clock, clock_for, unreadable_time
+from kcn_pyomo.io.text.times import Clock, clock_for, unreadable_time
+from kcn_pyomo.io.text.units import DAY, length
 
-_LEAST_COVERED = 0.8  # of the span; quiet hours at the ends of files make up the rest
-Label = TypeVar("Label")
+LogPaths = FilePath | Sequence[FilePath] | Mapping[str, FilePath | Sequence[FilePath]]
+"""A file, a folder or a pattern, or several of them, or those of each site."""
 
-
-class Labels(Generic[Label]):
-    """Numbers labels in the order in which they come."""
-
-    def __init__(self) -> None:
-        self.names: list[Label] = []
-        self._codes: dict[Label, int] = {}
-
-    def codes(self, labels: pl.Series) -> NDArray[np.int64]:
-        names, positions = distinct(labels)
-        self.names += [name for name in names if name not in self._codes]
-        known = len(self._codes)
-        self._codes.update(zip(self.names[known:], range(known, len(self.names)), strict=True))
-        return np.fromiter(map(self._codes.__getitem__, names), np.int64, len(names))[positions]
+_SITE = "{site}"  # in a pattern, the part of the path that names the file's site
+_MOST_LOG_BYTES = 1 << 36
 
 
 def distinct(labels: pl.Series) -> tuple[list[Any], NDArray[np.int64]]:
@@ -51,29 +44,11 @@ def distinct(labels: pl.Series) -> tuple[list[Any], NDArray[np.int64]]:
     return names["label"].to_list(), joined["index"].to_numpy().astype(np.int64)
 
 
-@dataclass(frozen=True)
-class Batch:
-    """Some lines of a log. `source` and `item` are positions in the log's `sources` and `items`."""
-
-    source: NDArray[np.int64]
-    item: NDArray[np.int64]
-    size: NDArray[np.int64]
-    """Bytes as logged, or 0 if not known."""
-    time: NDArray[np.float64]
-    """Seconds, or NaN if times were not read."""
-    count: NDArray[np.float64]
-    """The requests on each line: 1, but in a table of counts."""
-
-    @classmethod
-    def of(cls, frame: pl.DataFrame, sources: Labels[str | None], items: Labels[str]) -> "Batch":
-        size, time, count = (frame[name].to_numpy() for name in ("size", "seconds", "count"))
-        return cls(sources.codes(frame["source"]), items.codes(frame["item"]), size, time, count)
-
-
 class Log:
     """Takes the arguments of `read_demand`. Memory grows with the labels, and not with the lines.
 
-    `seconds` and `summary` tell of the last whole pass of `batches` or `frames`.
+    `span`, `seconds` and `summary` tell of the last whole pass of `frames`. `main_host` is the one
+    that an earlier log left out of its items' names.
     """
 
     def __init__(
@@ -83,6 +58,7 @@ class Log:
         duration: float | None = None,
         time_format: str | None = None,
         options: FileOptions | None = None,
+        main_host: str | None = None,
     ) -> None:
         if duration is not None:
             check_number("The duration", duration)
@@ -93,39 +69,43 @@ class Log:
         self.figure = self.files[0].figure
         self.has_times = all("time" in file.columns for file in self.files)
         self._check_kind()
-        self._sources, self._items = Labels[str | None](), Labels[str]()
-        self.sources, self.items = self._sources.names, self._items.names
         self._clocks: dict[str, Clock] = {}
-        self._span: Span | None = None
-        self.rows = 0
+        self.span: Span | None = None
+        self.rows, self.main_host = 0, main_host
 
-    def batches(self) -> Iterator[Batch]:
-        """The requests in each file's own order, with several files merged by time."""
-        self._start(timed=self.has_times and (self.duration is None or len(self.files) > 1))
-        streams = [self._requests(file) for file in self.files]
-        if self._span is None or len(streams) == 1:
-            frames: Iterator[pl.DataFrame] = chain(*streams)
-        else:
-            starts = [
-                self._clock(f).seconds(next(f.times(), pl.Series([""])))[0] for f in self.files
-            ]
-            frames = _merged_by_time(streams, [start or 0.0 for start in starts])
-        for frame in frames:
-            yield Batch.of(frame, self._sources, self._items)
+    def frames(self, *, timed: bool = True, merged: bool = False) -> Iterator[pl.DataFrame]:
+        """The `requests` of each file in its own order, and if `merged` of all files by time.
 
-    def frames(self, *, timed: bool) -> Iterator[tuple[LogFile, pl.DataFrame]]:
-        """A file at a time, with `line`, `source`, `item`, `size`, `count` and `seconds`."""
-        self._start(timed=timed and self.has_times and self.duration is None)
-        return ((file, frame) for file in self.files for frame in self._requests(file))
+        `seconds` is NaN where times were not read. The items are not yet `named`.
+        """
+        self.span, self.rows = Span() if timed and self.has_times else None, 0
+        vars(self).pop("divisor", None)
+        merged = merged and self.span is not None and len(self.files) > 1
+        streams = [self._requests(f, strict=merged or self.duration is None) for f in self.files]
+        if not merged:
+            return chain(*streams)
+        starts = [self._clock(f).seconds(next(f.times(), pl.Series([""])))[0] for f in self.files]
+        return _merged_by_time(streams, [start or 0.0 for start in starts])
+
+    def named(self, items: pl.Series, counts: pl.Series) -> pl.Series:
+        """The final names of all the log's items, which had so many requests. Some may be one."""
+        for name in items.filter(items.str.contains("\0", literal=True))[:1]:
+            raise InputError(f"{self.name}: {name!a} had a lone surrogate or a NUL. Remove it.")
+        if any(file.web.has_hosts for file in self.files) and items.str.contains("://").any():
+            items, self.main_host = named_by_host(items, counts, self.options.hosts, self.main_host)
+        return items
+
+    def reading(self) -> dict[str, Any]:
+        """The keywords and options that it was read with, as JSON can hold them."""
+        given = {**vars(self.options), "columns": dict(self.options.columns) or None}
+        given |= {"time_format": self._time_format, "main_host": self.main_host}
+        given["duration"] = None if self.has_times else self.duration
+        return {key: value for key, value in given.items() if value is not None}
 
     @property
     def counts(self) -> bool:
         """Whether it counts requests over a time, and does not state their rates."""
         return self.figure is None or self.figure.counts
-
-    def seconds(self) -> float:
-        """What the sums of `count` are divided by to give requests per second."""
-        return self._divisor()[0]
 
     def summary(self) -> list[str]:
         """What was understood and what was left out, for people."""
@@ -133,16 +113,21 @@ class Log:
         lines = [f"{self.name}: {formats}; {self.rows:,} rows used."]
         lines += list(dict.fromkeys(line for file in self.files for line in file.account()))[:12]
         if left_out := sum((file.web.left_out for file in self.files), Counter[str]()):
-            lines.append(left_out_summary(left_out))
+            reasons = [f"{count:,} with {reason}" for reason, count in left_out.most_common()]
+            lines.append(f"Left out {left_out.total():,} request(s): {some_of(reasons, 8)}.")
         if with_query := sum(file.web.with_query for file in self.files):
             done, other = ("dropped", "keep") if self.options.query == "drop" else ("kept", "drop")
             lines.append(
                 f"{with_query:,} query string(s) were {done}; --query {other} changes that."
             )
-        if self._span is not None:
+        if self.main_host:
+            lines.append(f"Items at {self.main_host} are named by path; --hosts keep changes that.")
+        seconds, reason = self.divisor
+        if self.span is not None:
             clocks = " and ".join(dict.fromkeys(c.description for c in self._clocks.values()))
-            lines.append(f"Times are {clocks}, {self._span}.")
-        seconds, reason = self._divisor()
+            lines.append(
+                f"Times are {clocks}, from {self.span.first.text} to {self.span.last.text}."
+            )
         longer = f" ({length(seconds)})" if seconds >= 120 else ""
         scale = self.figure.multiple if self.figure else 1
         figures = (
@@ -150,67 +135,66 @@ class Log:
         )
         return [*lines, f"{figures} are divided by {seconds:,.10g} s{longer}: {reason}."]
 
-    def note_gaps(self) -> None:
-        """Say so if the span leaves out the last day, or a site's files leave out much of it."""
-        if self._span is None or self.figure is not None:
-            return
-        if self._span.whole_days:
-            warn(
-                f"{self.name} has dates and no times of day, so its span leaves out the last day. "
-                f"If that is a whole day, give --duration {self.seconds() + UNITS['days']:.0f}."
-            )
-        for site in dict.fromkeys(file.site for file in self.files):
-            share = self._span.covered([f.records.at for f in self.files if f.site == site])
-            if share < _LEAST_COVERED:
-                warn(
-                    f"The files of {site or 'the log'} cover only {share:.0%} of the time that "
-                    "counts are divided by. Give the files that are missing, or --duration."
-                )
-
-    def _divisor(self) -> tuple[float, str]:
+    @cached_property
+    def divisor(self) -> tuple[float, str]:
+        """The seconds that the sums of `count` are divided by, and why."""
+        assumed = any(clock.unit_assumed for clock in self._clocks.values())
+        try:
+            span = self.span.seconds(unit_assumed=assumed) if self.span and self.rows else 0.0
+        except InputError:
+            if self.duration is None:
+                raise
+            self.span = None
         if self.duration is not None:
             return self.duration, "the duration given"
         period = self.figure.period if self.figure else None
-        if self._span is None:
+        if self.span is None or not self.rows:
             if self.figure is None:
                 return self.rows, "with no times, one request a second; --duration changes that"
             return period or 1.0, "the header's unit" if period else "they are read as per second"
-        span = self._span.seconds(unit_assumed=any(c.unit_assumed for c in self._clocks.values()))
-        slot = self._span.last_slot()
+        slot, times = self.span.last_slot() if self.figure else 0, self.span.histogram()["seconds"]
         if period or not self.counts:
-            slots = round(span / slot) + 1 if slot else self._span.slots()
+            slots = round(span / slot) + 1 if slot else len(times)
             return (period or 1.0) * slots, f"the mean of the rates at {slots:,} times"
         if span == 0:
             raise InputError(
                 f"{self.name}: all rows have the same time. Give the log's --duration."
             )
-        return span + slot, f"periods of {length(slot)}" if slot else "the span of the times"
-
-    def _start(self, *, timed: bool) -> None:
-        self._span, self.rows = Span(slotted=self.figure is not None) if timed else None, 0
-
-    def _requests(self, file: LogFile) -> Iterator[pl.DataFrame]:
-        for frame in _read_ahead(file.frames(timed=self._span is not None)):
-            if self._span is None:
-                frame = frame.with_columns(seconds=float("nan"))
-            elif len(frame := self._timed(file, frame)):
-                self._span.add(frame, file.records.at)
-            frame = file.requests(frame).select(
-                "line", "source", "item", "size", "count", "seconds"
+        if self.figure:
+            return span + slot, f"periods of {length(slot)}" if slot else "the span of the times"
+        if (times % DAY == 0).all():
+            warn(
+                f"{self.name} has dates and no times of day, so its span leaves out the last day. "
+                f"If that is a whole day, give --duration {span + DAY:.0f}."
             )
-            self.rows += len(frame)
-            if len(frame):
+        outage = self.span.outage(span)
+        return span - outage, "the span of the times" + ", less its gaps" * (outage > 0)
+
+    def _requests(self, file: LogFile, *, strict: bool) -> Iterator[pl.DataFrame]:
+        """Unless `strict`, times that cannot be read are given up, as a duration is known."""
+        for frame in _read_ahead(file.frames(timed=self.span is not None)):
+            frame = frame.with_columns(seconds=math.nan)
+            try:
+                frame = frame if self.span is None else self._timed(file, frame, self.span)
+            except InputError:
+                if strict:
+                    raise
+                self.span = None
+            if len(frame) and len(frame := file.requests(frame)):
+                self.rows += len(frame)
+                if self.span is not None:
+                    self.span.count(frame)
                 yield frame
+        file.web.note_doubts(file.source)
 
-    def _timed(self, file: LogFile, frame: pl.DataFrame) -> pl.DataFrame:
-        frame = file.without_untimed_rows(frame)
-        if not len(frame):
-            return frame.with_columns(seconds=0.0)
-        frame = frame.with_columns(seconds=self._clock(file).seconds(frame["time"]))
-        if len(bad := frame.filter(pl.col("seconds").is_null())):
-            raise InputError(
-                f"{file.records.at(bad['line'][0])}: {unreadable_time(bad['time'][0])}"
-            )
+    def _timed(self, file: LogFile, frame: pl.DataFrame, span: Span) -> pl.DataFrame:
+        if len(frame := file.without_totals(frame)):
+            frame = frame.with_columns(seconds=self._clock(file).seconds(frame["time"]))
+            for line, text in frame.filter(pl.col("seconds").is_null())[
+                :1, ["line", "time"]
+            ].rows():
+                raise InputError(f"{file.records.at(line)}: {unreadable_time(text)}")
+            span.stretch(frame, file.records.at, file.site)
         return frame
 
     def _clock(self, file: LogFile) -> Clock:
@@ -218,7 +202,7 @@ class Log:
         if (kind := _kind(file)) not in self._clocks:
             columns = chain.from_iterable(f.times() for f in self.files if _kind(f) == kind)
             column, time_format = file.columns["time"], self._time_format
-            if time_format and isinstance(file.records, Patterned):
+            if time_format and isinstance(file.records, Patterned) and not self.options.log_format:
                 warn(f"{file.source}: its times are in a known form, so --time-format went unused.")
                 time_format = None
             decimal = self.options.decimal or ("," if file.records.delimiter == ";" else ".")
@@ -262,16 +246,18 @@ def _kind(file: LogFile) -> str:
 
 
 def _open(paths: LogPaths, options: FileOptions, *, has_duration: bool) -> list[LogFile]:
-    sources, files, empty = sources_of(paths, options.encoding), [], []
-    for source, site in sources:
+    files, others = [], {}
+    for source, site in _sources_of(paths, options.encoding):
         try:
             files.append(LogFile(source, site, options, has_duration=has_duration))
         except NoRequestsError as error:
-            empty.append(str(source))
-            if len(empty) == len(sources):
-                raise InputError(str(error)) from None
-    if empty:
-        warn(f"There are no requests in {some_of(empty)}.")
+            others[str(source)] = error, bool(source.glance()[1:])
+    # A server keeps other logs beside that of its requests. A stray table is more likely a slip.
+    for cause, has_rows in sorted(others.values(), key=lambda other: not other[1]):
+        if not files or (has_rows and not any(file.records.of_server for file in files)):
+            raise InputError(str(cause))
+    if others:
+        warn(f"There are no requests in {some_of(list(others))}, in any format that is known.")
     return files
 
 
@@ -304,3 +290,50 @@ def _merged_by_time(
             if ready.any():
                 yield held.filter(ready).sort("due", maintain_order=True)
                 held = held.filter(~ready)
+
+
+def _sources_of(paths: LogPaths, encoding: str | None) -> list[tuple[Source, str | None]]:
+    """Each file, with the site that it was named for."""
+    files: dict[tuple[str, str | None], Path] = {}
+    for given, own in paths.items() if isinstance(paths, Mapping) else [(None, paths)]:
+        for file, site in _files([own] if isinstance(own, str | os.PathLike) else own):
+            name = site if given is None else str(given)
+            if (known := (os.path.realpath(file), name and utf8(name).decode())) in files:
+                warn(f"{file} was given twice, and is read once.")
+            files[known] = file
+    if not files:
+        raise InputError("No file of demand was given. Give at least one.")
+    sources: dict[tuple[object, ...], tuple[Source, str | None]] = {}
+    for (_, site), file in files.items():
+        for part in Source(file, encoding, _MOST_LOG_BYTES, several=True).parts():
+            # Packing may have been cut short, so the plain file is the one to keep.
+            twin, _ = sources.setdefault(key := (site, part.unpacked_path, part.head), (part, site))
+            if twin is not part:
+                plain, packed = (part, twin) if part.is_plain_file else (twin, part)
+                sources[key] = plain, site
+                warn(f"{packed} is {plain} packed, so only that is read.")
+    return list(sources.values())
+
+
+def _files(paths: Sequence[FilePath]) -> Iterator[tuple[Path, str | None]]:
+    for pattern in map(Path, paths):
+        matches = [] if os.path.exists(pattern) else glob.glob(str(pattern).replace(_SITE, "*"))
+        for path in sorted(map(Path, matches)) or [pattern]:
+            site = _site_in(path, pattern) if matches else None
+            yield from (
+                (file, site) for file in (_in_folder(path) if os.path.isdir(path) else [path])
+            )
+
+
+def _site_in(path: Path, pattern: Path) -> str | None:
+    parts = {_SITE: r"([^/\\]+?)", "*": r"[^/\\]*?", "?": "."}
+    pieces = re.split(r"(\{site\}|[*?])", str(pattern))
+    match = re.fullmatch("".join(parts.get(p) or re.escape(p) for p in pieces), str(path))
+    return match[1] if match and match.groups() else None
+
+
+def _in_folder(folder: Path) -> list[Path]:
+    # Spark and others keep files of their own beside the data, such as _SUCCESS.
+    if found := [path for path in folder.iterdir() if path.is_file() and path.name[0] not in "._"]:
+        return sorted(found)
+    raise InputError(f"The folder {folder} has no files. Give a log or a table.")

@@ -1,23 +1,28 @@
 """One file of demand, in any format, as frames of requests."""
 
 from collections.abc import Iterator, Mapping
-from functools import partial
 
 import polars as pl
 
-from kcn_pyomo.errors import InputError, located, some_of, warn
-from kcn_pyomo.io.demand.columns import ADDRESS, Column, choose_columns
-from kcn_pyomo.io.demand.figures import Figures, sizes_in
+from kcn_pyomo.errors import InputError, check_count, located, some_of, warn
+from kcn_pyomo.io.demand.columns import ADDRESS, Column, choose_columns, of_requests
 from kcn_pyomo.io.demand.formats.detection import KNOWN_FORMATS, records_in
 from kcn_pyomo.io.demand.formats.records import NoRequestsError
-from kcn_pyomo.io.demand.headings import figure_in, shared_figure
+from kcn_pyomo.io.demand.headings import (
+    MOST_SIZE,
+    amount_in,
+    figure_in,
+    shared_figure,
+    size_unit_in,
+)
 from kcn_pyomo.io.demand.totals import TOTAL, is_total
 from kcn_pyomo.io.demand.web_requests import WebRequests
+from kcn_pyomo.io.text.numbers import amounts, decimal_mark
 from kcn_pyomo.io.text.options import NO_COLUMN, FileOptions
 from kcn_pyomo.io.text.source import Source
 from kcn_pyomo.io.text.table import composed, plain_name, unescaped
+from kcn_pyomo.io.text.units import split_unit
 
-_SAMPLE_ROWS = 200
 _REMARKS = ("remark", "remarks", "note", "notes", "comment", "comments", "description")
 _TIME_LIKE = r"\d{4}-\d\d.*|\d\d?[:/.]\d\d?[:/.]?.*"
 
@@ -54,36 +59,45 @@ class LogFile:
             self.unused.append(self.columns.pop("source"))
         self.size_problem: str | None = None
         """Why the sizes could not be read. That matters only if they come to be used."""
-        self._figures = {
-            role: Figures(records, role, partial(self._cells, role)) for role in ("rate", "size")
-        }
+        self._marks, self._bytes = dict[str, str](), dict[str, int]()
+        for column in self.unused if "status" not in {*self.columns, *options.columns} else ():
+            if not self.wide and column.holds(r"[1-5]\d\d") and "200" in column.values:
+                warn(
+                    f"{source}: {column} looks like a status, yet every row counts. If it is one, "
+                    f"give --status-column {column}."
+                )
 
     def frames(self, *, timed: bool) -> Iterator[pl.DataFrame]:
-        """Every record, with `line` and the text of each role. `requests` makes demand of one."""
-        self.web.left_out.clear()
-        self.web.with_query = 0
+        """Every request, with `line` and the text of each role. `requests` makes demand of one."""
+        self.web.restart()
         skipped = () if timed else ("date", "time")
-        return self._read({r: c for r, c in self.columns.items() if r not in skipped}, self.wide)
+        roles = {role: column for role, column in self.columns.items() if role not in skipped}
+        for frame in self._read(roles, self.wide):
+            yield self.web.with_urls(
+                frame if "item" in frame else frame.with_columns(item=pl.lit("*"))
+            )
 
     def times(self) -> Iterator[pl.Series]:
         roles = {role: column for role, column in self.columns.items() if role in ("date", "time")}
         return (texts for f in self._read(roles, []) if len(texts := f["time"].drop_nulls()))
 
-    def without_untimed_rows(self, frame: pl.DataFrame) -> pl.DataFrame:
-        """A row may lack a time if it is a total, or one of a server's other messages."""
+    def without_totals(self, frame: pl.DataFrame) -> pl.DataFrame:
+        """Without the rows of totals that have no time."""
         if not frame["time"].has_nulls() and not self.figure:
             return frame
         labels = [pl.col(role) for role in ("time", "source", "item") if role in frame]
         untimed = ~pl.col("time").str.contains(r"\d").fill_null(False)
-        total = pl.any_horizontal(is_total(label, loosely=True) for label in labels)
-        other = pl.col("item").is_null() & self.records.of_server
-        if len(lines := frame.filter(untimed & total)["line"]):
+        total = untimed & pl.any_horizontal(is_total(label, loosely=True) for label in labels)
+        if len(lines := frame.filter(total)["line"]):
             warn(f"{self.source}: passed over the totals in line {some_of([*map(str, lines)])}.")
-        return frame.filter(~(untimed & (total | other)))
+        return frame.filter(~total)
 
     def requests(self, frame: pl.DataFrame) -> pl.DataFrame:
-        """The rows that count, with `source`, `item`, `size` and `count`."""
-        frame = self.web.kept(frame if "item" in frame else frame.with_columns(item=pl.lit("*")))
+        """The rows that count, with `source`, `item`, `count` and bytes, which are 0 if not known.
+
+        Those are the object's `size`, what was `sent`, and the same as `range` if it was a part.
+        """
+        frame = self.web.kept(frame)
         if self.figure and "source" in frame:  # the row of a total often leaves a label empty
             for role, other in (("source", "item"), ("item", "source")):
                 gap = pl.col(role).is_null() & is_total(pl.col(other), loosely=True)
@@ -93,16 +107,25 @@ class LogFile:
         source = (
             self._labels(frame, "source") if "source" in frame else pl.lit(self.site, pl.String)
         )
-        count: pl.Series | pl.Expr = pl.lit(1.0)
-        if self.figure:
-            count = self._figures["rate"].read(frame.select("line", text="rate"))
-            count *= self.figure.multiple
-        item, size = self._labels(frame, "item"), self._sizes(frame)
-        return frame.with_columns(source=source, item=item, size=size, count=count)
+        count = self._figures(frame) * self.figure.multiple if self.figure else pl.lit(1.0)
+        status = pl.col("status") if "status" in frame else pl.lit("")
+        sent = self._sizes(frame) * status.ne_missing("304")  # which has no body, only headers
+        whole = (
+            pl.col("whole").str.extract("([0-9]{1,15})$").cast(pl.Int64) if "whole" in frame else 0
+        )
+        return frame.select(
+            *("line", "seconds"),
+            source=source,
+            item=self._labels(frame, "item"),
+            count=count,
+            size=pl.max_horizontal(sent, whole),
+            sent=sent,
+            range=sent * status.eq_missing("206"),
+        )
 
     def account(self) -> list[str]:
         """What was understood, for people."""
-        used = {role: str(column) for role, column in self.columns.items()}
+        used = {role: str(column) for role, column in self.columns.items() if any(column.values)}
         if self.wide:
             used[f"one {self.wide_role} each"] = some_of([str(column) for column in self.wide])
         lines = [f"Columns: {', '.join(f'{role} = {name}' for role, name in used.items())}."]
@@ -135,20 +158,13 @@ class LogFile:
             if len(frame):
                 yield frame
 
-    def _cells(self, role: str) -> Iterator[pl.DataFrame]:
-        wide = self.wide if role == "rate" else []
-        frames = self._read({} if wide else {role: self.columns[role]}, wide)
-        return (frame.select("line", text=role) for frame in frames)
-
     def _sample(self) -> list[Column]:
-        header = self.records.header
-        frames = self.records.frames(range(len(header))) if header else ()
-        first = next((frame.head(_SAMPLE_ROWS) for frame in frames if len(frame)), None)
-        if first is None:
+        if (rows := self.records.sample()) is None:
             raise NoRequestsError(f"{self.source} has a header and no requests. Add some rows.")
-        self._first_line = first["line"][0]
-        values = [tuple(texts) for texts in first.drop("line")]
-        return [Column(at, heading, values[at]) for at, heading in enumerate(header)]
+        self._first_line = rows["line"][0]
+        header = enumerate(self.records.header)
+        columns = [Column(at, heading, tuple(rows[str(at)])) for at, heading in header]
+        return of_requests(columns) if self.records.of_server else columns
 
     def _wide_columns(self) -> tuple[str, list[Column]]:
         """A table of site by item has one column of labels, and then only numbers."""
@@ -183,19 +199,57 @@ class LogFile:
         changed = {t: new for t in odd.unique() if (new := composed(unescaped(t))) != t}
         return texts.replace(changed) if changed else texts
 
-    def _sizes(self, frame: pl.DataFrame) -> pl.Series | pl.Expr:
-        if "size" in frame and not self.size_problem:
-            cells, heading = frame.select("line", text="size"), self.columns["size"].heading
-            try:
-                return sizes_in(self.records, self._figures["size"], heading, cells)
-            except InputError as error:
-                self.size_problem = str(error)
-        return pl.lit(0, pl.Int64)
+    def _figures(self, frame: pl.DataFrame) -> pl.Series:
+        """Polars reads the plain ones."""
+        text = plain = frame["rate"].fill_null("")
+        if (decimal := self._decimal("rate", text)) == ",":
+            plain = text.str.replace_many([".", ","], ["?", "."])
+        values = plain.cast(pl.Float64, strict=False)
+        if (odd := ~(values.is_finite() & (values >= 0)).fill_null(False)).any():
+            others = list(zip(frame["line"].filter(odd), text.filter(odd), strict=True))
+            values.scatter(odd.arg_true(), amounts(self.records, others, "rate", decimal))
+        return values
+
+    def _sizes(self, frame: pl.DataFrame) -> pl.Expr:
+        if "size" not in frame or self.size_problem:
+            return pl.lit(0, pl.Int64)
+        heading, text = self.columns["size"].heading, frame["size"].fill_null("0")
+        plain = text.str.strip_suffix(".0").cast(pl.UInt32, strict=False).cast(pl.Int64)
+        try:
+            if size_unit_in(heading).lower() not in ("", "b", "byte", "bytes"):
+                plain = plain.clear(len(plain))
+            if not plain.has_nulls():
+                return pl.lit(plain)
+            odd = frame.filter(plain.is_null()).select("line", pl.col("size").fill_null("0"))
+            odd, decimal = (
+                odd.unique("size", keep="first", maintain_order=True),
+                self._decimal("size", text),
+            )
+            for line, cell in (row for row in odd.rows() if row[1] not in self._bytes):
+                with located(self.records.at(line)):
+                    size = 0 if cell in ("-", "-1") else amount_in(cell, heading, decimal).value
+                    check_count("the size in bytes", size, most=MOST_SIZE)
+                self._bytes[cell] = size
+        except InputError as error:
+            self.size_problem = str(error)
+            return pl.lit(0, pl.Int64)
+        read = {cell: self._bytes[cell] for cell in odd["size"]}
+        return pl.lit(plain.fill_null(text.replace_strict(read, default=0, return_dtype=pl.Int64)))
+
+    def _decimal(self, role: str, texts: pl.Series) -> str:
+        """Settling the mark may take the whole column, which plain integers are spared."""
+        if role not in self._marks and texts.str.contains_any([".", ","]).any():
+            wide = self.wide if role == "rate" else []
+            frames = self._read({} if wide else {role: self.columns[role]}, wide)
+            marked = (f.filter(pl.col(role).str.contains("[.,]")) for f in frames)
+            rows = (row for frame in marked for row in frame.select("line", role).iter_rows())
+            self._marks[role] = decimal_mark(self.records, ((n, split_unit(t)[0]) for n, t in rows))
+        return self._marks.get(role, ".")
 
     def _no_item(self, columns: list[Column]) -> InputError:
         shown = [column.heading or column.values[0] or "" for column in columns]
         line = max(self._first_line - 1, 1) if columns[0].heading else self._first_line
-        return InputError(
+        return NoRequestsError(
             f"{self.records.at(line)}: no header names the item among {some_of(shown, 12)}. "
             "Name the columns by header or by number, as in --source-column 1 --item-column 2 "
             "--rate-column 3, or for a log --time-column 1 --item-column 2. For a table of site by "

@@ -1,16 +1,22 @@
 """The small tables that go with a topology: servers, cache capacities and object sizes."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 from kcn_pyomo.errors import InputError, located, some_of
-from kcn_pyomo.io.demand.headings import ITEM_NAMES, MOST_SIZE, NODE_NAMES, SIZE_NAMES, size_unit_in
-from kcn_pyomo.io.text.numbers import decimal_mark, number
+from kcn_pyomo.io.demand.headings import (
+    ITEM_NAMES,
+    MOST_SIZE,
+    NODE_NAMES,
+    SIZE_NAMES,
+    Amount,
+    amount_in,
+)
+from kcn_pyomo.io.text.numbers import decimal_mark
 from kcn_pyomo.io.text.options import FileOptions
 from kcn_pyomo.io.text.rows import Row
 from kcn_pyomo.io.text.source import FilePath, Source
 from kcn_pyomo.io.text.table import Roles, Table
-from kcn_pyomo.io.text.units import size_in_bytes, split_unit
+from kcn_pyomo.io.text.units import split_unit
 from kcn_pyomo.io.topologies.topology import Topology
 
 _SERVER_ROLES = {
@@ -24,26 +30,6 @@ _CAPACITY_ROLES = {
                  for name in _ROOM_NAMES],
 }  # fmt: skip
 _SIZE_ROLES = {"item": ITEM_NAMES, "size": SIZE_NAMES}
-
-
-@dataclass(frozen=True)
-class Amount:
-    """A number of bytes, or one that came with no unit."""
-
-    value: int
-    in_bytes: bool
-
-
-def amount_in(text: str, heading: str = "", decimal: str = ".") -> Amount:
-    """A whole number, or a size whose unit is in the text or else in its header."""
-    figure, unit = split_unit(text)
-    if (value := number(figure, decimal)) is None or not 0 <= value < 1e30:
-        raise InputError(f"{text!r} must be a number, 0 or more, or a size such as 2TB.")
-    if unit := unit or size_unit_in(heading):
-        return Amount(size_in_bytes(f"{value!r}{unit}", zero=True), in_bytes=True)
-    if value % 1:
-        raise InputError(f"{text!r} has no unit, so it must be whole. Round it, or add its unit.")
-    return Amount(int(value), in_bytes=False)
 
 
 def headed_table(source: Source, options: FileOptions, roles: Roles) -> Table:

@@ -5,7 +5,7 @@ from collections import Counter
 
 import polars as pl
 
-from kcn_pyomo.errors import InputError, some_of
+from kcn_pyomo.errors import InputError, warn
 from kcn_pyomo.io.demand.columns import ADDRESS, Column
 from kcn_pyomo.io.demand.formats.records import Records
 
@@ -14,7 +14,7 @@ STATUSES = "200,206,304"
 """The requests that a cache could have answered with the object."""
 
 _REQUEST_LINE = r"[A-Z]+ \S+( HTTP/[\d.]+)?"
-_SITE = r"^[a-zA-Z]+://[^/?]*"
+_SITE = r"^[a-zA-Z]*://[^/?]*"  # with no scheme, the host was in a field of its own
 _MAIN_HOST_SHARE = 0.9  # below 1, so that a scanner's stray request does not rename every item
 
 
@@ -25,8 +25,10 @@ class WebRequests:
         options, item = records.options, columns.get("item")
         self._options, self._of_server = options, records.of_server
         fits = [bool(re.fullmatch(_REQUEST_LINE, text)) for text in (item.given if item else ())]
-        self._request_lines = "status" in records.fixed and "method" not in records.fixed
-        self._request_lines |= records.of_server and 2 * sum(fits) > len(fits)
+        self._request_lines = records.request_lines or (
+            records.of_server and 2 * sum(fits) > len(fits)
+        )
+        self.has_hosts = bool(options.hosts or self._request_lines or "host" in columns)
         self._lists = {}
         for role, given, default in (
             ("method", options.methods, METHODS),
@@ -37,29 +39,40 @@ class WebRequests:
                 raise InputError(f"no column holds the {role}. Name it with --{role}-column.")
             if known and (given or default).lower() != "all":
                 self._lists[role] = given or default
-        self._main_host: str | None = None
-        self.left_out = Counter[str]()
-        self.with_query = 0
+        self.restart()
 
-    def kept(self, frame: pl.DataFrame) -> pl.DataFrame:
+    def restart(self) -> None:
+        self.left_out = Counter[str]()
+        self.with_query = self.without_status = self._lines = 0
+
+    def with_urls(self, frame: pl.DataFrame) -> pl.DataFrame:
+        """Without a server's other messages."""
+        self._lines += len(frame)
         if self._request_lines:
             words = frame["item"].str.splitn(" ", 3).struct.unnest()
             frame = frame.with_columns(method=words[:, 0], item=words[:, 1])
         if self._of_server:
             frame = self._keep(frame, frame["item"].fill_null("-") != "-", "no URL")
+        return frame
+
+    def kept(self, frame: pl.DataFrame) -> pl.DataFrame:
         for role, allowed in self._lists.items():
             pattern = allowed.replace(" ", "").replace(",", "|")
             pattern = pattern.lower().replace("x", ".") if role == "status" else pattern
             seen = frame[role].unique()
             fitting = seen.filter(seen.str.contains(f"(?i)^({pattern})$"))
-            frame = self._keep(frame, frame[role].is_in(fitting.implode()).fill_null(False), role)
-        if "status" in frame and "size" in frame:  # a 304 has no body, whatever its bytes
-            frame = frame.with_columns(
-                size=pl.when(pl.col("status").ne_missing("304")).then("size")
+            # Some servers give a status only where a request failed.
+            blank = self._of_server and not (role == "status" and self._options.statuses)
+            self.without_status += frame[role].null_count() * (blank and role == "status")
+            frame = self._keep(frame, frame[role].is_in(fitting.implode()).fill_null(blank), role)
+        item = self._with_query(frame)
+        if "host" in frame:
+            item = (
+                ("://" + frame["host"] + item)
+                .zip_with(item.str.starts_with("/"), item)
+                .fill_null(item)
             )
-        if not len(frame):
-            return frame
-        return frame.with_columns(item=self._with_host(frame, self._with_query(frame)))
+        return frame.with_columns(item=item)
 
     def _keep(self, frame: pl.DataFrame, kept: pl.Series, reason: str) -> pl.DataFrame:
         if kept.all():
@@ -75,7 +88,7 @@ class WebRequests:
 
     def _with_query(self, frame: pl.DataFrame) -> pl.Series:
         item = frame["item"]
-        if not (self._of_server or self._options.query):
+        if not (self._of_server or self._options.query or "query" in frame):
             return item
         if "query" in frame:
             query = frame["query"].str.strip_chars_start("?")
@@ -86,39 +99,49 @@ class WebRequests:
             item.str.replace(r"(.)\?.*", "$1") if found and self._options.query == "drop" else item
         )
 
-    def _with_host(self, frame: pl.DataFrame, item: pl.Series) -> pl.Series:
-        """Where one host has nearly all requests, its items are named by their paths alone."""
-        choice, is_path = self._options.hosts, item.str.starts_with("/")
-        if not (choice or self._request_lines or "host" in frame):
-            return item
-        if "host" not in frame and is_path.all():
-            self._main_host = self._main_host or ""
-            return item
-        path = item.str.replace(_SITE, "")
-        host = item.str.extract(f"({_SITE})").fill_null("")
-        if "host" in frame:
-            given = (
-                frame["host"].fill_null("").str.to_lowercase().str.replace(f"^(-|{ADDRESS})$", "")
+    def note_doubts(self, source: object) -> None:
+        if self.without_status:
+            warn(
+                f"{source}: {self.without_status:,} line(s) have no status, and were counted. "
+                f"--statuses {STATUSES} leaves them out."
             )
-            host = given.zip_with(is_path, host)
-        bare = host.str.replace("^.*://", "")
-        if self._main_host is None:
-            name, count = bare.value_counts(sort=True).row(0)
-            self._main_host = name if count >= _MAIN_HOST_SHARE * len(bare) else ""
-        dropped = (bare == self._main_host) if choice is None else pl.Series([choice == "drop"])
-        return path.replace("", "/").zip_with(dropped, host + path)
+        if (nameless := self.left_out["no URL"]) > max(self._lines / 10, 2):
+            warn(
+                f"{source}: {nameless:,} of {self._lines:,} lines name no item, and were left out."
+            )
 
     def rules(self) -> list[str]:
         flags = {"method": "--methods", "status": "--statuses"}
         rules = [f"{flags[role]} {allowed}" for role, allowed in self._lists.items()]
-        lines = [f"Counted: {' '.join(rules)}."] if rules else []
-        if self._main_host and not self._options.hosts:
-            lines.append(
-                f"Items at {self._main_host} are named by path; --hosts keep changes that."
-            )
-        return lines
+        return [f"Counted: {' '.join(rules)}."] if rules else []
 
 
-def left_out_summary(left_out: Counter[str]) -> str:
-    reasons = [f"{count:,} with {reason}" for reason, count in left_out.most_common()]
-    return f"Left out {left_out.total():,} request(s): {some_of(reasons, 8)}."
+def named_by_host(
+    urls: pl.Series, counts: pl.Series, choice: str | None, main: str | None
+) -> tuple[pl.Series, str | None]:
+    """The items' names, and the host that they leave out: "" for none, and None if none is named.
+
+    Where one host has nearly all of a log's requests, its items are named by their paths alone.
+    `main` is an earlier log's choice, which stands if this one has that host.
+    """
+    url = pl.col("url").str.replace(f"^://(-|{ADDRESS})/", "/")
+    site, path = url.str.extract(f"({_SITE})").fill_null(""), url.str.replace(_SITE, "")
+    rows = pl.DataFrame({"url": urls, "count": counts}).select(
+        "count",
+        site=pl.when(site.str.starts_with(":"))
+        .then(site.str.slice(3).str.to_lowercase())
+        .otherwise(site),
+        host=site.str.to_lowercase().str.replace_all("^.*://|:(80|443)$", ""),
+        path=path.replace("", "/"),
+    )
+    per_host = dict(rows.group_by("host").agg(pl.col("count").sum()).sort("host").iter_rows())
+    hostless = per_host.pop("", 0)
+    if main != "" and main not in per_host:
+        main = max(per_host, key=per_host.__getitem__, default=None)
+        if main and per_host[main] + hostless < _MAIN_HOST_SHARE * float(counts.sum()):
+            main = ""
+    main = None if choice else main
+    dropped = (pl.col("host") == (main or "")) | (choice == "drop")
+    # One object keeps one name, in whichever scheme or format a file has it.
+    whole = pl.col("site").min().over("host", "path") + pl.col("path")
+    return rows.select(pl.when(dropped).then("path").otherwise(whole)).to_series(), main

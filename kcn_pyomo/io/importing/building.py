@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import networkx as nx
@@ -10,14 +11,15 @@ import numpy as np
 from kcn_pyomo.arrays import Ints
 from kcn_pyomo.errors import InputError, check_count, located, warn
 from kcn_pyomo.io.demand.demand_table import DemandTable, PairRates
-from kcn_pyomo.io.demand.node_tables import Amount, amount_in, read_capacities
-from kcn_pyomo.io.importing.forecast import note_items_seen_once, tomorrow
-from kcn_pyomo.io.importing.items import Sizes, servers_of, sizes_of
+from kcn_pyomo.io.demand.headings import Amount, amount_in
+from kcn_pyomo.io.demand.node_tables import read_capacities
+from kcn_pyomo.io.importing.forecast import next_period, note_items_seen_once
+from kcn_pyomo.io.importing.items import Sizes, matching, servers_of, sizes_of
 from kcn_pyomo.io.importing.links import Defaults, links_of
 from kcn_pyomo.io.importing.sources import Sources
 from kcn_pyomo.io.text.options import FileOptions
 from kcn_pyomo.io.text.source import FilePath
-from kcn_pyomo.io.text.units import is_size, size_in_bits
+from kcn_pyomo.io.text.units import HOUR, is_size, period_in_seconds, size_in_bits
 from kcn_pyomo.io.topologies.topology import Topology
 from kcn_pyomo.network.instance import Instance
 from kcn_pyomo.network.records import Item, Node
@@ -42,6 +44,8 @@ def build_instance(
     paths: int = 1,
     nearby: int = 0,
     forecast: bool = False,
+    uncacheable: Sequence[str] = (),
+    peak: str | float | None = None,
 ) -> Instance:
     """Make an instance of what `read_topology` and `read_demand` return.
 
@@ -55,7 +59,9 @@ def build_instance(
     `default_bandwidth`, and `meta["links_with_default_rate"]` says how many did.
 
     `paths` and `nearby` add alternatives, as `Instance.with_alternatives` does. `forecast`
-    estimates the next period's rates from the demand's counts, in place of copying them.
+    estimates the next period's rates from the demand's counts, in place of copying them. No cache
+    may hold the items that match a shell pattern in `uncacheable`. `peak`, such as "1h", scales the
+    rates to the log's busiest window of that length.
     """
     check_count("--paths", paths, least=1)
     check_count("--nearby", nearby)
@@ -66,24 +72,33 @@ def build_instance(
     topology.require_units("latency", "price", *["bandwidth"] * (in_bytes or bool(mean_size)))
     askers = Sources(topology, demand, rates, sources)
     homes = servers_of(rates.item_names, topology, servers, origin, options)
+    size = np.ones(len(rates.item_names), np.int64)
     if in_bytes:
         size = sizes_of(rates.item_names, demand, sizes, object_size, options)
+    elif len(set(demand.sizes.values())) > 1 or demand.size_problem:
+        warn(
+            f"{demand.name}: objects differ in size, but the sizes were not used, as capacities "
+            "count objects. To use them, give the capacity in bytes, as in --capacity 2TB."
+        )
+    rates = _in_whole_objects(demand, rates, size if in_bytes else None, mean_size)
+    if in_bytes:
         mean_size = float(np.average(size[rates.item], weights=rates.rate + np.spacing(0)))
-    else:
-        size = np.ones(len(rates.item_names), np.int64)
-        _note_unused_sizes(demand)
     links, defaulted = links_of(topology, defaults, route_by, mean_size, in_bytes=in_bytes)
-    items = [
-        Item(name, homes[name], None, own)
-        for name, own in zip(rates.item_names, size.tolist(), strict=True)
-    ]
+    patterns = [uncacheable] if isinstance(uncacheable, str) else list(uncacheable)
+    allowed = ~matching(patterns, rates.item_names, note=True)
+    described = zip(rates.item_names, size.tolist(), allowed.tolist(), strict=True)
+    items = [Item(name, homes[name], None, own, cacheable) for name, own, cacheable in described]
     askers.check_reach(rates, items)
     meta: dict[str, Any] = {"links_with_default_rate": defaulted}
+    busiest, reading = _busiest(demand, rates, peak), rates.trace.reading if rates.trace else None
+    reading = None if reading is None else {**reading, "sources": askers.spread}
+    more = {"uncacheable": patterns, "busiest": busiest, "reading": reading}
+    meta |= {key: value for key, value in more.items() if value}
     if forecast:
         most = _room_on_a_path(
             topology, room, {s for own in {*homes.values()} for s in own}, paths, nearby
         )
-        rates, items, meta["forecast"] = tomorrow(demand, rates, items, askers, most)
+        rates, items, meta["forecast"] = next_period(demand, rates, items, askers, most)
     else:
         note_items_seen_once(demand, rates)
     source, item, rate = askers.by_node(rates)
@@ -96,7 +111,7 @@ def build_instance(
         items,
         item=item,
         source=source,
-        rate=rate,
+        rate=rate * (busiest["factor"] if busiest and peak else 1),
         name=topology.name,
         meta=meta,
         unit="B" if in_bytes else None,
@@ -106,12 +121,49 @@ def build_instance(
     )
 
 
-def _note_unused_sizes(demand: DemandTable) -> None:
-    if len(set(demand.sizes.values())) > 1 or demand.size_problem:
+def _in_whole_objects(
+    demand: DemandTable, rates: PairRates, size: Ints | None, one_size: float | None
+) -> PairRates:
+    """A range counts as its share of the object, so that the links carry what was sent."""
+    if (trace := rates.trace) is None or demand.seconds is None:
+        return rates
+    if trace.ranges.any():
+        logged = np.array([demand.sizes.get(name, 1) for name in rates.item_names])
+        wholes = trace.range_bytes / (logged if size is None else size)[rates.item]
+        count = (rates.rate * demand.seconds).round() - trace.ranges + wholes
+        rates = replace(rates, rate=count / demand.seconds)
+    carried = np.sum(rates.rate * ((one_size or 0) if size is None else size[rates.item]))
+    if (
+        carried
+        and trace.bytes
+        and abs((ratio := carried * demand.seconds / trace.bytes) - 1) > 0.01
+    ):
         warn(
-            f"{demand.name}: objects differ in size, but the sizes were not used, as capacities "
-            "count objects. To use them, give the capacity in bytes, as in --capacity 2TB."
+            f"{demand.name}: the traffic planned for is {ratio:.3g} times the bytes logged, as all "
+            "but requests for ranges move a whole object. --statuses 200,206 leaves out those "
+            "answered with 304, and --sizes gives sizes of your own."
         )
+    return rates
+
+
+def _busiest(demand: DemandTable, rates: PairRates, peak: str | float | None) -> dict[str, Any]:
+    """The window with the most requests: of the length `peak`, or else an hour or five minutes."""
+    times, counts = (rates.trace.times, rates.trace.counts) if rates.trace else np.zeros((2, 0))
+    seconds = demand.seconds or 0
+    usual = HOUR if seconds >= 2 * HOUR else 300
+    window = usual if peak is None else period_in_seconds("--peak", peak)
+    if len(times) < 2 or not counts.any() or not np.diff(times).min() - 1e-3 <= window <= seconds:
+        if peak is None:
+            return {}
+        raise InputError(
+            f"--peak {peak} needs requests with times that are at most that far apart, over at "
+            f"least that long, and {demand.name} has none. Give another length, or a log."
+        )
+    before = np.append(0, counts.cumsum())
+    within = before[times.searchsorted(times + window - 5e-4)] - before[:-1]
+    factor = within.max() / window / (before[-1] / seconds)
+    start = float(times[within.argmax()])
+    return {"start": start, "seconds": window, "factor": float(factor), "scaled": peak is not None}
 
 
 def _as_listed(

@@ -1,10 +1,12 @@
-"""Each item's servers and size."""
+"""Each item's servers and size, and whether it may be cached."""
 
+import fnmatch
+import re
 from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
-from kcn_pyomo.arrays import Ints
+from kcn_pyomo.arrays import Ints, Mask
 from kcn_pyomo.errors import InputError, did_you_mean, located, some_of, warn
 from kcn_pyomo.io.demand.demand_table import DemandTable
 from kcn_pyomo.io.demand.headings import MOST_SIZE
@@ -62,6 +64,18 @@ def sizes_of(
     if unsized := [item for item in unlisted if item not in known]:
         size[size == 0] = _for_the_rest(unsized, demand, default, size[size > 0])
     return size
+
+
+def matching(patterns: Sequence[str], names: Sequence[str], *, note: bool = False) -> Mask:
+    """By shell patterns. One that starts with a slash fits the path at any host."""
+    found = np.zeros(len(names), bool)
+    for pattern in patterns:
+        host = r"(?:(?:\w+://)?[^/]*)?" if pattern.startswith("/") else ""
+        fits = re.compile(host + fnmatch.translate(pattern)).match
+        found |= (own := np.fromiter(map(bool, map(fits, names)), bool, len(names)))
+        if note and not own.any():
+            warn(f"--uncacheable {pattern!r} matches no item. It takes a pattern such as '/api/*'.")
+    return found
 
 
 def _listed_sizes(table: Sizes | None, options: FileOptions) -> dict[str, int]:

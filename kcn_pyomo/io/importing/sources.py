@@ -28,7 +28,7 @@ class Sources:
                 "as --demand NODE=FILE. A client's address is not a node."
             )
         with located("--source"):
-            spread = list(dict.fromkeys(map(topology.node, spread_over)))
+            self.spread = spread = list(dict.fromkeys(map(topology.node, spread_over)))
         if spread and None not in self._names:
             self._check_none_is_a_node()
             self._nodes = [spread] * len(self._names)

@@ -16,9 +16,10 @@ class FileOptions:
     """What a reader works out by itself unless it is told.
 
     `columns` maps a role, such as "item", to a header, to a column's number, counting from 1, or
-    to "none". The last five are for demand. `methods` and `statuses` say which requests count, as
+    to "none". The last six are for demand. `methods` and `statuses` say which requests count, as
     "GET,HEAD", "2xx,304" or "all". `query` and `hosts` say whether those parts of a URL belong to
-    an item's name, and `totals` whether rows named like totals are items.
+    an item's name, and `totals` whether rows named like totals are items. `log_format` is
+    nginx's `log_format` or Apache's `LogFormat` string.
     """
 
     encoding: str | None = None
@@ -31,6 +32,7 @@ class FileOptions:
     query: Literal["keep", "drop"] | None = None
     hosts: Literal["keep", "drop"] | None = None
     totals: Literal["keep", "drop"] | None = None
+    log_format: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("decimal mark", self.decimal or ".", (".", ","))

@@ -80,18 +80,13 @@ class Source:
         return part
 
     @property
-    def name(self) -> str:
-        """The name of the file once it is unpacked."""
-        name = Path(self._members[0].filename).name if self._members else self.path.name
-        return PACKED_SUFFIX.sub("", name)
+    def unpacked_path(self) -> Path:
+        name = self._members[0].filename if self._members else self.path.name
+        return self.path.parent / PACKED_SUFFIX.sub("", name)
 
     @property
     def suffix(self) -> str:
-        return Path(self.name.lower()).suffix
-
-    @property
-    def stem(self) -> str:
-        return Path(self.name).stem
+        return self.unpacked_path.suffix.lower()
 
     @property
     def is_plain_file(self) -> bool:

@@ -1,7 +1,8 @@
-"""Bandwidths, sizes, latencies and prices with units. A small b is a bit, a capital B is a byte."""
+"""Bandwidths, sizes, times and prices with units. A small b is a bit, a capital B is a byte."""
 
 import math
 import re
+from datetime import UTC, datetime
 from decimal import Decimal
 from fractions import Fraction
 
@@ -9,6 +10,21 @@ from kcn_pyomo.errors import InputError
 from kcn_pyomo.io.text.numbers import number
 
 CURRENCY = r"(?:[$€£¥]|usd|eur|gbp|chf|jpy|cny|inr|dollars?|euros?)"
+HOUR, DAY, YEAR = 3600, 86_400, 365.25 * 86_400
+_PERIODS = {
+    word: seconds
+    for seconds, words in {
+        1e-3: "ms millisecond",
+        1: "s sec second rps qps hz",
+        60: "min minute minutely rpm",
+        HOUR: "h hr hour hourly rph",
+        DAY: "d day daily",
+        7 * DAY: "w wk week weekly",
+        30 * DAY: "mo month monthly",
+        365 * DAY: "y yr year yearly annual annum",
+    }.items()
+    for word in words.split()
+}
 
 _PREFIXES = " kmgtpe"
 _RATE_UNIT = re.compile(r"(?:([kmgt])(i?))?(?:(b|bits?|bytes?)(?:ps|/s|/sec)?|b?e)?", re.I)
@@ -49,6 +65,36 @@ def time_unit(unit: str) -> float | None:
     """Seconds in one of the unit, from nanoseconds to seconds, or None."""
     match = _TIME_UNIT.fullmatch(unit.strip().lower())
     return None if match is None else 1 / _PER_SECOND.get(match[2] or match[1], 10**6)
+
+
+def period_unit(word: str) -> float | None:
+    """Seconds in a `min`, in `days` or in `hourly`, or None."""
+    return _PERIODS.get(word) or (_PERIODS.get(word[:-1]) if word.endswith("s") else None)
+
+
+def period_in_seconds(option: str, period: str | float) -> float:
+    """From a length of time such as 1h or 15m. A bare number counts seconds."""
+    amount, unit = split_unit(str(period))
+    scale = period_unit({"": "s", "m": "min"}.get(unit, unit.lower()))
+    if not 0 < (seconds := (number(amount) or 0) * (scale or 0)) < 100 * YEAR:
+        raise InputError(f"{option} takes a length of time such as 1h or 15min; got {period!r}.")
+    return seconds
+
+
+def length(seconds: float) -> str:
+    for unit, name in ((YEAR, "years"), (DAY, "days"), (HOUR, "hours"), (60, "minutes")):
+        if seconds >= 2 * unit:
+            return f"{seconds / unit:{',.4g' if seconds < 1e4 * unit else ',.0f'}} {name}"
+    return f"{seconds:.6g} s"
+
+
+def moment(seconds: float) -> str:
+    """A log's time, which may count from 1970. One with no date was read as in 1900."""
+    if 0 < (of_day := seconds + 25_567 * DAY) + 1 <= DAY:
+        return f"{datetime.fromtimestamp(of_day, UTC):%H:%M:%S}"
+    if 20 * YEAR < seconds < 130 * YEAR:
+        return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%d %H:%M:%S} UTC"
+    return f"{seconds:,.10g} s"
 
 
 def price_unit(unit: str) -> float | None:

@@ -85,7 +85,7 @@ def read_topology(
     file = Source(source, options.encoding, _MOST_BYTES) if Path(source).exists() else None
     with _naming(str(file or name)):
         if file:
-            name, listing = file.stem, _listing_in(file, options, format)
+            name, listing = file.unpacked_path.stem, _listing_in(file, options, format)
         else:
             # topohub.get reads in the locale's encoding, which garbles names on Windows.
             listing = graphs.read_node_link(json.loads(topohub_files()[name].read_bytes()))
@@ -139,7 +139,7 @@ def _listing_of_rows(source: Source, options: FileOptions, shape: str | None) ->
             + foreign.FORMATS_READ
         )
     listing = _BY_SHAPE[shape][1](rows) if shape in _BY_SHAPE else link_table.read(table, rows)
-    if source.stem.endswith("latencies") and source.suffix == ".intra":  # Rocketfuel's
+    if source.unpacked_path.name.endswith("latencies.intra"):  # Rocketfuel's
         listing = replace(listing, columns={"latency": "column 3"}, units={"column 3": "ms"})
     return replace(listing, table=table)
 

@@ -34,7 +34,7 @@ def mutated(content, rng):
 def read_both_ways(file):
     try:
         demand = kcn.read_demand(file)
-        counted = sum(batch.count.sum() for batch in Log(file).batches())
+        counted = sum(frame["count"].sum() for frame in Log(file).frames(merged=True))
     except kcn.InputError:
         return
     assert all(0 <= rate < math.inf for rate in demand.rates.values())

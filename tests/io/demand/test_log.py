@@ -3,7 +3,6 @@
 import gzip
 from datetime import datetime, timedelta
 
-import numpy as np
 import polars as pl
 import pytest
 from hypothesis import given, settings
@@ -69,22 +68,21 @@ def test_a_pattern_can_say_where_the_site_is_in_a_path(tmp_path):
     assert rates == {("east", "/a"): 2, ("west-2", "/a"): 1}
 
 
-def test_batches_take_rotated_files_oldest_first_and_each_in_its_own_order(rotated):
+def test_a_replay_takes_rotated_files_oldest_first_and_each_in_its_own_order(rotated):
     log = Log(rotated)
-    batches = list(log.batches())
-    times = np.concatenate([batch.time for batch in batches])
-    assert list(times - times[0]) == [0, 1, 5, 4, 8, 10]
-    assert "".join(log.items[item] for batch in batches for item in batch.item) == "/a/a/b/b/c/c"
-    assert {size for batch in batches for size in batch.size} == {9}
-    assert log.seconds() == 10
+    requests = pl.concat(log.frames(merged=True))
+    assert list(requests["seconds"] - requests["seconds"][0]) == [0, 1, 5, 4, 8, 10]
+    assert "".join(requests["item"]) == "/a/a/b/b/c/c"
+    assert set(requests["size"]) == {9}
+    assert log.divisor[0] == 10
 
 
-def test_batches_interleave_the_sites_by_time(tmp_path, small_blocks):
+def test_a_replay_interleaves_the_sites_by_time(tmp_path, small_blocks):
     for site, first in (("east", 0), ("west", 1)):
         (tmp_path / site).write_text(access_log(range(first, 100, 2)))
     log = Log({site: tmp_path / site for site in ("west", "east")})
     for _ in range(2):
-        sites = [log.sources[code] for batch in log.batches() for code in batch.source]
+        sites = list(pl.concat(log.frames(merged=True))["source"])
         assert sites == ["east", "west"] * 50
 
 

@@ -115,6 +115,5 @@ def test_no_clients_address_is_kept(name):
 def test_an_item_has_the_largest_size_logged_and_a_304_has_none():
     demand = kcn.read_demand(SAMPLES / "busy.log")
     assert demand.sizes == {"/a": 5000, "/a?v=2": 70}
-    assert "1 item(s) were logged with several sizes" in demand.size_note
-    assert f"{10_070 / 5170:.3g} times the bytes" in demand.size_note
+    assert demand.size_note is None  # the smaller of /a's is a range
     assert kcn.read_demand(SAMPLES / "squid.log").sizes == {"http://example.org/a": 5120}

@@ -60,7 +60,7 @@ def test_sizes_come_from_the_table_then_the_demand_then_the_default(build):
 
 
 def test_an_object_seen_only_in_a_304_gets_the_median_size(build):
-    rows = [("/a", 200, 10), ("/a", 206, 4), ("/b", 200, 30), ("/c", 304, 200)]
+    rows = [("/a", 200, 10), ("/a", 200, 4), ("/b", 200, 30), ("/c", 304, 200)]
     log = "".join(REQUEST.format(second, *row) for second, row in enumerate(rows))
     with pytest.warns(kcn.InputWarning) as notes:
         assert build(log, sources=["E"]).sizes == {"/a": 10, "/b": 30, "/c": 20}

@@ -35,7 +35,7 @@ class OracleGeneral(_Binary):
         later = np.frombuffer(source.head, _ORACLE, len(source.head) // _ORACLE.itemsize)["next"]
         never = (later == -1) | (later == np.iinfo(np.int64).max)
         sound = len(later) > 1 and bool(np.all(never | ((later > 0) & (later < 1 << 40))))
-        return sound or (0 in source.head and "oraclegeneral" in source.name.lower())
+        return sound or (0 in source.head and "oraclegeneral" in source.unpacked_path.name.lower())
 
     def frames(self, columns: Sequence[int]) -> Iterator[pl.DataFrame]:
         first = 1

@@ -1,22 +1,22 @@
 """One JSON object on each line. A nested key is named by its path, as `request.uri`."""
 
 import json
+import re
 from collections.abc import Iterator, Sequence
-from itertools import chain, islice
 from typing import Any
 
 import polars as pl
 
 from kcn_pyomo.errors import InputError
-from kcn_pyomo.io.demand.formats.records import ServerLines, tidy
+from kcn_pyomo.io.demand.formats.records import SAMPLE_ROWS, ServerLines, tidy
 from kcn_pyomo.io.text.options import FileOptions
 from kcn_pyomo.io.text.source import Source
 
 KeyPath = tuple[str, ...]
 
-_SAMPLE_LINES = 1000
 _MOST_DEPTH = 8
 _MOST_KEYS = 1000
+_STRING = r'"(?:[^"\\\n]|\\.)*"'
 
 
 class JsonLines(ServerLines):
@@ -24,8 +24,9 @@ class JsonLines(ServerLines):
 
     def __init__(self, source: Source, options: FileOptions) -> None:
         super().__init__(source, options)
-        sample = islice(chain.from_iterable(frame["text"] for frame in self.lines()), _SAMPLE_LINES)
-        paths = dict.fromkeys(path for text in sample for path, _ in _leaves(_object(text) or {}))
+        self.examples = list(_with_new_keys(self.lines()))
+        objects = (_object(text) or {} for lines in self.examples for text in lines["text"])
+        paths = dict.fromkeys(path for content in objects for path, _ in _leaves(content))
         if not paths:
             raise InputError(
                 f"{source} is not JSON with one object on each line. Write it so, as "
@@ -48,14 +49,27 @@ class JsonLines(ServerLines):
         return tidy(pl.DataFrame({"line": list(leaves), **texts}, schema=schema))
 
 
+def _with_new_keys(frames: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+    """Some lines from wherever a key first has a value. A pattern is quicker than parsing them."""
+    keys: set[str] = set()
+    for lines in frames:
+        while len(lines) and len(keys) < _MOST_KEYS:
+            known = "|".join(map(pl.escape_regex, ['""', *keys]))
+            usual = rf'^[^"]*(?:(?:(?:{known})\s*:|{_STRING}\s*(?:[,}}\]]|:\s*null))[^"]*)*$'
+            lines = lines.filter(~pl.col("text").str.contains(usual))
+            first, lines = lines[:SAMPLE_ROWS], lines[SAMPLE_ROWS:]
+            strings = re.findall(rf"({_STRING})(\s*:\s*+(?!null))?", "\n".join(first["text"]))
+            if new := {key for key, colon in strings if colon and len(key) < 200} - keys:
+                keys |= new
+                yield first
+
+
 def _parsed(lines: pl.DataFrame, paths: dict[str, KeyPath]) -> pl.DataFrame:
     text = b"{}\n" + lines["text"].str.join("\n").item().encode()
     frame = pl.read_ndjson(text, schema=_schema(list(paths.values())))[1:]
-    texts = {}
-    for name, (top, *keys) in paths.items():
-        texts[name] = frame.get_column(top)
-        for key in keys:
-            texts[name] = next(field for field in texts[name].struct.unnest() if field.name == key)
+    texts = {name: frame.get_column(path[0]) for name, path in paths.items()}
+    for name, key in ((name, key) for name, path in paths.items() for key in path[1:]):
+        texts[name] = texts[name].struct.unnest().get_column(key)
     return pl.DataFrame({"line": lines["line"], **texts})
 
 
@@ -81,4 +95,4 @@ def _leaves(content: dict[str, Any], path: KeyPath = ()) -> Iterator[tuple[KeyPa
         if isinstance(value, dict) and len(path) < _MOST_DEPTH:
             yield from _leaves(value, (*path, key))
         elif isinstance(value, str | float):
-            yield (*path, key), str(value).encode(errors="replace").decode()
+            yield (*path, key), re.sub("[\ud800-\udfff]", "\0", str(value))  # as polars does

@@ -11,10 +11,12 @@ from kcn_pyomo.io.text.source import Block, Source
 
 _DAMAGED_SHARE = 0.01  # of lines; servers cut a few short, but more means another format
 _DAMAGED_ANYWAY = 3
+SAMPLE_ROWS = 200
+ERROR_LINE = r"^(\d{4}/\d\d/\d\d [\d:]+|\[\w{3} \w{3} [\d :.]+\]) \[[\w:]+\] "  # nginx's, Apache's
 
 
 class NoRequestsError(InputError):
-    """A file is empty, which is no fault in one of several rotated logs."""
+    """A file holds no requests that we can find, which is no fault beside a server's logs."""
 
 
 class Records(ABC):
@@ -25,6 +27,8 @@ class Records(ABC):
     delimiter: str | None = None
     of_server = False
     """Whether a server wrote it. Then only some of its requests count, and a line may be cut."""
+    request_lines = False
+    """Whether its items are known to be lines such as `GET /a HTTP/1.1`."""
 
     def __init__(self, source: Source, options: FileOptions) -> None:
         self.source, self.options = source, options
@@ -38,36 +42,55 @@ class Records(ABC):
     def frames(self, columns: Sequence[int]) -> Iterator[pl.DataFrame]:
         """Each frame has `line`, and then these columns as `tidy` text, named by position."""
 
+    def sample(self) -> pl.DataFrame | None:
+        """Rows to choose the columns by."""
+        frames = self.frames(range(len(self.header))) if self.header else ()
+        return next((frame.head(SAMPLE_ROWS) for frame in frames if len(frame)), None)
+
 
 class ServerLines(Records):
     """A format with one record on each line, in which a few lines may be damaged."""
 
     of_server = True
+    examples: Sequence[pl.DataFrame] = ()
+    """Where the fields may change, lines from anywhere in the file that show them all."""
 
     @abstractmethod
     def parse(self, lines: pl.DataFrame, columns: Sequence[int]) -> pl.DataFrame:
         """From `line` and `text` to a frame as `frames` gives it, without the damaged lines."""
 
     def frames(self, columns: Sequence[int]) -> Iterator[pl.DataFrame]:
-        total, lost, first_lost = 0, 0, list[int]()
+        total, lost, damaged, first_lost = 0, 0, 0, list[int]()
         for lines in self.lines():
             frame = self.parse(lines, columns)
-            total, lost = total + len(lines), lost + len(lines) - len(frame)
-            if len(frame) < len(lines) and len(first_lost) < 5:
-                first_lost += lines.join(frame, on="line", how="anti")["line"].sort()[:5].to_list()
+            total += len(lines)
+            if len(frame) < len(lines):
+                others = lines.join(frame, on="line", how="anti", maintain_order="left")
+                lost, damaged = lost + len(others), damaged + len(like_requests(others["text"]))
+                first_lost = [*first_lost, *others["line"][:5]][:5]
             yield frame
+        listed = some_of([str(line) for line in first_lost]) + " ..." * (lost > 5)
+        if damaged > max(_DAMAGED_ANYWAY, _DAMAGED_SHARE * total) or 0 < lost == total:
+            raise (InputError if damaged else NoRequestsError)(
+                f"{self.source}, line {listed}: {lost:,} of {total:,} lines do not fit the "
+                f"format ({self.format}). Remove them, split the file, or give its --log-format."
+            )
         if lost:
-            listed = some_of([str(line) for line in first_lost[:5]]) + " ..." * (lost > 5)
-            if lost > max(_DAMAGED_ANYWAY, _DAMAGED_SHARE * total) or 2 * lost >= total:
-                raise InputError(
-                    f"{self.source}, line {listed}: {lost:,} of {total:,} lines do not fit the "
-                    f"format of the rest ({self.format}). Remove them, or split the file."
-                )
-            warn(f"{self.source}: left out {lost:,} damaged line(s): line {listed}.")
+            warn(f"{self.source}: left out {lost:,} damaged line(s) or message(s): line {listed}.")
+
+    def sample(self) -> pl.DataFrame | None:
+        parts = [self.parse(lines, range(len(self.header))) for lines in self.examples]
+        return pl.concat(parts) if any(map(len, parts)) else super().sample()
 
     def lines(self) -> Iterator[pl.DataFrame]:
         for block in self.source.blocks(lenient=True):
             yield numbered_lines(block).filter(~pl.col("text").str.starts_with("#"))
+
+
+def like_requests(lines: pl.Series) -> pl.Series:
+    """Without the messages that servers write between requests."""
+    telling = lines.str.contains(r"^\{|(GET|HEAD|POST|PUT) (/|https?:)")
+    return lines.filter(telling & ~lines.str.contains(ERROR_LINE))
 
 
 def numbered_lines(block: Block) -> pl.DataFrame:
