@@ -13,7 +13,7 @@ from kcn_pyomo.blocks.placement import placement_block_of
 from kcn_pyomo.budget import Budget, Progress, StopReason
 from kcn_pyomo.embedding.branch_and_cut import BranchAndCut
 from kcn_pyomo.embedding.incumbent import Incumbent
-from kcn_pyomo.engine.pyomo_interfaces import find_solver
+from kcn_pyomo.engine.pyomo_solver import find_solver
 from kcn_pyomo.errors import InputError, check_number, warn
 from kcn_pyomo.evaluation.results import Status, finite
 from kcn_pyomo.milp.model import CompiledModel

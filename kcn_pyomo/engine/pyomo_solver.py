@@ -1,21 +1,46 @@
-"""Any MILP solver that Pyomo can reach, given the same checked and scaled program as HiGHS."""
+"""Any MILP solver that Pyomo can reach, given the same checked and scaled program as HiGHS.
 
-from typing import Any
+Pyomo has three families of solver objects, which `run` puts behind one call.
+"""
+
+import logging
+import math
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.log import LoggingIntercept
+from pyomo.contrib.appsi import base as appsi
+from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
+from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
 from kcn_pyomo.arrays import Floats, Ints
 from kcn_pyomo.budget import Budget
 from kcn_pyomo.engine.program import Outcome, Program
-from kcn_pyomo.engine.pyomo_interfaces import find_solver, run
 from kcn_pyomo.engine.scaling import ScaledProgram
 from kcn_pyomo.engine.session import HighsSession, Session
+from kcn_pyomo.errors import InputError, SolverError
 
 _GAP_OPTIONS = {"cbc": "ratioGap", "glpk": "mipgap"}  # these state no bound that can be trusted
 _USUAL_GAP = 1e-4  # assumed of a solver that reports no bound, and whose gap we cannot set
 _PRINTED_DIGITS = 2e-7  # results come back through text files
 _BIG_M_LIMIT = 1e4  # lower than for HiGHS, as GLPK takes 1e-5 for a whole 0
+# A solve swaps Pyomo's log handlers, standard output and temporary files, which threads share.
+_ONE_AT_A_TIME = threading.Lock()
+_LOCK_POLL_SECONDS = 0.05
+_WRAPPERS = LegacySolverWrapper, appsi.LegacySolverInterface
+# In Pyomo's oldest interfaces, the options for the gap and for a time limit that they would drop.
+_OPTIONS = {
+    "gurobi": ("MIPGap", "TimeLimit"),
+    "cplex": ("mipgap", "timelimit"),
+    "xpress": ("mipgap", "timelimit"),
+    "scip": ("limits/gap", None),
+}
+# Or Xpress discards nodes within 1e-4 of its incumbent, and leaves them out of its bound.
+_NO_CUTOFF = {"miprelcutoff": 0.0, "mipaddcutoff": 0.0}
 
 
 class PyomoSession(Session):
@@ -99,3 +124,142 @@ class PyomoSession(Session):
 
 def _finite(limit: float) -> float | None:
     return float(limit) if np.isfinite(limit) else None
+
+
+class Report(NamedTuple):
+    """How a run ended, whether it left a solution in the model, and the bound that it states.
+
+    "no optimum" is the solver's word that the model is infeasible or unbounded.
+    """
+
+    ending: Literal["optimal", "feasible", "no optimum", "stopped"]
+    solved: bool = False
+    bound: object = None
+    objective: object = None  # with more digits than the variables may have
+
+
+def find_solver(solver: Any) -> Any:
+    """The solver object for a name or an object, if it can run."""
+    with _ONE_AT_A_TIME, LoggingIntercept(level=logging.WARNING, module="pyomo"):
+        found = pyo.SolverFactory(solver) if isinstance(solver, str) else solver
+        wrapped = isinstance(found, _WRAPPERS)
+        arguments = (False,) if wrapped or not isinstance(found, SolverBase | appsi.Solver) else ()
+        if not (hasattr(found, "available") and found.available(*arguments)):
+            raise InputError(f"Pyomo cannot run the solver {solver!r}. Install it, or use 'highs'.")
+    return found
+
+
+def run(solver: Any, model: Any, budget: Budget, gap: float) -> Report:
+    """A solver object keeps a gap that its user has set, and is left as it was found."""
+    while not _ONE_AT_A_TIME.acquire(timeout=_LOCK_POLL_SECONDS):
+        if budget.spent:
+            return Report("stopped")
+    try:
+        with LoggingIntercept(level=logging.WARNING, module="pyomo"):
+            seconds = None if budget.remaining == math.inf else math.ceil(budget.remaining) or 1
+            interface = _run_appsi if isinstance(solver, appsi.Solver) else _run_legacy
+            interface = _run_contrib if isinstance(solver, SolverBase) else interface
+            return interface(solver, model, seconds, gap)
+    except (
+        Exception
+    ) as error:  # each solver has its own classes, as for a licence that is too small
+        if budget.spent:
+            return Report("stopped")
+        raise SolverError(f"The solver failed: {error}") from error
+    finally:
+        _ONE_AT_A_TIME.release()
+
+
+def _run_legacy(solver: Any, model: Any, seconds: int | None, gap: float) -> Report:
+    family = _family(solver)
+    gap_option, time_option = _OPTIONS.get(family, (None, None))
+    options = {} if gap_option is None or _has_gap(solver.options) else {gap_option: gap}
+    limit = {} if seconds is None else {"timelimit": seconds}
+    if limit and time_option is not None:
+        options[time_option] = limit.pop("timelimit")
+    if isinstance(solver, PersistentSolver):
+        solver.set_instance(model)
+    with _adding(getattr(solver, "options", {}), options):
+        results = solver.solve(model, load_solutions=False, **limit)
+    ending, bound = results.solver.termination_condition.name, results.problem.lower_bound
+    if family == "scip":  # which is read as if it had failed when it stops at its gap
+        ending = "optimal" if "gap limit" in str(results.solver.message) else ending
+        bound = getattr(results.solver, "dual_bound", None)
+    report = _report(ending, len(results.solution) > 0, bound)
+    if report.solved:
+        model.solutions.load_from(results)
+    return report._replace(objective=results.problem.upper_bound)
+
+
+def _run_contrib(solver: Any, model: Any, seconds: int | None, gap: float) -> Report:
+    own, config = solver.config.solver_options, dict[str, Any]()
+    if seconds is not None:
+        config["time_limit"] = seconds
+    if "rel_gap" in solver.config and solver.config.rel_gap is None and not _has_gap(own):
+        config["rel_gap"] = gap
+    if _family(solver) == "xpress":
+        config["solver_options"] = _NO_CUTOFF | own.value()
+    results = _unwrapped(solver).solve(
+        model, load_solutions=False, raise_exception_on_nonoptimal_result=False, **config
+    )
+    solved = results.solution_status.name in ("feasible", "optimal")
+    report = _report(results.termination_condition.name, solved, results.objective_bound)
+    if report.solved:
+        results.solution_loader.load_vars()
+    return report
+
+
+def _run_appsi(solver: Any, model: Any, seconds: int | None, gap: float) -> Report:
+    own = solver.config
+    solver.config = own({"load_solution": False, "time_limit": seconds or own.time_limit})
+    if "mip_gap" in own and own.mip_gap is None:  # the solver's own options come later, and win
+        solver.config.mip_gap = gap
+    try:
+        results = _unwrapped(solver).solve(model)
+    finally:
+        solver.config = own
+    solved = results.best_feasible_objective is not None
+    report = _report(results.termination_condition.name, solved, results.best_objective_bound)
+    if report.solved:
+        results.solution_loader.load_vars()
+    return report
+
+
+def _unwrapped(solver: Any) -> Any:
+    """A wrapper that imitates the oldest interface keeps each call's settings for the next."""
+    return next((super(kind, solver) for kind in _WRAPPERS if isinstance(solver, kind)), solver)
+
+
+def _family(solver: object) -> str:
+    classes = " ".join(kind.__name__ for kind in type(solver).__mro__).lower()
+    return next((family for family in _OPTIONS if family in classes), "")
+
+
+def _has_gap(options: Any) -> bool:
+    return any(name.lower().endswith(("gap", "miprelstop")) for name in options)
+
+
+@contextmanager
+def _adding(options: Any, added: dict[str, float]) -> Iterator[None]:
+    before = dict(options)
+    options.update(added)
+    try:
+        yield
+    finally:
+        for name in added:
+            del options[name]
+        options.update(before)
+
+
+def _report(ending: str, solved: bool, bound: object) -> Report:
+    """Each family has its own names for the same endings."""
+    name = ending.lower()
+    if "infeasible" in name or "unbounded" in name:
+        return Report("no optimum")
+    if not solved or name == "intermediatenoninteger":
+        if "error" in name or "failure" in name or "licens" in name:
+            raise SolverError(f"it ended with '{ending}'. Try 'highs'.")
+        return Report("stopped")
+    if name in ("optimal", "convergencecriteriasatisfied"):
+        return Report("optimal", True, bound)
+    return Report("feasible" if name == "feasible" else "stopped", True, bound)

@@ -9,7 +9,7 @@ import pytest
 
 import kcn_pyomo as kcn
 from kcn_pyomo.budget import Budget
-from kcn_pyomo.engine.pyomo_interfaces import run
+from kcn_pyomo.engine.pyomo_solver import run
 from tests import cases, oracle
 
 NAMES = {
