@@ -83,6 +83,11 @@ class Settings:
     averaging_rounds: int = 10  # cheap guesses at the prices, which save the LP most of its columns
     routing_grace: float = 1.0  # seconds past the limit; without routes a placement is worth little
 
+    # Any route. With latency, each size has its own paths: more sizes are truer, and slower.
+    sizes_routed: tuple[int, int] = (8, 64)  # the least and the most that get their own, so as to
+    legs: int = 30_000  # make about this many over all sources and nodes
+    path_pace: float = 0.3  # as route_pace, among the paths of a leg
+
     # Dantzig-Wolfe
     master_rows: int = 1500  # links and nodes; the LP is dense in them, and beyond this too slow
     chords: int = 10  # on either side of a link's expected load; more are truer, and slower
@@ -169,6 +174,7 @@ class Settings:
     repacking: Rate = Rate(1.5e-3, 1e-7)  # likewise
     routing: Rate = Rate(2e-3, 3e-8)
     routing_round: Rate = Rate(2e-3, 1e-7)
+    path_pricing: Rate = Rate(6e-4, 1.5e-7)  # per link of each tree of shortest paths
     pricing: Rate = Rate(2e-3, 1.5e-8)
     locating: Rate = Rate(1e-3, 1e-7)  # per saving
     lp_leaf: Rate = Rate(6e-3, 5e-7)

@@ -30,6 +30,8 @@ def fillings(instance: kcn.Instance, node: Hashable) -> Iterator[list[Hashable]]
     """Caching more never costs more, so it is enough to try full caches of items that pass by."""
     pinned, current = instance.pinned.get(node, []), set(instance.current.get(node, ()))
     detouring = {way["path"][0] for way in instance.alternatives if node in way["path"]}
+    if instance.routing == "any":
+        detouring = set(instance.nodes)
     passing = {r.item for r in instance.requests if node in (r.path or ()) or r.source in detouring}
     passing -= {*pinned, *instance.uncacheable}
 

@@ -77,6 +77,7 @@ def solve(
     from kcn_pyomo.cli.given_solution import with_current
     from kcn_pyomo.io.result_tables import write_changes, write_sources
     from kcn_pyomo.io.solution_file import solution_text
+    from kcn_pyomo.network.instance import tables_of
 
     chosen = _configured(method, gap, steps=steps, rounding=rounding, linear_step=linear_step)
     checked_limit("The time limit", time_limit)
@@ -104,7 +105,7 @@ def solve(
         if changes is not None:
             write_changes(network, deployed, placement, changes)
         if links or sources or not as_json:
-            routes = solution.routes or ([] if network.alternatives else None)
+            routes = solution.routes or ([] if tables_of(network).has_choice else None)
             after = kcn.evaluate(network, placement, cost, routes=routes)
             if links is not None:
                 kcn.write_links(after, links)

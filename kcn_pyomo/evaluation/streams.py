@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from kcn_pyomo.arrays import Floats, Ints, Mask, contains, sum_by
+from kcn_pyomo.arrays import Floats, Ints, Mask, contains, numbered, sum_by
 from kcn_pyomo.errors import InputError, check_count, check_number
 from kcn_pyomo.network.alternatives import path_in
 from kcn_pyomo.network.records import Route
@@ -29,6 +29,20 @@ class Streams:
     route: Ints
     hop_count: Ints
     routes: Routes
+
+    def take(self, which: Ints | Mask) -> "Streams":
+        way = self.route[which], self.hop_count[which], self.routes
+        return Streams(self.request[which], self.share[which], *way)
+
+    def joined(self, more: "Streams") -> "Streams":
+        routes, route = self.routes, more.route
+        if more.routes is not routes:
+            used, route = numbered(route)
+            routes = routes.followed_by(more.routes.prefixes(used, more.routes.hop_count[used]))
+            route += len(self.routes)
+        request, share = np.append(self.request, more.request), np.append(self.share, more.share)
+        way = np.append(self.route, route), np.append(self.hop_count, more.hop_count), routes
+        return Streams(request, share, *way)
 
     def hops(self) -> Iterator[tuple[Ints, Ints]]:
         """One depth after another: the streams that go that far, and the link that each crosses."""
@@ -67,9 +81,13 @@ def along_own_paths(tables: Tables, holds: Holds, requests: Ints) -> Streams:
 
 
 def shortened(tables: Tables, keys: Ints, streams: Streams) -> Streams:
-    """The streams, each as far as the first node that holds its item."""
+    """The streams, each as far as the first node that holds or serves its item."""
     copy = dataclasses.replace(streams, hop_count=streams.hop_count.copy())
-    return _stopped(tables, partial(contains, keys), copy)
+    return _stopped(tables, partial(_answers, tables, keys), copy)
+
+
+def _answers(tables: Tables, keys: Ints, pairs: Ints) -> Mask:
+    return contains(keys, pairs) | tables.items.served_at(*tables.pair(pairs)[::-1])
 
 
 def _stopped(tables: Tables, holds: Holds, streams: Streams) -> Streams:
@@ -123,8 +141,7 @@ def check_answered(tables: Tables, keys: Ints, streams: Streams) -> None:
     item, labels = tables.demand.item[streams.request], tables.nodes.labels
 
     def answers(which: Ints, node: Ints) -> Mask:
-        held = contains(keys, tables.key(node, item[which]))
-        return held | tables.items.served_at(item[which], node)
+        return _answers(tables, keys, tables.key(node, item[which]))
 
     end = streams.ends(tables)
     for at in np.flatnonzero(~answers(np.arange(len(end)), end))[:1]:

@@ -12,6 +12,7 @@ On one path this is the forest's model, with each option's share the drop in `mi
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -92,22 +93,25 @@ def prefixes_of(routes: Routes, links: LinkTable, meter: Meter) -> Prefixes:
     route[along] = np.repeat(np.arange(len(routes)), routes.hop_count + 1)
     hop_count[along] = np.arange(len(along)) - np.repeat(first, routes.hop_count + 1)
     paths = routes.prefixes(route, hop_count)
-    owner = np.repeat(np.arange(count), hop_count)
+    loads = unit_loads(paths, meter)
+    return Prefixes(routes, route, hop_count, paths.ends(links), beyond, *loads, along)
+
+
+def unit_loads(paths: Routes, meter: Meter) -> tuple[SparseMatrix, SparseMatrix]:
+    """Paths x rows: the loads of one object a second, and of one unit of size."""
+    owner = np.repeat(np.arange(len(paths)), paths.hop_count)
     one, zero = np.ones(len(owner)), np.zeros(len(owner))
     per_object, per_size = (
-        sparse.csr_array((load, (owner[hop], row)), shape=(count, len(meter)))
+        sparse.csr_array((load, (owner[hop], row)), shape=(len(paths), len(meter)))
         for hop, row, load in (
-            meter.read(paths.links, one, zero),
-            meter.read(paths.links, zero, one),
+            meter.read(paths.links, *each) for each in ((one, zero), (zero, one))
         )
     )
-    return Prefixes(
-        routes, route, hop_count, paths.ends(links), beyond, per_object, per_size, along
-    )
+    return per_object, per_size
 
 
 _NEGLIGIBLE_SHARE = 1e-11
-_SHARE_NOISE = 1e-10  # a smaller share is a solver's rounding, and could use a link not built
+SHARE_NOISE = 1e-10  # a smaller share is a solver's rounding, and could use a link not built
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,10 +169,20 @@ class Choices(Formulation):
     @cached_property
     def peak_load(self) -> Floats:
         whole_paths = self.beyond == np.arange(self.term_count) + 1
-        on_every_path = self.loads(whole_paths.astype(np.float64))
-        meter = self.meter
-        all_traffic = meter.per_object * self.rate.sum() + self.volume.sum() / meter.throughput
-        return np.minimum(on_every_path, self.base_load + all_traffic)
+        return np.minimum(self.loads(whole_paths.astype(np.float64)), self.all_traffic)
+
+    @property
+    def all_traffic(self) -> Floats:
+        """Each row's load if every request crossed its link."""
+        return self.meter.per_object * self.rate.sum() + self.volume.sum() / self.meter.throughput
+
+    def at(self, slope: Floats) -> Self:
+        """With each option on its cheapest path at these prices. A listed one has only one."""
+        return self
+
+    def carrier(self) -> Callable[[Floats, Floats | None], Floats]:
+        """The loads of one iterate after another, whose paths may follow the prices given."""
+        return lambda z, _: self.loads(z)
 
     def columns(self, options: Ints) -> SparseMatrix:
         """These options' columns of B."""
@@ -181,19 +195,22 @@ class Choices(Formulation):
         """A column for each group of commodities, when each commodity takes this option."""
         cells, shape = (group, self.prefix[taken]), (groups, len(self.prefixes))
         first, *rest = (
-            sparse.csr_array((a[taken], cells), shape) @ per for a, per in self._amounts
+            sparse.csr_array((a[taken], cells), shape) @ per for a, per in self._per_unit()
         )
         return sum(rest, first).T.tocsc()
 
     def loads(self, z: Floats) -> Floats:
         load = self.base_load
-        for amount, per_unit in self._amounts:
+        for amount, per_unit in self._per_unit():
             load = load + sum_by(self.prefix, z * amount, len(self.prefixes)) @ per_unit
         return load
 
     def term_weights(self, row_weights: Floats) -> Floats:
-        """Each path is priced once, however many items take it."""
-        first, *rest = (a * (per_unit @ row_weights)[self.prefix] for a, per_unit in self._amounts)
+        return self.path_prices(row_weights)
+
+    def path_prices(self, slope: Floats) -> Floats:
+        """Each option's. A path is priced once, however many items take it."""
+        first, *rest = (a * (per_unit @ slope)[self.prefix] for a, per_unit in self._per_unit())
         return sum(rest, first)
 
     def least(self, values: Floats) -> Floats:
@@ -250,34 +267,46 @@ class Choices(Formulation):
         by_depth = np.argsort(rank, kind="stable")
         term = np.empty(len(rank), dtype=np.int64)
         term[by_depth] = np.arange(len(rank))
-        change = self.columns(following[by_depth]) - self.columns(ranked[by_depth])
+        paths = self.at(slope)
+        change = paths.columns(following[by_depth]) - paths.columns(ranked[by_depth])
         shares = np.zeros(self.term_count)
         shares[first] = 1.0
         return Forest(
             **self.fields(),
             meter=self.meter,
-            base_load=self.loads(shares),
+            base_load=paths.loads(shares),
             variable=self.variable[ranked[by_depth]],
             parent=np.where(rank > 0, np.roll(term, 1), -1)[by_depth],
             shards=shards_of([(np.bincount(rank), sparse.csc_array(change))]),
         )
 
-    def streams(self, z: Floats) -> Streams:
-        """The streams of the requests that, at these shares, leave their own path."""
-        taken = np.flatnonzero(z > _NEGLIGIBLE_SHARE)
-        share = (
-            z[taken]
-            / sum_by(self.commodity[taken], z[taken], len(self.rate))[self.commodity[taken]]
-        )
-        start = np.searchsorted(taken, self.start)
-        counts = np.diff(start)[self.commodity_of]
-        member = np.repeat(np.arange(len(counts)), counts)
-        at = ranges(start[self.commodity_of], counts)
-        prefix, prefixes = self.prefix[taken[at]], self.prefixes
-        listed = (counts[member] > 1) | ~self._leads_to(prefix, self.own_prefix[member])
-        member, at, prefix = member[listed], at[listed], prefix[listed]
+    def ways(self, options: Ints, share: Floats) -> Streams:
+        """Streams of commodities, and not of requests."""
+        prefix, prefixes = self.prefix[options], self.prefixes
         way = prefixes.route[prefix], prefixes.hop_count[prefix], prefixes.routes
-        return Streams(self.requests[member], share[at], *way)
+        return Streams(self.commodity[options], share, *way)
+
+    def shared_out(self, ways: Streams) -> Streams:
+        """Each request takes the ways of its commodity."""
+        taken = np.flatnonzero(ways.share > _NEGLIGIBLE_SHARE)
+        ways = ways.take(taken[np.argsort(ways.request[taken], kind="stable")])
+        share = ways.share / sum_by(ways.request, ways.share, len(self.rate))[ways.request]
+        counts = np.bincount(ways.request, minlength=len(self.rate))[self.commodity_of]
+        at = ranges(np.searchsorted(ways.request, self.commodity_of), counts)
+        return dataclasses.replace(
+            ways.take(at), request=self.requests.repeat(counts), share=share[at]
+        )
+
+    def streams_along(self, ways: Streams) -> Streams:
+        """The streams of the requests that, on these ways, leave their own path."""
+        every, prefixes = self.shared_out(ways), self.prefixes
+        member = np.searchsorted(self.requests, every.request)
+        prefix = prefixes.along[prefixes.first(every.route) + every.hop_count]
+        split = np.bincount(member)[member] > 1
+        return every.take(split | ~self._leads_to(prefix, self.own_prefix[member]))
+
+    def streams(self, z: Floats) -> Streams:
+        return self.streams_along(self.ways(np.flatnonzero(z), z[z != 0]))
 
     def terms_along(self, splits: Streams | None) -> Floats:
         prefixes, commodity, prefix = self.prefixes, self.commodity_of, self.own_prefix
@@ -299,7 +328,7 @@ class Choices(Formulation):
         stopped_until = np.maximum.accumulate(np.where(answers, self.beyond, 0))
         first = answers & (np.append(0, stopped_until[:-1]) <= every)
         stop = np.maximum.accumulate(np.where(first, every, 0))
-        shares = sum_by(stop, z * ((z > _SHARE_NOISE) & (every < stopped_until)), len(every))
+        shares = sum_by(stop, z * ((z > SHARE_NOISE) & (every < stopped_until)), len(every))
         unserved = sum_by(self.commodity, shares, len(self.rate)) == 0
         shares[first & unserved[self.commodity]] = 1.0
         return shares / sum_by(self.commodity, shares, len(self.rate))[self.commodity]
@@ -375,11 +404,13 @@ class Choices(Formulation):
         )
 
     @cached_property
-    def _amounts(self) -> list[tuple[Floats, SparseMatrix]]:
-        amounts = [(self.volume[self.commodity], self.prefixes.per_size)]
-        if self.prefixes.per_object.nnz:
-            amounts.append((self.rate[self.commodity], self.prefixes.per_object))
-        return amounts
+    def _amounts(self) -> list[Floats]:
+        amounts = self.volume, self.rate
+        return [each[self.commodity] for each in amounts[: 1 + self.meter.per_object.any()]]
+
+    def _per_unit(self) -> list[tuple[Floats, SparseMatrix]]:
+        per_unit = self.prefixes.per_size, self.prefixes.per_object
+        return list(zip(self._amounts, per_unit, strict=False))
 
     @cached_property
     def _first_sure(self) -> Ints:

@@ -1,11 +1,15 @@
 """From an instance to its compiled loads, over every pair that some request passes."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 from scipy import sparse
 
 from kcn_pyomo import arrays
 from kcn_pyomo.arrays import (
     Ints,
+    Mask,
     SparseMatrix,
     exact_sum_by,
     numbered,
@@ -14,10 +18,12 @@ from kcn_pyomo.arrays import (
     running_totals,
 )
 from kcn_pyomo.costs.meter import Meter
+from kcn_pyomo.formulation.any_route import AnyRoute, Legs
 from kcn_pyomo.formulation.choices import Choices, Prefixes, prefixes_of
 from kcn_pyomo.formulation.forest import Forest, shards_of
 from kcn_pyomo.formulation.interface import pairs_of
-from kcn_pyomo.network.detours import refuse_too_many_options
+from kcn_pyomo.network.detours import refuse_too_many_options, refuse_too_many_pairs
+from kcn_pyomo.network.routing import Router
 from kcn_pyomo.network.tables import Tables
 from kcn_pyomo.settings import SETTINGS
 
@@ -26,7 +32,12 @@ Loads = Forest | Choices
 
 def compile_loads(tables: Tables, meter: Meter | None = None) -> Loads:
     """The terms are the same, and in the same order, whatever the meter."""
-    return (compile_choices if len(tables.alternatives) else compile_forest)(tables, meter)
+    every = np.ones(len(tables.nodes), dtype=bool)  # a model may put a cache anywhere
+    return (
+        compile_choices(tables, meter, every)
+        if tables.has_choice
+        else compile_forest(tables, meter)
+    )
 
 
 def compile_forest(tables: Tables, meter: Meter | None = None) -> Forest:
@@ -80,25 +91,50 @@ def _shard(tables: Tables, meter: Meter, requests: Ints) -> tuple[Ints, Ints, In
     return np.concatenate(keys), np.concatenate(parents), sizes, matrix
 
 
-def compile_choices(tables: Tables, meter: Meter | None = None) -> Choices:
-    """The loads when requests may take the alternatives too. Each request is a commodity."""
-    refuse_too_many_options(tables)
+def compile_choices(
+    tables: Tables, meter: Meter | None = None, caches: Mask | None = None
+) -> Choices:
+    """The loads when requests have a choice of route. Each request is a commodity.
+
+    Any route leads to all the nodes, so only `caches` count: by default, all that have room.
+    """
     demand, items, rows = tables.demand, tables.items, Meter(tables) if meter is None else meter
-    paths = demand.routes.followed_by(tables.alternatives.routes)
-    prefixes = prefixes_of(paths, tables.links, rows)
     requests = np.flatnonzero((demand.rate > 0) & ~items.served_at(demand.item, demand.source))
     item, route, rate = demand.item[requests], demand.route[requests], demand.rate[requests]
+    size_class, source = items.size[item] * bool(rows.per_object.any()), demand.source[requests]
     # Requests with the same servers and the same own path have the same options.
     _, example, kind = np.unique(
-        items.server_set[item] * len(paths) + route, return_index=True, return_inverse=True
+        items.server_set[item] * len(demand.routes) + route, return_index=True, return_inverse=True
     )
-    kind_start, kind_prefix = _options_of_kinds(tables, prefixes, item[example], route[example])
-    counts = np.diff(kind_start)[kind]
-    prefix = kind_prefix[ranges(kind_start[kind], counts)]
+
+    def of_requests(kind_start: Ints, options: Ints) -> tuple[Ints, Ints]:
+        counts = np.diff(kind_start)[kind]
+        return counts, options[ranges(kind_start[kind], counts)]
+
+    formulation: Callable[..., Choices] = Choices
+    if tables.any_route:
+        if caches is None:
+            caches = tables.capacity + tables.size_per_node(tables.current) > 0
+        refuse_too_many_pairs(len(requests), int(caches.sum()))
+        counts, node = of_requests(*_nodes_of_kinds(tables, caches, item[example], source[example]))
+        legs = Legs(tables, rows, source, size_class)
+        prefix, formulation = (
+            legs.number(source, size_class, counts, node),
+            partial(AnyRoute, legs=legs),
+        )
+        prefixes, own_prefix = legs.prefixes(np.ones(len(rows))), prefix[offsets(counts)[:-1]]
+    else:
+        refuse_too_many_options(tables)
+        paths = demand.routes.followed_by(tables.alternatives.routes)
+        prefixes = prefixes_of(paths, tables.links, rows)
+        counts, prefix = of_requests(
+            *_options_of_kinds(tables, prefixes, item[example], route[example])
+        )
+        own_prefix = prefixes.along[prefixes.first(route) + paths.hop_count[route]]
     wanted, node = np.repeat(item, counts), prefixes.node[prefix]
     cached, variable = np.flatnonzero(~items.served_at(wanted, node)), np.full(len(prefix), -1)
     keys, variable[cached] = numbered(tables.key(node[cached], wanted[cached]))
-    return Choices(
+    return formulation(
         **pairs_of(tables, keys).fields(),
         meter=rows,
         base_load=np.zeros(len(rows)),
@@ -108,11 +144,27 @@ def compile_choices(tables: Tables, meter: Meter | None = None) -> Choices:
         start=offsets(counts),
         rate=rate,
         volume=rate * items.size[item],
-        size_class=items.size[item] * bool(rows.per_object.any()),
+        size_class=size_class,
         requests=requests,
-        own_prefix=prefixes.along[prefixes.first(route) + paths.hop_count[route]],
+        own_prefix=own_prefix,
         commodity_of=np.arange(len(requests)),
     )
+
+
+def _nodes_of_kinds(tables: Tables, caches: Mask, item: Ints, source: Ints) -> tuple[Ints, Ints]:
+    """Where each kind's nodes start, and those: the caches and servers that its source can reach,
+    counted on from the source."""
+    items, count, every = tables.items, len(caches), np.arange(len(item))
+    first, servers = (
+        a[items.server_set[item]] for a in (items.server_start, np.diff(items.server_start))
+    )
+    kind = np.append(every.repeat(caches.sum()), every.repeat(servers))
+    node = np.append(
+        np.tile(np.flatnonzero(caches), len(item)), items.servers[ranges(first, servers)]
+    )
+    part, start = Router(count, tables.links, tables.out).components(), source[kind]
+    cells = numbered((kind * count + (node - start) % count)[part[node] == part[start]])[0]
+    return np.searchsorted(cells, np.arange(len(item) + 1) * count), cells % count
 
 
 def _options_of_kinds(

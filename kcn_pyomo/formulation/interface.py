@@ -136,6 +136,7 @@ class Formulation(Pairs, ABC):
     """Loads that are linear in terms z, each between 0 and 1, which `linking` ties to x."""
 
     splits_requests: ClassVar[bool]  # if not, a whole placement decides every term
+    lists_paths: ClassVar[bool] = True  # if not, requests may take any route
 
     meter: Meter  # what the rows of the loads are
     base_load: Floats  # per row: what no variable can remove
@@ -167,6 +168,20 @@ class Formulation(Pairs, ABC):
     def load_unit(self) -> Floats:
         """For each row, a unit in which an LP sees even a faint load as about 1."""
         return np.where(self.peak_load > 0, np.minimum(self.peak_load, 1.0), 1.0)
+
+    @property
+    def pricing_work(self) -> float:
+        """That of finding the shortest paths at new prices."""
+        return 0.0
+
+    @property
+    def flow_count(self) -> int:
+        """About how many more terms `in_full` has."""
+        return 0
+
+    def in_full(self) -> Formulation:
+        """The same loads with a column of `matrix` for every route, as an LP needs them."""
+        return self
 
     @abstractmethod
     def linking(self) -> Linking:

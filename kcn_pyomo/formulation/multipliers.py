@@ -146,7 +146,8 @@ class _OfClaims(Multipliers):
         self._rent = np.zeros(len(self._variable) + 1)  # the last is that of the servers: none
         self._rent[self._claim], self._rent[-1] = state[1], 0.0
         self._step = 1 / (np.bincount(self._claim + 1, minlength=len(self._rent))[1:] + 1.0)
-        self._excess, self.load = self._overdrawn(x), choices.loads(self._shares)
+        self._carry = choices.carrier()
+        self._excess, self.load = self._overdrawn(x), self._carry(self._shares, None)
 
     def worth(self, slope: Floats) -> Floats:
         self._reprice(slope)
@@ -162,7 +163,7 @@ class _OfClaims(Multipliers):
         dearness = self._price / np.repeat(self._scale, np.diff(choices.start))
         dearness += self._rent[self._claim]
         self._shares = _onto_simplices(choices, self._shares - SETTINGS.route_pace * dearness)
-        self._excess, self.load = self._overdrawn(x), choices.loads(self._shares)
+        self._excess, self.load = self._overdrawn(x), self._carry(self._shares, self._slope)
         rent = self._rent[:-1]
         np.maximum(rent + pace * self._step * (2 * self._excess - before), 0.0, out=rent)
 

@@ -46,6 +46,15 @@ def refuse_too_many_options(tables: Tables) -> None:
     _refuse_over_limit(int(np.bincount(kind_of)[kind] @ (hops[first + count] - hops[first])))
 
 
+def refuse_too_many_pairs(requests: int, caches: int) -> None:
+    if requests * caches > MOST_OPTIONS // 4:  # each takes as much as a few hops
+        raise InputError(
+            f"Over any route, each of {requests:,} requests may go to each of {caches:,} caches, "
+            f"and at most {MOST_OPTIONS // 4:,} such pairs fit in memory. Use --paths and --nearby "
+            "in place of --routing any, or fewer items or sources."
+        )
+
+
 def _refuse_over_limit(hops: int) -> None:
     if hops > MOST_OPTIONS:
         raise InputError(

@@ -123,3 +123,50 @@ class Router:
         inbound = np.full(distance.shape, len(links))
         np.minimum.at(inbound, (row, links.target[link]), link)
         return inbound
+
+
+class ShortestPaths:
+    """A tree of paths to each of the `sources`, under weights of its own, on links not `out`.
+
+    Each tree has its own copy of the network, and one run of Dijkstra's algorithm grows them all.
+    """
+
+    def __init__(self, node_count: int, links: LinkTable, out: Mask, sources: Ints) -> None:
+        self._count, self._sources, ends = (
+            node_count,
+            sources,
+            links.target * node_count + links.source,
+        )
+        self._links = np.flatnonzero(~out)[np.argsort(ends[~out])]
+        self._ends, first = ends[self._links], np.arange(len(sources)) * node_count
+        near, far = (
+            (first[:, None] + end[self._links]).ravel() for end in (links.target, links.source)
+        )
+        self._roots, size = first + sources, len(sources) * node_count
+        self._edges = (
+            far.astype(np.int32),
+            np.searchsorted(near, np.arange(size + 1)).astype(np.int32),
+        )
+
+    def search(self, weights: Floats) -> None:
+        """`weights` are trees x links. No path is shorter than `length`, trees x nodes."""
+        size, self.weights = len(self._edges[1]) - 1, weights
+        # Among links of no weight, this finds the fewest hops.
+        tie = 1e-13 * weights.min(initial=1.0, where=weights > 0)
+        graph = sparse.csr_array(
+            ((weights[:, self._links] + tie).ravel(), *self._edges), (size, size)
+        )
+        length, self._nearer, _ = csgraph.dijkstra(
+            graph, indices=self._roots, min_only=True, return_predecessors=True
+        )
+        self.length = np.maximum(length - self._count * tie, 0.0).reshape(len(weights), self._count)
+
+    def routes(self, tree: Ints, node: Ints) -> Routes:
+        route, at, count = np.arange(len(tree)), tree * self._count + node, self._count
+        hops = [np.empty((2, 0), dtype=np.int64)]
+        while len(route := route[moves := self._nearer[at] >= 0]):
+            far, at = at[moves], self._nearer[at[moves]].astype(np.int64)
+            hops.append(np.array([route, at % count * count + far % count]))
+        route, ends = np.concatenate(hops[::-1], axis=1)
+        links = self._links[np.searchsorted(self._ends, ends[np.argsort(route, kind="stable")])]
+        return Routes(self._sources[tree], offsets(np.bincount(route, minlength=len(tree))), links)

@@ -27,7 +27,7 @@ class Problem:
     @cached_property
     def choices(self) -> Choices | None:
         """The loads with a choice of route, if there is one."""
-        if not len(self.tables.alternatives):
+        if not self.tables.has_choice:
             return None
         return compile_choices(self.tables, self.meter).open_pairs(self.tables)
 

@@ -162,8 +162,8 @@ class Search(Problem, Bounds[Plan]):
         )
         names = [f"{self.tables.links.name(link)} (load {load[link]:.3g})" for link in overloaded]
         raise InputError(
-            f"{method} needs a network that is stable with only the pinned items, but these "
-            f"links are overloaded: {some_of(names)}. "
+            f"{method} needs a network that is stable with only the pinned items, but on "
+            f"the requests' own paths these links are overloaded: {some_of(names)}. "
             "Use the method exact, auto or relax, which need no stable start."
         )
 

@@ -103,13 +103,13 @@ class Pricing:
         top = np.minimum(choices.peak_load, 1.0)
         lines = lines_with_slope(self._search.costs, slope, choices.base_load, top)
         terms = np.concatenate((lines.intercept, slope * choices.base_load, served, -most, -rent))
-        return float(terms.sum() - ROUNDING * np.abs(terms).sum()), self._plans(price)
+        return float(terms.sum() - ROUNDING * np.abs(terms).sum()), self._plans(slope, price)
 
-    def _plans(self, price: Floats) -> Plans:
+    def _plans(self, slope: Floats, price: Floats) -> Plans:
         choices, at = self.choices, np.flatnonzero(self._held)
         held = sparse.csc_array((np.ones(len(at)), (at, self.item[at])), (choices.size, self.items))
         taken = choices.cheapest_with(self._held, price)
-        loads = choices.group_loads(taken, self._item_asked, self.items)
+        loads = choices.at(slope).group_loads(taken, self._item_asked, self.items)
         return Plans(
             np.arange(self.items), held, sparse.vstack((loads, self._shares @ held), "csc")
         )

@@ -22,7 +22,7 @@ from kcn_pyomo.algorithms.submodular.greedy import greedy
 from kcn_pyomo.arrays import Ints
 from kcn_pyomo.budget import Budget, Progress
 from kcn_pyomo.costs.named import Cost
-from kcn_pyomo.errors import InputError, check_count
+from kcn_pyomo.errors import InputError, check_count, warn
 from kcn_pyomo.evaluation.results import SMALLEST_GAP, Solution
 from kcn_pyomo.formulation.interface import pairs_of
 from kcn_pyomo.knapsacks.fractional import best_per_node
@@ -114,7 +114,12 @@ def run(method: Method, search: Search, rng: np.random.Generator) -> None:
                 "ContinuousGreedy or Random; a method of your own is a plug-in of the bench."
             )
     search.require_stable_start(method.name)
-    if len(search.tables.alternatives):
+    if search.tables.any_route:
+        warn(
+            f"{method.name} has no choice of route: it places items for the requests' own paths, "
+            "and the placement then gets its best routing. auto chooses both together."
+        )
+    if search.tables.has_choice:
         search.compiles()  # so that what is offered gets the best routing
     with search.stage(method.name):
         if isinstance(method, Random) or search.budget.attempt(lambda: search.forest) is not None:

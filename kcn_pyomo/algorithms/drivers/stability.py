@@ -176,8 +176,9 @@ class _LeastPeak(Stage):
 
     def least_work(self) -> float:
         compiled = self.search.compiled
-        small = compiled.term_count <= MOST_MILP_TERMS and fits_an_lp(compiled)
-        return milp_work(compiled, compiled.term_count) if small else math.inf
+        terms = compiled.term_count + compiled.flow_count
+        small = terms <= MOST_MILP_TERMS and fits_an_lp(compiled)
+        return milp_work(compiled, terms) if small else math.inf
 
     def run(self, work: float) -> None:
         search, scale = self.search, self.search.cost

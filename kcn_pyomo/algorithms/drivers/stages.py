@@ -194,11 +194,12 @@ class LinearRelaxation(_OnRelaxation):
     def open_terms(self) -> float:
         if not fits_an_lp(self.search.compiled):
             return math.inf
+        flows = self.search.compiled.flow_count
         if self._open is not None:
-            return self._open.term_count
+            return self._open.term_count + flows
         best = self.relaxation.best
         free = np.count_nonzero(best.fixing(self.search.cost)[0])
-        return best.compiled.term_count * free / max(best.compiled.size, 1)
+        return flows + best.compiled.term_count * free / max(best.compiled.size, 1)
 
     def least_work(self) -> float:
         terms = math.inf if self.runs else self.open_terms()

@@ -95,7 +95,7 @@ class TangentModel:
             return None
         bound = self._bound_from(duals)
         search.prove(min(bound.value, self._limit))
-        self.expected_load = self._compiled.loads(point[self._flows.rows.z])
+        self.expected_load = self._flows.compiled.loads(point[self._flows.rows.z])
         self._offer(best_per_node(self._compiled, point[self._flows.rows.x]))
         return bound
 

@@ -105,7 +105,7 @@ class PDHG:
     def step_work(self) -> float:
         compiled = self.compiled
         elements = compiled.term_count + compiled.size + len(compiled.base_load)
-        work = SETTINGS.stepping[compiled.splits_requests].of(elements)
+        work = SETTINGS.stepping[compiled.splits_requests].of(elements) + compiled.pricing_work
         if self.packings:
             work += SETTINGS.packing.of(compiled.size) / SETTINGS.steps_per_packing
         return work

@@ -36,7 +36,7 @@ class Objective:
 
     def __init__(self, instance: Instance, cost: Cost = "queue-size") -> None:
         self._start(Problem(instance, cost))
-        if len(self._problem.tables.alternatives):
+        if self._problem.tables.has_choice:
             warn(
                 "Objective leaves the instance's alternative paths unused. evaluate gives a "
                 "placement its best routing, which may cost less than Objective.value."
