@@ -111,7 +111,8 @@ class LoadBlockData(FollowingBlockData):
 
         Solvers see a link's load in units of its peak, or of `full` if that is less.
         """
-        self.instance, self.compiled = instance, compiled
+        self.compiled = compiled = compiled.in_full()
+        self.instance = instance
         self._placement, self._tables = [placement], tables_of(instance)
         self.sources = Sources(self._tables, compiled)
         self._x = placement.variables(instance, compiled.keys)
@@ -248,7 +249,7 @@ class LoadRows:
 def carries_nothing(tables: Tables, throughput: Floats) -> Mask:
     """The queues that no request fits in, nor any share of one that a float can tell from 0."""
     volume = tables.demand.volume[tables.demand.rate > 0]
-    least_share = 1e-16 if len(tables.alternatives) else 0.5
+    least_share = 1e-16 if tables.has_choice else 0.5
     return throughput < least_share * (volume.min() if len(volume) else 0.0)
 
 
