@@ -70,6 +70,11 @@ class State:
     def meets(self, measure, limit):
         return measure(self) <= limit * (1 + self.slack)
 
+    def served(self, source, item, node):
+        streams = oracle.streams(self.world, self.placement, self.routes)
+        own = [(r.rate * s, path) for r, s, path in streams if (r.source, r.item) == (source, item)]
+        return sum(rate for rate, path in own if path[-1] == node) / sum(rate for rate, _ in own)
+
     def delay(self, source):
         links = {(e.source, e.target): e for e in self.world.links}
         spent = asked = 0.0
@@ -130,12 +135,13 @@ def build(case):
     setting = SimpleNamespace(
         instance=instance,  # what the block is given
         world=world_of(instance),  # and what that comes to with its keywords
+        case=case,
         big_m=case.big_m,
         given={},
         offers={},
         changes=[],  # of mutable parameters, once the model is written
         exact=[],  # expressions that must be true in a solution, and how to compute them
-        targets=["cost", "cost", "load"],
+        targets=["cost", "cost", "load", "served"],
     )
     model.keyword, model.part = (
         pyo.Block(range(len(case.keywords))),
@@ -350,10 +356,15 @@ def _target(setting):
     rng, cache = setting.rng, setting.cache
     link, kind = rng.choice(setting.world.links), rng.choice(setting.targets)
     ends = link.source, link.target
-    sources = [request.source for request in setting.world.requests if request.rate > 0]
-    if kind == "delay" and sources:
-        source = rng.choice(sources)
+    asked = [request for request in setting.world.requests if request.rate > 0]
+    request = rng.choice(asked) if asked else None
+    if kind == "delay" and asked:
+        source = request.source
         expression, measure = cache.source_delay(source), lambda at: at.delay(source)
+        setting.exact.append((expression, measure))
+    elif kind == "served" and asked:
+        question = request.source, request.item, rng.choice(request.path)
+        expression, measure = 2 - cache.served(*question), lambda at: 2 - at.served(*question)
         setting.exact.append((expression, measure))
     elif kind == "load":
         expression, measure = cache.link_load(*ends), lambda at: at.loads.get(ends, 0.0)
@@ -482,11 +493,23 @@ def _fixed_pair(block, setting):
     return 0, lambda at: 0 if (item in at.placement.get(node, ())) == value else math.inf
 
 
+def _quiet_hour(block, setting):
+    """Half the demand on the same placement, where that leaves nothing else to choose."""
+    world = setting.world
+    if world.alternatives or setting.offers:
+        return _nothing()
+    half = changed(world, requests=[replace(r, rate=r.rate / 2) for r in world.requests])
+    options = {"cost": setting.case.cost, "placement": setting.cache, "tangent_error": 0.1}
+    block.cache = kcn.CacheNetworkBlock(instance=setting.case.instance(), demand=0.5, **options)
+    return block.cache.cost, lambda at: oracle.cost_of(half, at.placement, setting.case.cost)
+
+
 PARTS = {
     part.__name__[1:]: part
     for part in (
         *(_cost, _cost_by_equality, _copies, _big_m_target, _hard_target, _target_or_fine),
         *(_own_network_or_rent, _shelves, _fixed_charge, _site, _resale, _fixed_pair),
+        _quiet_hour,
     )
 }
 SIDE_PARTS = [*list(PARTS)[3:], "big_m_target", "hard_target"]
