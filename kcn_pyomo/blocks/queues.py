@@ -20,6 +20,7 @@ from kcn_pyomo.network.tables import Tables
 from kcn_pyomo.settings import SETTINGS
 
 HIGHEST_PLAIN_LOAD = 0.9999
+_CLEARANCE = 1e-6  # ten times a solver's tolerance
 # These are in cost units. Solvers misread steeper rows, and cannot see smaller shortfalls.
 STEEPEST = 1e11
 FAINTEST = 1e-7
@@ -113,6 +114,8 @@ class CandidateQueues:
         least = self.costs.value(self.min_load)
         allowed = limit * (1 + 1e-6) - (self.constant.sum() + least.sum()) + least
         _, too_high = bracket(lambda load: self.costs.value(load) <= allowed, self.max_load)
+        # Presolve moves a load that is within its tolerance of a bound onto it, at any price.
+        too_high = too_high + _CLEARANCE * self.max_load
         lowered = too_high < np.minimum(self.max_load, SATURATED)
         self.max_load = np.where(lowered, too_high, self.max_load)
         self.unit = np.clip(self.unit, limit * 1e-9, limit * 1e-3)
