@@ -200,6 +200,7 @@ class LoadBlockData(FollowingBlockData):
 
     def rows(self, columns: Columns, z: Ints | None = None) -> "LoadRows":
         """The block's rows. `z` gives columns for its terms, in place of their variables."""
+        columns.of([self.zero])  # a transformation may have turned the user's row into its bounds
         return LoadRows(
             self.compiled,
             x=self.x_columns(columns),

@@ -5,7 +5,83 @@ import pytest
 import kcn_pyomo as kcn
 from tests.fuzzing.__main__ import fault, shrink
 from tests.fuzzing.checking import check
-from tests.fuzzing.drawing import draw
+from tests.fuzzing.drawing import Case, draw
+
+FOUND = {
+    "a false bound near saturation": Case(
+        nodes=((1, 6000, None), (2, 0, None), (3, 0, None)),
+        links=((2, 1, 9859.948599485995, "M/M/2", 0, 0), (3, 1, None, "M/M/1", 0.0, 0.0)),
+        items=(("a", (2,), 2002), ("c", (2,), 6000)),
+        requests=(
+            ("c", 3, 0.325, None),
+            ("a", 1, 0.057, None),
+            ("a", 1, 9.793, None),
+            ("c", 1, 6.876, None),
+        ),
+        cost="2*load + link-delay + price",
+        method="auto",
+    ),
+    "a constant row became the bounds of an unused variable": Case(
+        nodes=((0, 0, None), (2, 0, None)),
+        links=((2, 0, None, "M/M/1", 0, 0),),
+        items=(("b", (0,), 1),),
+        requests=(("b", 0, 2.025, None),),
+        parts=(("hard_target", 795),),
+        transformation="bounds",
+    ),
+    "split traffic near saturation in solve": Case(
+        nodes=((0, 0, None), (1, 0, None), (2, 0, None), (3, 1, None)),
+        links=(
+            (0, 1, 990009.900099001, "M/M/1", 0.0, 0.0),
+            (2, 1, None, "M/M/1", 0, 0.0),
+            (3, 1, None, "M/M/1", 0, 0.0),
+            (3, 2, 3960039.600396004, "M/M/1", 0.0, 0.0),
+        ),
+        items=(("a", (0,), 1),),
+        requests=(("a", 2, 4950000.0, None),),
+        alternatives=(((2, 3, 1), "all"),),
+        method="auto",
+    ),
+    "split traffic near saturation in a model": Case(
+        nodes=((0, 0, None), (1, 0, None), (2, 0, None)),
+        links=(
+            (1, 2, 0.0020000020000020004, "M/M/1", 0, 0),
+            (0, 2, 0.004000004000004001, "M/M/2", 0, 0),
+        ),
+        items=(("c", (1, 0), 1),),
+        requests=(("c", 2, 0.01, None),),
+        alternatives=(((2, 0), "served"),),
+        parts=(("cost", 959),),
+    ),
+    "an alternative at a rate of almost zero": Case(
+        nodes=((0, 0, None), (1, 0, None), (2, 0, None), (3, 0, None)),
+        links=(
+            (0, 1, None, "M/M/1", 0, 0),
+            (2, 1, None, "M/M/1", 1.5, 0),
+            (3, 1, 1.0102020202020202e-96, "M/M/1", 0, 0),
+            (3, 2, None, "M/M/1", 0, 0),
+        ),
+        items=(("a", (2,), 1),),
+        requests=(("a", 0, 1, None),),
+        alternatives=(((0, 1, 3, 2), "all"),),
+        cost="delay",
+        method="auto",
+    ),
+    "a load of about 1 was taken for a rewarded cost": Case(
+        nodes=((0, 0, None), (1, 0, None), (2, 0, None), (3, 0, None)),
+        links=(
+            (0, 1, None, "M/M/1", 0, 0),
+            (3, 0, None, "M/M/1", 0, 0),
+            (2, 0, None, "M/M/1", 0, 0),
+            (3, 2, 4.092000000000004, "M/M/1", 0, 0),
+        ),
+        items=(("c", (0,), 1),),
+        requests=(("c", 2, 0.634, None), ("c", 2, 4.092, (2, 3, 0))),
+        alternatives=(((2, 0, 1), "all"),),
+        cost="wait-probability",
+        parts=(("fixed_charge", 984),),
+    ),
+}
 
 
 @pytest.mark.parametrize("first", range(0, 40, 20))
@@ -16,6 +92,11 @@ def test_no_result_is_false(first):
         except Exception as error:
             error.add_note(f"To shrink it: python -m tests.fuzzing {seed} {seed + 1}")
             raise
+
+
+@pytest.mark.parametrize("case", FOUND.values(), ids=FOUND)
+def test_what_it_once_found(case):
+    check(case)
 
 
 def test_a_false_bound_is_found_and_shrunk_to_a_script(monkeypatch):
