@@ -165,6 +165,7 @@ class Settings:
     # What operations take. An element is a term, unless another is named.
     compiling: Rate = Rate(2e-3, 1.5e-7)
     evaluating: Rate = Rate(3e-4, 3e-7)  # per request
+    failing: Rate = Rate(1.5e-3, 5e-8)  # per request, for one failure
     restricting: Rate = Rate(2e-3, 5e-8)
     bounding: Rate = Rate(2e-4, 4e-8)  # and any other few passes over the terms
     stepping: tuple[Rate, Rate] = Rate(1.5e-4, 2.2e-8), Rate(2e-4, 4e-8)  # fixed paths, or routes
