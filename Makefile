@@ -6,7 +6,10 @@ BACKBONE := instances/geant2012.json
 .PHONY: run test test-lowest lint instances pictures
 
 run: $(VENV)/.plot
-	@$(BIN)/kcn solve $(BACKBONE) --method exact
+	@mkdir -p results
+	@$(BIN)/kcn solve $(BACKBONE) --gap 1e-7 --proof results/proof.json
+	@echo
+	@$(BIN)/kcn verify results/proof.json --instance $(BACKBONE)
 	@echo
 	@$(BIN)/kcn bench $(BACKBONE) --method greedy --method cgt --method random -o results/run
 

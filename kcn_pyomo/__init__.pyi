@@ -46,6 +46,8 @@ from .network.records import Item as Item
 from .network.records import Link as Link
 from .network.records import Node as Node
 from .network.records import Request as Request
+from .proofs import Verification as Verification
+from .proofs import verify as verify
 from .report.network_plots import plot_link_loads as plot_link_loads
 from .report.network_plots import plot_network as plot_network
 from .report.report import write_report as write_report

@@ -123,15 +123,15 @@ class Settings:
     peak_runs: int = 7
 
     # Proofs
-    proof_margin: float = 0.1  # of the gap: kept for rounding, and for sub-trees that stop short
-    proof_reserve: float = 0.25  # of a time limit, for writing and checking
-    subtree_depth: int = 40  # of a knapsack's or an item's tree; more prove more, in a larger file
-    subtree_size: tuple[int, int] = (300_000, 30)  # elements over a leaf's sub-trees; and per pair
+    proof_margin: float = 0.2  # of the gap: kept for rounding, and for sub-trees that stop short
+    proof_reserve: float = 0.3  # of a time limit, for writing and checking
+    proof_work: float = 30.0  # for the same, at most; more lets trees grow, and makes checks slower
+    loose_lp_terms: int = 2000  # with sizes or routes, other bounds beat the LP's beyond this
+    subtree_depth: int = 120  # of a knapsack's or an item's tree; more prove more, and take longer
     proof_location_rounds: int = 4  # of subgradient steps before an item's case is split
     proof_cutting_rounds: int = 40  # on the LP of one branch
     steepening: float = 16.0  # the most by which a cut is steeper than its link's others
     strong_branches: int = 24  # new pairs tried before a split; more make the tree smaller
-    proof_footprint: int = 2  # a leaf of the LP's tree counts as so many terms for each of its own
 
     # The schedule
     growth: float = 0.5  # a run's work over its stage's so far; more decides less, and overshoots
@@ -179,6 +179,9 @@ class Settings:
     pricing: Rate = Rate(2e-3, 1.5e-8)
     locating: Rate = Rate(1e-3, 1e-7)  # per saving
     lp_leaf: Rate = Rate(6e-3, 5e-7)
+    checking: Rate = Rate(8e-3, 6e-6)  # a leaf of a proof, written and checked
+    subtrees: Rate = Rate(0.0, 6e-5)  # and the trees of its knapsacks or items, per term
+    subtree_level: float = 1.5e-5  # for a pair or a saving, in each level of those
     # Estimates, by which a stage is first scheduled
     greedy: Rate = Rate(3e-3, 5e-7)
     milp: Rate = Rate(0.025, 5e-6)

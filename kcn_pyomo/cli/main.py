@@ -18,6 +18,7 @@ from kcn_pyomo.cli import (
     reporting,
     simulating,
     solving,
+    verifying,
 )
 from kcn_pyomo.cli.terminal import say
 from kcn_pyomo.errors import InputError, InputWarning, SolverError
@@ -31,6 +32,7 @@ app = typer.Typer(
 )
 app.command()(solving.solve)
 app.command(cls=evaluating.EvaluateCommand)(evaluating.evaluate)
+app.command()(verifying.verify)
 app.command()(solving.stability)
 app.command()(generating.generate)
 app.command()(importing.inspect)

@@ -40,7 +40,7 @@ def solve(
     cost: CostName = "queue-size",
     gap: Gap = 1e-4,
     time_limit: Annotated[
-        float | None, option("S", "Seconds; by default 60 for auto with no work limit, else none.")
+        float | None, option("S", "Seconds; with no work limit, 60 for auto and for a proof.")
     ] = None,
     work_limit: WorkLimit = None,
     seed: Seed = 0,
@@ -58,6 +58,9 @@ def solve(
     stages: Annotated[
         bool, typer.Option("--stages", help="Show what each stage took and found.")
     ] = False,
+    proof: Annotated[
+        Path | None, option("FILE", "Prove the gap in exact arithmetic, for kcn verify to check.")
+    ] = None,
     current: Current = None,
     refill: Refill = None,
     as_json: AsJson = False,
@@ -82,7 +85,7 @@ def solve(
     chosen = _configured(method, gap, steps=steps, rounding=rounding, linear_step=linear_step)
     checked_limit("The time limit", time_limit)
     checked_limit("The work limit", work_limit)
-    check_outputs(file, changes, links, sources)
+    check_outputs(file, changes, links, sources, proof)
     with progress_line("reading") as progress:
         network, deployed = with_current(kcn.load_instance(instance), current, refill, encoding)
         if current is None and not deployed and (refill or changes):
@@ -91,7 +94,7 @@ def solve(
         overhead = max(time.monotonic() - started - 2, 0)
         left = None if time_limit is None else max(time_limit - overhead, 0)
         limits = left, work_limit
-        solution, log = solve_in_stages(network, chosen, cost, limits, seed, bound, progress)
+        solution, log = solve_in_stages(network, chosen, cost, limits, seed, bound, progress, proof)
     placement, after = solution.placement, None
     table = file if file is not None and file.suffix.lower() == ".csv" else None
     if file is not None and table is None:
@@ -118,6 +121,8 @@ def solve(
         from kcn_pyomo.cli.summaries import show_solved, show_stages
 
         show_solved(network, instance, solution, after, deployed)
+        if proof is not None:
+            show(f"Wrote a proof of this to {proof}. Check it with: kcn verify {proof}")
         if stages:
             show_stages(log)
     raise typer.Exit(130 if solution.stop_reason == "interrupted" else int(placement is None))

@@ -169,8 +169,8 @@ class Cache(NamedTuple):
         for item, value in worth.items():
             if item in self.held:
                 total += value
-            elif self.is_open_to(item):
-                total += max(value - for_room * item.size - for_refill * self.fetch(item), 0)
+            elif (profit := value - for_room * item.size) > 0 and self.is_open_to(item):
+                total += max(profit - for_refill * self.fetch(item), 0)
         return total
 
 
@@ -200,6 +200,7 @@ class Network:
         self.links = Table([((e["source"], e["target"]), e) for e in instance["links"]])
         for (source, target), link in list(self.links.items()):
             require(self.nodes[source] is not self.nodes[target], "a link joins a node to itself")
+            require(link["weight"] and link["service_rate"] != 0, "a link's weight or rate is 0")
             self.links.setdefault((target, source), link)
         constant = any("D" in e["queue"].upper() and e["service_rate"] for e in instance["links"])
         sizes = {item.size for item in self.items.values()}
@@ -240,7 +241,7 @@ class Network:
     def placement(self, given: Table) -> dict[str, frozenset[Item]]:
         require(given.keys() <= self.nodes.keys(), "a placement names an unknown node")
         ids = {node: shaped(given.get(node, []), [str], "a placement") for node in self.nodes}
-        return {node: frozenset(self.items[item] for item in ids[node]) for node in ids}
+        return {v: frozenset(Table([(self.items[item], v) for item in ids[v]])) for v in ids}
 
 
 class Link:
@@ -255,7 +256,7 @@ class Link:
         require(re.fullmatch(r"M/D/1|M/M/[0-9]{1,6}", queue), f"unknown queue {queue!r:.80}")
         self.servers, self.deterministic = int(queue[4:]), queue == "M/D/1"
         speed = shaped(link["service_rate"], (Fraction, None), "service_rate")
-        require(0 < self.servers <= MOST_SERVERS and speed != 0, "a queue is too large or too slow")
+        require(0 < self.servers <= MOST_SERVERS, f"a queue needs 1 to {MOST_SERVERS:,} servers")
         self.pace = Fraction(1, self.servers) / speed if speed else Fraction(0)  # load per volume
         self.weight, self.constant = weight, weight["link-delay"] * link["latency"]
         self.per_size = weight["price"] * link["price"]

@@ -208,6 +208,7 @@ NO_PROOF = {
     "exponent": [respelt(b"0.333334", b"1e401"), respelt(b"0.333333", b"1e-401")],
     "given twice": [
         respelt(b'"cost":', b'"cost": 0, "cost":'),
+        edited(placement={"u": ["a", "a"]}),
         edited(i__nodes__2={"id": "u", "capacity": 2}),
         edited(i__items__2={"id": "a", "servers": ["s"]}),
         edited(i__links__1={"source": "s", "target": "u", "service_rate": 9}),
@@ -257,10 +258,8 @@ NO_PROOF = {
     "names an unknown node": [edited(placement={"u": ["a"], "z": ["b"]})],
     "splits on an unknown node": [edited(tree=split("a", HOLDING_A, WITHOUT_A, node="z"))],
     "unknown queue": [edited(i__links__0__queue="M/G/1")],
-    "too large or too slow": [
-        edited(i__links__0__service_rate=0),
-        edited(i__links__0__queue="M/M/100001"),
-    ],
+    "weight or rate is 0": [edited(i__links__0__service_rate=0), edited(i__links__0__weight=0)],
+    "servers": [edited(i__links__0__queue="M/M/100001"), edited(i__links__0__queue="M/M/0")],
     "unknown cost": [edited(cost_function="queue-size*load"), edited(cost_function="")],
     "unknown request": [edited(routes=[{"request": 2, "path": ["u"], "share": 1}])],
     "go together": [edited(placement=None), edited(cost=None)],
@@ -332,7 +331,8 @@ def test_no_check_can_be_removed():
     [
         ("paid = min(units(offer), ", "paid = max(units(offer), "),
         ("total += value\n", "pass\n"),
-        ("for_refill * self.fetch(item), 0)", "for_refill * self.fetch(item), -ONE * 99)"),
+        ("total += max(profit - for_refill * self.fetch(item), 0)", "pass"),
+        ("max(profit - for_refill * self.fetch(item), 0)", "profit - for_refill"),
         ("total = for_room * self.room + ", "total = "),
         (" + for_refill * self.refill", ""),
         ("(point - 1, point)", "(point - 1, 0)"),

@@ -61,6 +61,7 @@ class Search(Problem, Bounds[Plan]):
         plan, self.baseline = self._priced(self.tables.pinned, None, None)
         Bounds.__init__(self, plan, self.baseline, float(self.costs.idle().sum()), gap)
         self.log: list[StageRun] = []
+        self.most_leaves = math.inf  # of a tree; in a proof, each has to be checked
         self.exhausted = False  # a complete search has ended, so nothing more can be tried
         self._own_paths_load, self._stage, self._compiled = plan.load, "solving", False
 

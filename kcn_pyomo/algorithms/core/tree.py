@@ -55,7 +55,7 @@ class Tree:
     @property
     def can_grow(self) -> bool:
         held = len(self.leaves) * self._lowest.footprint if self._open else math.inf
-        return held < SETTINGS.tree_terms
+        return held < SETTINGS.tree_terms and len(self.leaves) < self._search.most_leaves
 
     @property
     def _lowest(self) -> Branch:

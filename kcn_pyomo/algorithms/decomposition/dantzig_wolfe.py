@@ -84,8 +84,8 @@ class Pricing:
         sites = self.item, np.arange(choices.size), prices[len(choices.base_load) :] @ self._shares
         clients = self._item_asked, np.arange(len(served)), self._kept
         savings = commodity, variable, served[commodity] - choices.claim_prices(price)
-        items = np.arange(self.items), np.zeros(self.items)
-        return Parts(*items, none, none, *sites, *clients, *savings)
+        every = np.arange(self.items)
+        return Parts(every, np.zeros(self.items), none, none, *sites, *clients, *savings)
 
     def at(self, prices: Floats, ones: Mask, zeros: Mask, slack: float) -> tuple[float, Plans]:
         """A bound on the placements with these variables decided, and a plan for each item.

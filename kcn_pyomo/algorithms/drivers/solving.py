@@ -25,6 +25,7 @@ from kcn_pyomo.costs.named import Cost
 from kcn_pyomo.errors import InputError, check_count, warn
 from kcn_pyomo.evaluation.results import SMALLEST_GAP, Solution
 from kcn_pyomo.formulation.interface import pairs_of
+from kcn_pyomo.io.text.source import FilePath
 from kcn_pyomo.knapsacks.fractional import best_per_node
 from kcn_pyomo.network.instance import Instance
 from kcn_pyomo.network.tables import NO_LIMIT
@@ -44,6 +45,7 @@ def solve(
     seed: int = 0,
     bound: bool = True,
     progress: Progress | None = None,
+    proof: FilePath | None = None,
 ) -> Solution:
     """Find a placement, and a bound on how much better any other could be.
 
@@ -51,9 +53,13 @@ def solve(
     returned with a valid bound. A unit of work is about a second of one core, and a work limit
     gives the same result on a busy machine. `bound=False` skips the extra work that certifies
     greedy, random and continuous greedy. `progress` is called with a line of text, often.
+
+    `proof` names a file for a proof in exact arithmetic, which `verify` checks. The gap and the
+    bound are then those that are proved, and the time limit is 60 s unless one is given.
     """
     limits = time_limit, work_limit
-    return solve_in_stages(instance, as_method(method), cost, limits, seed, bound, progress)[0]
+    method = as_method(method)
+    return solve_in_stages(instance, method, cost, limits, seed, bound, progress, proof)[0]
 
 
 def solve_in_stages(
@@ -64,11 +70,12 @@ def solve_in_stages(
     seed: int,
     bound: bool,
     progress: Progress | None,
+    proof: FilePath | None = None,
 ) -> tuple[Solution, list[StageRun]]:
     """`solve`, with the log of its stages."""
     check_count("The seed", seed)
     time_limit, work_limit = limits
-    if limits == (None, None) and isinstance(method, Auto):
+    if limits == (None, None) and (isinstance(method, Auto) or proof is not None):
         time_limit = AUTO_SECONDS
     budget, certifies = (
         Budget(time_limit, progress, work_limit),
@@ -76,11 +83,18 @@ def solve_in_stages(
     )
     with budget.catching_interrupt():
         search = Search(instance, cost, method.gap, budget)
-        run(method, search, np.random.default_rng(seed))
-        search.keep_current_items()
-        if bound and not certifies:
-            add_bound(search)
-        solution = search.solution(method.name, seeks_gap=certifies, with_bound=bound or certifies)
+        method_runs = partial(run, method, search, np.random.default_rng(seed))
+        if proof is not None:
+            from kcn_pyomo.algorithms.drivers.proving import prove  # only this needs HiGHS at once
+
+            prove(search, proof, None if certifies else method_runs)
+        else:
+            method_runs()
+            search.keep_current_items()
+            if bound and not certifies:
+                add_bound(search)
+        with_bound = bound or certifies or proof is not None
+        solution = search.solution(method.name, seeks_gap=certifies, with_bound=with_bound)
     return solution, search.log
 
 

@@ -74,6 +74,15 @@ def lagrangian_bound(compiled: Loads, lines: Lines, duals: Floats) -> Lagrangian
     return LagrangianBound(compiled, lines.slope, duals, constant, worth, most, prices, ceiling)
 
 
+def obvious_bound(compiled: Loads, costs: LinkCosts) -> LagrangianBound:
+    """`least_cost`, with multipliers that show it."""
+    overloaded = (compiled.base_load >= SATURATED).astype(np.float64)
+    lines = (
+        Lines(-overloaded, overloaded) if overloaded.any() else costs.tangents(compiled.base_load)
+    )
+    return lagrangian_bound(compiled, lines, np.zeros(1))
+
+
 def least_cost(compiled: Loads, costs: LinkCosts) -> float:
     """No placement does better than every cache holding everything."""
     return costs.total(compiled.base_load * (1 - ROUNDING / 10)) * (1 - ROUNDING)
