@@ -1,7 +1,9 @@
 """Instances x methods x seeds, each measured against the certified optimum."""
 
 import dataclasses
+import hashlib
 import json
+import re
 import time
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -32,6 +34,7 @@ from kcn_pyomo.generators.hard import HARD
 from kcn_pyomo.io.atomic import check_writable, write_text
 from kcn_pyomo.io.text.source import FilePath
 from kcn_pyomo.network.instance import Instance
+from kcn_pyomo.proofs.writer import check_provable
 
 Entry = tuple[str, Trial]
 """A trial under the name that its method has in the results."""
@@ -51,16 +54,20 @@ def bench(
     progress: Progress | None = None,
     suite: str | None = None,
     latex: FilePath | None = None,
+    proofs: bool = False,
 ) -> list[BenchRow]:
     """Run every method on every instance with seeds 0 to `seeds - 1`, and write to `output`.
 
     A method is a name, a method object, "FILE.py:FUNCTION" or a function. Runs that the folder
     already holds are not repeated, unless they failed or one of their inputs has changed.
     `suite="hard"` adds the hard instances, and `latex` names a file for the summary as a table.
+    With `proofs`, each optimum has a proof in the folder `proofs`.
     """
     check_count("The number of seeds", seeds, 1, 1_000_000)
     if time_limit is not None:
         check_number("The time limit", time_limit, zero=True)
+    if proofs:
+        check_provable(cost)
     solvers = [_as_solver(method) for method in _listed(methods)]
     if suite is not None:
         check_choice("suite", suite, ["hard"])
@@ -81,7 +88,7 @@ def bench(
         for name, solver in zip(_distinct([s.name for s in solvers]), solvers, strict=True)
         for seed in range(seeds)
     ]
-    runs, folder = Bench(entries, output, optimum_time_limit), Path(output)
+    runs, folder = Bench(entries, output, optimum_time_limit, proofs), Path(output)
     if latex is not None:
         check_writable(latex)
     rows = runs.run(workers, scheduler, progress)
@@ -94,14 +101,20 @@ class Bench:
     """Each finished trial is a file named after its inputs, which is all that resuming needs."""
 
     def __init__(
-        self, entries: Sequence[Entry], output: FilePath, optimum_time_limit: float
+        self,
+        entries: Sequence[Entry],
+        output: FilePath,
+        optimum_time_limit: float,
+        proofs: bool = False,
     ) -> None:
         check_number("The time limit for the optimum", optimum_time_limit, zero=True)
         self._folder = Path(output)
         self._entries: dict[Problem, list[Entry]] = {}
         for entry in entries:
             self._entries.setdefault(entry[1].problem, []).append(entry)
-        self._references = {p: Trial(p, Auto(), 0, optimum_time_limit) for p in self._entries}
+        self._references = {
+            p: Trial(p, Auto(), 0, optimum_time_limit, proofs) for p in self._entries
+        }
         self._baselines = {p: p.price(p.instance.pinned) for p in self._entries}
         self._results: dict[str, TrialResult] = {}
         self._known = {
@@ -110,8 +123,15 @@ class Bench:
             if problem.instance.name in HARD
             and (known := best_known(problem.instance, problem.cost))
         }
+        self._from_table = {} if proofs else self._known
+        stems = _distinct([re.sub(r"[^\w.=-]+", "-", p.name)[:200].lower() for p in self._entries])
+        self._proofs = {
+            p: self._folder / "proofs" / f"{s}.json"
+            for p, s in zip(self._entries, stems, strict=True)
+        }
         try:
-            (self._folder / "trials").mkdir(parents=True, exist_ok=True)
+            for part in ["trials"] + ["proofs"] * proofs:
+                (self._folder / part).mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(
                 f"Cannot make the folder {self._folder}: {error.strerror}. Choose another."
@@ -122,7 +142,7 @@ class Bench:
         check_count("The number of workers", workers, 1, 1024)
         trials: dict[str, Trial] = {}
         for problem, entries in self._entries.items():
-            reference = [] if problem in self._known else [self._references[problem]]
+            reference = [] if problem in self._from_table else [self._references[problem]]
             trials |= {t.identity: t for t in (*reference, *(trial for _, trial in entries))}
         pending = [trial for trial in trials.values() if not self._recall(trial)]
         running = run_on_cluster(pending, scheduler) if scheduler else run_locally(pending, workers)
@@ -149,7 +169,7 @@ class Bench:
 
     def _reference(self, problem: Problem) -> TrialResult:
         found = self._results.get(self._references[problem].identity, TrialResult("unknown"))
-        return self._known.get(problem, found)
+        return self._from_table.get(problem, found)
 
     def _check_reference(self, problem: Problem) -> None:
         reference = self._reference(problem)
@@ -172,14 +192,18 @@ class Bench:
 
     def _recall(self, trial: Trial) -> bool:
         try:
-            self._results[trial.identity] = TrialResult(
-                **json.loads(self._file(trial).read_bytes())
-            )
+            result = TrialResult(**json.loads(self._file(trial).read_bytes()))
+            if trial.proves and _digest(self._proofs[trial.problem]) != result.proof:
+                return False
         except (OSError, ValueError, TypeError):
             return False
+        self._results[trial.identity] = result
         return True
 
     def _record(self, trial: Trial, result: TrialResult) -> None:
+        if result.proof:
+            write_text(file := self._proofs[trial.problem], result.proof)
+            result = dataclasses.replace(result, proof=_digest(file))
         self._results[trial.identity] = result
         if not result.error:
             write_text(self._file(trial), json.dumps(dataclasses.asdict(result)))
@@ -188,7 +212,7 @@ class Bench:
         results, rows = self._results, []
         for problem, entries in self._entries.items():
             reference = self._reference(problem)
-            known_cost = reference.cost if problem in self._known else None
+            known_cost = self._known[problem].cost if problem in self._known else None
             runs = [
                 (name, t.seed, results[t.identity]) for name, t in entries if t.identity in results
             ]
@@ -199,6 +223,10 @@ class Bench:
 
     def _save(self) -> None:
         bench_files.write_if_possible(bench_files.tables(self._rows(), self._folder))
+
+
+def _digest(file: Path) -> str:
+    return hashlib.sha256(file.read_bytes()).hexdigest()
 
 
 def _as_solver(method: str | Method | Solver) -> Method | Plugin:

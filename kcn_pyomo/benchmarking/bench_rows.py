@@ -38,7 +38,7 @@ class BenchRow:
 
     Both are measured `against` the optimum or, where that was not reached, a lower bound. Then the
     true ratio is no lower, and the true excess no higher. `known_cost` is the best known
-    cost of an instance of the hard suite.
+    cost of an instance of the hard suite. That optimum or bound is `proved` if it has a proof.
     """
 
     instance: str
@@ -55,6 +55,7 @@ class BenchRow:
     seconds: float | None
     error: str
     known_cost: float | None = None
+    proved: bool = False
 
     @property
     def beats_known(self) -> bool:
@@ -87,6 +88,7 @@ class SummaryRow:
     excess_ci95: float | None
     seconds_ci95: float | None
     known_cost: float | None
+    proved: bool
 
 
 def is_below(cost: float, other: float) -> bool:
@@ -127,6 +129,7 @@ def rows_of_instance(
             seconds=result.seconds,
             error=result.error,
             known_cost=known_cost,
+            proved=bool(reference.proof),
         )
         rows.append(row)
     return rows
@@ -160,6 +163,7 @@ def _summary(runs: Sequence[BenchRow]) -> SummaryRow:
         excess_ci95=_half_width(excesses),
         seconds_ci95=_half_width(seconds),
         known_cost=runs[0].known_cost,
+        proved=runs[0].proved,
     )
 
 
@@ -208,7 +212,7 @@ def _cells(row: SummaryRow) -> dict[str, str]:
         "gain": figure(row.gain),
         "ratio": _with_interval(row.ratio, row.ratio_ci95, ".6f"),
         "excess": _with_interval(row.excess, row.excess_ci95, ".2%"),
-        "against": row.against,
+        "against": f"{row.against}, proved" if row.proved else row.against,
         "seconds": figure(row.seconds, 2),
     }
 

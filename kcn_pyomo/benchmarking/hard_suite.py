@@ -1,6 +1,6 @@
 """The best known cost and bound of each hard instance, in `instances/hard.csv`.
 
-To remake the table in a checkout: python -m kcn_pyomo.benchmarking.hard_suite
+To remake the table in a checkout: python -m kcn_pyomo.benchmarking.hard_suite [--proofs DIR]
 """
 
 import argparse
@@ -22,6 +22,7 @@ from kcn_pyomo.errors import InputError, SolverError, warn
 from kcn_pyomo.evaluation.results import relative_gap
 from kcn_pyomo.generators.hard import HARD, hard_instance
 from kcn_pyomo.network.instance import Instance, tables_of
+from kcn_pyomo.proofs import verify
 
 COST = "queue-size"
 _IN_CHECKOUT = Path(__file__).parents[2] / "instances" / "hard.csv"
@@ -32,12 +33,13 @@ TABLE = _IN_CHECKOUT if _IN_CHECKOUT.exists() else _INSTALLED
 
 @dataclass(frozen=True)
 class Record:
-    """A row of the table."""
+    """A row of the table. `lower_bound` may rest on a solver, and `proved_bound` had a proof."""
 
     instance: str
     cost: float
     lower_bound: float
     checksum: str
+    proved_bound: float = 0.0
 
 
 def checksum(instance: Instance) -> str:
@@ -64,7 +66,11 @@ def read_table() -> dict[str, Record]:
         with TABLE.open(encoding="utf-8-sig", newline="") as file:
             return {
                 row["instance"]: Record(
-                    row["instance"], float(row["cost"]), float(row["lower_bound"]), row["checksum"]
+                    row["instance"],
+                    float(row["cost"]),
+                    float(row["lower_bound"]),
+                    row["checksum"],
+                    float(row.get("proved_bound") or 0),
                 )
                 for row in csv.DictReader(file)
             }
@@ -89,32 +95,48 @@ def best_known(instance: Instance, cost: Cost) -> TrialResult | None:
     return None
 
 
-def remade(name: str, time_limit: float, old: Record | None) -> Record:
-    """Solve it again. What the table knew of the same instance is kept where it is better."""
-    instance = hard_instance(name)
-    solution, digest = solve(instance, cost=COST, time_limit=time_limit), checksum(instance)
-    cost, bound = solution.cost or math.inf, solution.lower_bound or 0.0
+def remade(name: str, old: Record | None, time_limit: float, proofs: Path | None) -> Record:
+    """Solve it again. What the table knew of the same instance is kept where it is better.
+
+    A proof is sought for so much work, and not time, so that any machine finds it again.
+    """
+    instance, proved = hard_instance(name), 0.0
+    if proofs is None:
+        solution = solve(instance, cost=COST, time_limit=time_limit)
+    else:
+        file = proofs / f"{name.removeprefix('hard/')}.json"
+        solution = solve(
+            instance, cost=COST, time_limit=math.inf, work_limit=time_limit, proof=file
+        )
+        proved = verify(file, instance).lower_bound or 0.0
+    cost, bound, digest = solution.cost or math.inf, solution.lower_bound or 0.0, checksum(instance)
     if old is not None and old.checksum == digest:
         cost, bound = min(cost, old.cost), max(bound, old.lower_bound)
+        proved = proved if proofs else old.proved_bound
     if is_below(cost, bound):
         raise SolverError(f"{name}: the cost {cost} is below the bound {bound}. One is wrong.")
-    return Record(name, cost, bound, digest)
+    return Record(name, cost, bound, digest, proved)
 
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description="Remake the hard suite's table.")
     parser.add_argument("names", nargs="*", metavar="NAME", help="by default, all")
     parser.add_argument("--time-limit", type=float, default=15, metavar="S", help="for each")
+    parser.add_argument("--proofs", type=Path, metavar="DIR", help="prove the bounds, into here")
     given, records = parser.parse_args(arguments), read_table()
     if TABLE == _INSTALLED:
         parser.error("an installed package's table stays as released. Run this in a checkout.")
     for name in sorted(set(given.names) - set(HARD)):
         parser.error(f"{name} is not one of: {', '.join(HARD)}.")
+    if given.proofs:
+        given.proofs.mkdir(parents=True, exist_ok=True)
     for name in given.names or HARD:
-        record = records[name] = remade(name, given.time_limit, records.get(name))
+        record = records[name] = remade(name, records.get(name), given.time_limit, given.proofs)
         write_records(Record, [records[known] for known in HARD if known in records], TABLE)
-        gap = relative_gap(record.cost, record.lower_bound)
-        print(f"{name}: cost {record.cost:.6g}, gap {gap:.3%}", flush=True)
+        gap, proved = (
+            relative_gap(record.cost, b) for b in (record.lower_bound, record.proved_bound)
+        )
+        print(f"{name}: cost {record.cost:.6g}, gap {gap:.3%}, proved {proved:.3%}", flush=True)
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ from contextlib import AbstractContextManager, contextmanager, redirect_stdout
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -140,7 +141,10 @@ def _from_text(text: str, path: Path, function: str) -> Solver:
 
 @dataclass(frozen=True)
 class TrialResult:
-    """`status` is a solution's, or "unstable" or "error". `notes` are the run's InputWarnings."""
+    """`status` is a solution's, or "unstable" or "error". `notes` are the run's InputWarnings.
+
+    `proof` is the text of one on its way from a worker, and that text's digest once it is saved.
+    """
 
     status: str
     cost: float | None = None
@@ -148,6 +152,7 @@ class TrialResult:
     seconds: float | None = None
     error: str = ""
     notes: Sequence[str] = ()
+    proof: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,12 +191,13 @@ class Trial:
     method: Method | Plugin
     seed: int
     time_limit: float | None
+    proves: bool = False
 
     @cached_property
     def identity(self) -> str:
         method = self.method.identity if isinstance(self.method, Plugin) else repr(self.method)
         limit = None if self.time_limit is None else float(self.time_limit)
-        inputs = __version__, self.problem.identity, method, self.seed, limit
+        inputs = __version__, self.problem.identity, method, self.seed, limit, self.proves
         return hashlib.sha256(repr(inputs).encode()).hexdigest()[:32]
 
     def run(self, on_the_clock: Clock) -> TrialResult:
@@ -204,20 +210,23 @@ class Trial:
         try:
             if isinstance(self.method, Plugin):
                 return self._run_plugin(self.method, on_the_clock)
-            solution = solve(
-                self.problem.instance,
-                self.method,
-                cost=self.problem.cost,
-                time_limit=self.time_limit,
-                seed=self.seed,
-                bound=False,
-            )
-            return TrialResult(
-                solution.status, solution.cost, solution.lower_bound, solution.seconds
-            )
+            return self._solve(self.method)
         except (Exception, SystemExit) as error:  # one failing method must not stop the others
             kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
             return TrialResult("error", error=f"{kind}{error}")
+
+    def _solve(self, method: Method) -> TrialResult:
+        instance, cost = self.problem.instance, self.problem.cost
+        run = partial(
+            solve, instance, method, cost=cost, time_limit=self.time_limit, seed=self.seed
+        )
+        if self.proves:
+            with TemporaryDirectory() as folder:
+                found = run(proof=(file := Path(folder, "proof.json")))
+                proof = file.read_text("utf-8")
+        else:
+            found, proof = run(bound=False), ""
+        return TrialResult(found.status, found.cost, found.lower_bound, found.seconds, proof=proof)
 
     def _run_plugin(self, plugin: Plugin, on_the_clock: Clock) -> TrialResult:
         with redirect_stdout(sys.stderr), on_the_clock():

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated
 
+import typer
+
 import kcn_pyomo as kcn
 from kcn_pyomo.cli.options import (
     INSTANCES,
@@ -44,6 +46,9 @@ def bench(
     workers: Workers = 1,
     scheduler: Scheduler = None,
     latex: Annotated[Path | None, option("FILE", "Write the summary as a LaTeX table.")] = None,
+    proofs: Annotated[
+        bool, typer.Option("--proofs", help="Write a proof of each optimum.")
+    ] = False,
 ) -> None:
     """Measure methods, yours too, against the certified optimum."""
     with progress_line() as progress:
@@ -60,6 +65,7 @@ def bench(
             progress=progress,
             suite=suite,
             latex=latex,
+            proofs=proofs,
         )
     _show_bench(rows, folder)
     if latex is not None:
@@ -113,5 +119,7 @@ def _show_bench(rows: Sequence["kcn.BenchRow"], folder: Path) -> None:
             bold=True,
         )
     show(f"Wrote {folder / 'results.csv'}.")
+    if any(row.proved for row in rows):
+        show(f"The proofs are in {folder / 'proofs'}. Check one with kcn verify.")
     for failure in dict.fromkeys((r.method, r.instance, r.error) for r in rows if r.error):
         say("Note: {} failed on {}: {}".format(*failure))

@@ -229,3 +229,19 @@ def test_the_papers_evaluation_draws_its_figures(tmp_path, monkeypatch):
     assert {row.against for row in rows} == {"optimum"}
     assert min(row.ratio for row in rows if row.method == "greedy") >= 0.5
     assert {"topologies.png", "sweeps.png"} <= {file.name for file in tmp_path.iterdir()}
+
+
+def test_each_optimum_gets_a_proof_which_is_made_again_if_it_is_lost(kcn_command, no_plots):
+    command = "bench", "path", "geant:uniform", "-m", "greedy", "--proofs", "-o", "out"
+    assert kcn_command(*command).out.count("optimum, proved") == 2
+    rows, files = results(Path("out")), sorted(Path("out/proofs").iterdir(), reverse=True)
+    assert [file.name for file in files] == ["path.json", "geant-uniform.json"]
+    for row, file in zip(rows, files, strict=True):
+        proved = kcn.verify(file, kcn.load_instance(row["instance"])).lower_bound
+        assert (row["proved"], float(row["best_cost"])) == ("True", pytest.approx(proved, 1e-4))
+    kept = files[0].stat().st_mtime_ns
+    files[1].write_text("{}")
+    kcn_command(*command)
+    assert (files[0].stat().st_mtime_ns, kcn.verify(files[1]).valid) == (kept, True)
+    with pytest.raises(kcn.InputError, match="your own cost"):
+        kcn.bench(["path"], output="out", proofs=True, cost=kcn.LoadCost(lambda x: x))

@@ -78,6 +78,15 @@ def test_remaking_improves_a_record_and_refuses_a_contradiction(small_suite):
         hard_suite.main([])
 
 
+def test_one_command_proves_the_bounds_again(small_suite, tmp_path):
+    small_suite(cost=0.5, bound=0.001)
+    hard_suite.main(["--proofs", str(tmp_path / "proofs")])
+    record = read_table()["hard/path"]
+    assert record.proved_bound == kcn.verify(tmp_path / "proofs/path.json").lower_bound > 0.0025
+    hard_suite.main([])
+    assert read_table()["hard/path"].proved_bound == record.proved_bound
+
+
 def test_the_packaged_table_is_the_same_and_is_not_remade(monkeypatch, capsys):
     in_checkout = read_table()
     monkeypatch.setattr(hard_suite, "TABLE", Path(hard_suite.__file__).with_name("hard.csv"))
