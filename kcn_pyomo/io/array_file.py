@@ -14,7 +14,7 @@ from kcn_pyomo.errors import InputError, did_you_mean
 from kcn_pyomo.io.atomic import replacing
 from kcn_pyomo.io.documents import Document, Schema, document_in
 from kcn_pyomo.io.json_text import check_depth, encoded
-from kcn_pyomo.io.text.packing import unpacked
+from kcn_pyomo.io.text.packing import damaged, unpacked
 from kcn_pyomo.io.text.source import MOST_BYTES, FilePath, Source
 
 Arrays = Mapping[str, np.ndarray]
@@ -107,7 +107,7 @@ def _unpack(source: Source) -> dict[str, np.ndarray]:
         try:
             members = zipfile.ZipFile(stream).infolist()
         except (zipfile.BadZipFile, ValueError, NotImplementedError) as error:
-            raise InputError(f"{source} is a damaged .npz file ({error}). Copy it again.") from None
+            raise damaged(source, ".npz", error) from None
         source.check_size(sum(member.file_size for member in members))
         # On NumPy 2.0 and 2.1, release 0.2.0 stored this keyword of `savez` as an array.
         members = [member for member in members if member.filename != "allow_pickle.npy"]

@@ -44,7 +44,7 @@ class Document(Record):
 
     def first_of_version_2(self) -> str | None:
         """The place of something that version 1 does not have."""
-        raise NotImplementedError
+        return "a file of arrays"
 
 
 Schema = TypeVar("Schema", bound=Document)

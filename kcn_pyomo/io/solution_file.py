@@ -2,43 +2,26 @@
 
 import dataclasses
 import json
-from collections.abc import Hashable, Iterable, Iterator, Sequence
-from typing import Any, TypeVar
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any, cast
 
 import numpy as np
 from msgspec import UNSET, UnsetType
 
-from kcn_pyomo.arrays import Ints
 from kcn_pyomo.budget import StopReason
 from kcn_pyomo.errors import InputError, check_number, located
 from kcn_pyomo.evaluation.results import Solution, Status, finite
-from kcn_pyomo.io.array_file import (
-    Arrays,
-    check_lengths,
-    holds_arrays,
-    is_named_npz,
-    looked_up,
-    read_arrays,
-    write_arrays,
-)
+from kcn_pyomo.io import array_file, documents
+from kcn_pyomo.io.array_file import check_lengths, holds_arrays, is_named_npz, looked_up
 from kcn_pyomo.io.atomic import write_text
-from kcn_pyomo.io.documents import (
-    Count,
-    Document,
-    Id,
-    Record,
-    collector_paused,
-    read_document,
-    texts,
-    whole,
-)
+from kcn_pyomo.io.documents import Count, Document, Id, Record, texts, whole
 from kcn_pyomo.io.text.source import FilePath, Source
+from kcn_pyomo.io.text.table import numbered
 from kcn_pyomo.network.records import Placement, Route
 
 FORMAT = "kcn-solution"
 Caches = dict[Hashable, list[Hashable]]
 _Figure = float | UnsetType | None
-Entry = TypeVar("Entry", bound=Hashable)
 _PLACEMENT, _ROUTES = ("node", "item"), ("request", "path", "share")
 
 
@@ -119,21 +102,17 @@ def read_solution(path: FilePath) -> Solution:
     return solution_in(Source(path))
 
 
-@collector_paused()
+@documents.collector_paused()
 def solution_in(source: Source) -> Solution:
     if holds_arrays(source):
         return _read_arrays(source)
-    file = read_document(source, _SolutionFile, FORMAT)
-    caches, routes = file.placement, file.routes
-    return file.solution(
-        None if caches is None else {node: list(map(str, held)) for node, held in caches.items()},
-        [
-            {"request": whole(r.request), "path": [*map(str, r.path)], "share": r.share}
-            for r in routes
-        ]
-        if isinstance(routes, list)
-        else None,
-    )
+    file = documents.read_document(source, _SolutionFile, FORMAT)
+    caches = file.placement and {node: [*map(str, held)] for node, held in file.placement.items()}
+    routes: list[Route] = [
+        {"request": whole(r.request), "path": [*map(str, r.path)], "share": r.share}
+        for r in file.routes or ()
+    ]
+    return file.solution(cast(Caches, caches), routes if isinstance(file.routes, list) else None)
 
 
 def write_solution(solution: Solution, path: FilePath) -> None:
@@ -172,30 +151,32 @@ class _ArraysDocument(_Figures, kw_only=True):
     items: list[Id]
     paths: list[tuple[Id, ...]]
 
-    def first_of_version_2(self) -> str:
-        return "a file of arrays"
-
 
 def _read_arrays(source: Source) -> Solution:
-    document, arrays = read_arrays(source, _ArraysDocument, FORMAT, _PLACEMENT + _ROUTES)
+    document, arrays = array_file.read_arrays(source, _ArraysDocument, FORMAT, _PLACEMENT + _ROUTES)
+    nodes, items = list(map(str, document.nodes or [])), list(map(str, document.items))
+    caches: Caches = {node: [] for node in nodes}
     with located(source):
         check_lengths(arrays, _PLACEMENT)
         check_lengths(arrays, _ROUTES)
-        return document.solution(_placement(document, arrays), _routes(document, arrays) or None)
+        if len(caches) < len(nodes):
+            raise InputError("nodes lists a node twice. Merge the two.")
+        holders, held = looked_up(arrays, "node", nodes), looked_up(arrays, "item", items)
+        paths = looked_up(arrays, "path", [tuple(map(str, path)) for path in document.paths])
+    for node, item in zip(holders, held, strict=True):
+        caches[node].append(item)
+    rows = zip(arrays["request"].tolist(), paths, arrays["share"].tolist(), strict=True)
+    routes: list[Route] = [{"request": at, "path": [*path], "share": x} for at, path, x in rows]
+    return document.solution(None if document.nodes is None else caches, routes or None)
 
 
 def _write_arrays(solution: Solution, path: FilePath) -> None:
     caches, routes = placement_ids(solution.placement or {}), [*_route_ids(solution.routes or [])]
-    items, item = _numbered(item for held in caches.values() for item in held)
-    paths, way = _numbered(tuple(route["path"]) for route in routes)
-    document = _ArraysDocument(
-        format=FORMAT,
-        version=2,
-        nodes=None if solution.placement is None else list(caches),
-        items=list(items),
-        paths=paths,
-        **_figures_of(solution),
-    )
+    items, item = numbered(item for held in caches.values() for item in held)
+    paths, way = numbered(tuple(route["path"]) for route in routes)
+    lists: dict[str, Any] = {"items": items, "paths": paths, **_figures_of(solution)}
+    lists["nodes"] = None if solution.placement is None else list(caches)
+    document = _ArraysDocument(format=FORMAT, version=2, **lists)
     arrays = {
         "node": np.repeat(np.arange(len(caches)), [len(held) for held in caches.values()]),
         "item": item,
@@ -203,28 +184,4 @@ def _write_arrays(solution: Solution, path: FilePath) -> None:
         "path": way,
         "share": np.array([route["share"] for route in routes], dtype=np.float64),
     }
-    write_arrays(path, document, arrays)
-
-
-def _placement(document: _ArraysDocument, arrays: Arrays) -> Caches | None:
-    nodes, items = list(map(str, document.nodes or [])), list(map(str, document.items))
-    caches: Caches = {node: [] for node in nodes}
-    if len(caches) < len(nodes):
-        raise InputError("nodes lists a node twice. Merge the two.")
-    pairs = zip(looked_up(arrays, "node", nodes), looked_up(arrays, "item", items), strict=True)
-    for node, item in pairs:
-        caches[node].append(item)
-    return None if document.nodes is None else caches
-
-
-def _routes(document: _ArraysDocument, arrays: Arrays) -> list[Route]:
-    paths = looked_up(arrays, "path", [tuple(map(str, path)) for path in document.paths])
-    rows = zip(arrays["request"].tolist(), paths, arrays["share"].tolist(), strict=True)
-    return [{"request": at, "path": list(path), "share": share} for at, path, share in rows]
-
-
-def _numbered(entries: Iterable[Entry]) -> tuple[list[Entry], Ints]:
-    """The distinct entries, and the position of each entry among them."""
-    numbers: dict[Entry, int] = {}
-    positions = np.fromiter((numbers.setdefault(e, len(numbers)) for e in entries), np.int64)
-    return list(numbers), positions
+    array_file.write_arrays(path, document, arrays)

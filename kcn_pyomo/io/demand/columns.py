@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress, pairwise
 
-from kcn_pyomo.errors import InputError, did_you_mean, some_of, warn
+from kcn_pyomo.errors import InputError, some_of, warn
 from kcn_pyomo.io.demand.headings import NAMES, SERVER_NAMES, SURE_ITEM_NAMES, names_demand
 from kcn_pyomo.io.text.numbers import number
 from kcn_pyomo.io.text.options import NO_COLUMN, FileOptions
-from kcn_pyomo.io.text.table import plain_name
+from kcn_pyomo.io.text.table import no_column, plain_name
 
 _IPV4 = r"(?:::ffff:)?\d{1,3}(?:\.\d{1,3}){3}"
 _IPV6 = r"[0-9a-fA-F:]{0,35}::[0-9a-fA-F:]{0,35}|(?:[0-9a-fA-F]{1,4}:){7}[0-9a-fA-F]{1,4}"
@@ -122,12 +122,7 @@ def _named(columns: list[Column], role: str, name: str) -> Column:
         for column in columns:
             if column.heading and spelling(column.heading) == spelling(name):
                 return column
-    known = [column.heading or column.values[0] or "" for column in columns]
-    raise InputError(
-        f"there is no column {name!r}.{did_you_mean(name, known)} Its first row has "
-        f"{some_of([repr(cell) for cell in known], 12)}; give --{role}-column one of these, "
-        "or a number from 1."
-    )
+    raise no_column(role, name, [column.heading or column.values[0] or "" for column in columns])
 
 
 def _by_name(

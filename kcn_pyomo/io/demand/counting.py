@@ -7,9 +7,11 @@ from kcn_pyomo.errors import InputError, some_of
 from kcn_pyomo.io.demand.demand_table import MOST_PAIRS, DemandTable, PairRates, Trace
 from kcn_pyomo.io.demand.log import Log, distinct
 from kcn_pyomo.io.demand.totals import without_totals
+from kcn_pyomo.io.text.table import note_near_names
 
 _HELD_ROWS = 500_000  # summed at a time; more are a little quicker, and take more memory
 _MOST_SAMPLED = 1_000_000
+_MOST_TYPED = 100_000  # items; a table of more was not typed, and has no slips of spelling
 _MOST_RATE = 1e100  # so that no product with sizes or prices overflows
 _PAIR = pl.struct("source", "item").hash().alias("pair")
 _SUMS = (
@@ -34,6 +36,8 @@ def demand_in(log: Log) -> DemandTable:
     seconds, account = log.divisor[0], log.summary()
     sources, source = distinct(pairs["source"])
     items, item = distinct(pairs["item"])
+    if log.figure is not None and len(items) <= _MOST_TYPED:
+        note_near_names(log.name, "items", items)
     count = pairs["count"].to_numpy()
     if not pairs["count"].sum() < _MOST_RATE * seconds:
         raise InputError(f"{log.name} has over {_MOST_RATE:g} requests a second. Check its units.")
@@ -60,14 +64,9 @@ def _summed(log: Log, *, timed: bool) -> tuple[pl.DataFrame, pl.DataFrame]:
     held, sample, share, rng = list[pl.DataFrame](), [], 1.0, np.random.default_rng(0)
     count, size, part = pl.col("count"), pl.col("size"), pl.col("range") > 0
     for frame in log.frames(timed=timed):
-        held.append(
-            frame.select(
-                *("source", "item", "count", "size", "line"),
-                pl.col("sent", "range") * count,
-                ranges=part * count,
-                least=pl.when(size > pl.col("range")).then("size"),
-            )
-        )
+        frame = frame.with_columns(least=pl.when(size > pl.col("range")).then("size"))
+        sums = frame.with_columns(pl.col("sent", "range") * count, ranges=part * count)
+        held.append(sums.drop("seconds"))
         if sum(map(len, held[1:])) > max(_HELD_ROWS, len(held[0])):
             held = [_by_pair(log, held)]
         drawn = frame.with_columns(lot=rng.random(len(frame))).filter(pl.col("lot") < share)
@@ -87,9 +86,8 @@ def _trace(log: Log, pairs: pl.DataFrame, sample: pl.DataFrame) -> Trace:
     # A range stands in the sample as often as it makes up a whole object.
     size = pl.col("size").max().over("item") if pairs["range"].sum() else "size"
     sample = sample.join(pairs.select(_PAIR, size).with_row_index(), on="pair")
-    sample = sample.filter(
-        (pl.col("range") == 0) | (pl.col("lot") * pl.col("size") < pl.col("range"))
-    )
+    part = pl.col("range")
+    sample = sample.filter((part == 0) | (pl.col("lot") * pl.col("size") < part))
     of_log, order = log.figure is None, sample.sort("seconds", "lot")["index"].to_numpy()
     ranges, range_bytes = pairs.select("ranges", "range").to_numpy().T
     seconds, counts = times.select(pl.col("seconds", "count").cast(pl.Float64)).to_numpy().T
@@ -98,9 +96,8 @@ def _trace(log: Log, pairs: pl.DataFrame, sample: pl.DataFrame) -> Trace:
 
 
 def _by_pair(log: Log, frames: list[pl.DataFrame]) -> pl.DataFrame:
-    pairs = (
-        pl.concat(frames, how="diagonal").group_by("source", "item", maintain_order=True).agg(_SUMS)
-    )
+    rows = pl.concat(frames, how="diagonal")
+    pairs = rows.group_by("source", "item", maintain_order=True).agg(_SUMS)
     if len(pairs) > MOST_PAIRS:
         raise InputError(
             f"{log.name} has over {MOST_PAIRS:,} request classes, which is the limit. "
@@ -111,11 +108,9 @@ def _by_pair(log: Log, frames: list[pl.DataFrame]) -> pl.DataFrame:
 
 
 def _doubtful_sizes(sized: pl.DataFrame) -> str | None:
-    several, in_parts = (sized["least"] < sized["size"]).sum(), sized["least"].null_count()
-    doubts = [f"{several:,} item(s) were logged with several sizes"] * bool(several)
-    doubts += [f"{in_parts:,} item(s) were only logged in ranges, and may be larger"] * bool(
-        in_parts
-    )
+    counts = {"logged with several sizes": (sized["least"] < sized["size"]).sum()}
+    counts["only logged in ranges, and may be larger"] = sized["least"].null_count()
+    doubts = [f"{count:,} item(s) were {doubt}" for doubt, count in counts.items() if count]
     return f"{'; '.join(doubts)}. Each has its largest; --sizes gives your own." if doubts else None
 
 

@@ -39,17 +39,13 @@ def read_demand(
 
     options = options or FileOptions()
     if items is not None or zipf is not None:
-        _check_law(items, zipf)
+        if items is None or zipf is None:
+            raise InputError("--items and --zipf go together, as in --items 100000 --zipf 0.8.")
+        check_count("--items", items, least=1, most=MOST_PAIRS)
+        check_number("--zipf", zipf, zero=True)
         options = replace(options, columns={**options.columns, "item": NO_COLUMN})
     demand = demand_in(Log(path, duration=duration, time_format=time_format, options=options))
     return demand if items is None or zipf is None else _spread_by_zipf(demand, items, zipf)
-
-
-def _check_law(items: int | None, zipf: float | None) -> None:
-    if items is None or zipf is None:
-        raise InputError("--items and --zipf go together, as in --items 100000 --zipf 0.8.")
-    check_count("--items", items, least=1, most=MOST_PAIRS)
-    check_number("--zipf", zipf, zero=True)
 
 
 def _spread_by_zipf(traffic: DemandTable, items: int, zipf: float) -> DemandTable:
@@ -62,13 +58,9 @@ def _spread_by_zipf(traffic: DemandTable, items: int, zipf: float) -> DemandTabl
         )
     share = np.arange(1.0, items + 1) ** -zipf
     share /= share.sum()
-    rates = PairRates(
-        sites.source_names,
-        list(map(str, range(1, items + 1))),
-        np.repeat(sites.source, items),
-        np.tile(np.arange(items), len(sites)),
-        np.outer(sites.rate, share).ravel(),
-    )
+    source, item = np.repeat(sites.source, items), np.tile(np.arange(items), len(sites))
+    names, rate = list(map(str, range(1, items + 1))), np.outer(sites.rate, share).ravel()
+    rates = PairRates(sites.source_names, names, source, item, rate)
     law = f"{items:,} item(s), named by rank; the first has {share[0]:.2%} of the requests."
     account = [*traffic.account[:-1], law]
     return DemandTable(rates, traffic.name, traffic.first_line, account=account)

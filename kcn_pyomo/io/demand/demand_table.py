@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from kcn_pyomo.arrays import Floats, Ints
+from kcn_pyomo.io.text.table import numbered
 
 Pair = tuple[str | None, str]
 
@@ -46,11 +47,11 @@ class PairRates(Mapping[Pair, float]):
     def of(cls, rates: Mapping[Pair, float]) -> "PairRates":
         if isinstance(rates, PairRates):
             return rates
-        sources: dict[str | None, int] = {}
-        items: dict[str, int] = {}
-        source = np.array([sources.setdefault(name, len(sources)) for name, _ in rates], np.int64)
-        item = np.array([items.setdefault(name, len(items)) for _, name in rates], np.int64)
-        return cls(list(sources), list(items), source, item, np.array([*rates.values()], float))
+        (sources, source), (items, item) = (
+            numbered(s for s, _ in rates),
+            numbered(i for _, i in rates),
+        )
+        return cls(sources, items, source, item, np.array([*rates.values()], float))
 
     @cached_property
     def _as_dict(self) -> dict[Pair, float]:

@@ -72,7 +72,6 @@ MAIN_ROLES = ("source", "item", "rate", "time", "size")
 COUNT_WORDS = ("requests", "count", "hits", "views", "request", "req", "reqs", "counts",
                "downloads", "plays", "accesses", "pageviews")  # fmt: skip
 RATE_WORDS = ("rate", "rps", "qps", "lambda", "demand", "frequency", "rpm", "rph")
-MOST_SIZE = 2**53  # bytes; floats count exactly up to here
 _MULTIPLES = {"k": 1e3, "thousand": 1e3, "million": 1e6, "billion": 1e9}
 _PLAIN_WORDS = {
     *COUNT_WORDS, *RATE_WORDS, "per", "a", "an", "each", "every", "in", "of", "the", "last", "past",
@@ -196,8 +195,7 @@ def size_unit_in(heading: str) -> str:
         if "b" in word.lower() and size_unit(word) is not None:
             return word
     bracketed = re.findall(r"[A-Za-z]+", " ".join(re.findall(r"[(\[].*", heading)))
-    if {*map(str.lower, bracketed)} - {"objects", "items", "slots"} or re.search(
-        "[KMGT]b$", heading
-    ):
+    in_bits = re.search("[KMGT]b$", heading)
+    if in_bits or {*map(str.lower, bracketed)} - {"objects", "items", "slots"}:
         raise InputError(f"the unit in {heading!r} is not understood. Write one such as MB or KiB.")
     return ""

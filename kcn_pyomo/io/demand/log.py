@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
+from kcn_pyomo.arrays import Ints
 from kcn_pyomo.errors import InputError, check_number, located, some_of, warn
 from kcn_pyomo.io.demand.formats.access_logs import Patterned
 from kcn_pyomo.io.demand.formats.records import NoRequestsError
@@ -24,6 +24,7 @@ from kcn_pyomo.io.demand.log_file import LogFile
 from kcn_pyomo.io.demand.span import Span
 from kcn_pyomo.io.demand.web_requests import named_by_host
 from kcn_pyomo.io.text.options import FileOptions
+from kcn_pyomo.io.text.packing import PACKED_SUFFIX
 from kcn_pyomo.io.text.source import FilePath, Source, utf8
 from kcn_pyomo.io.text.table import plain_name
 from kcn_pyomo.io.text.times import Clock, clock_for, unreadable_time
@@ -36,7 +37,7 @@ _SITE = "{site}"  # in a pattern, the part of the path that names the file's sit
 _MOST_LOG_BYTES = 1 << 36
 
 
-def distinct(labels: pl.Series) -> tuple[list[Any], NDArray[np.int64]]:
+def distinct(labels: pl.Series) -> tuple[list[Any], Ints]:
     """The labels in the order in which they first come, and each row's position among them."""
     rows = pl.DataFrame({"label": labels})
     names = rows.unique(maintain_order=True).with_row_index()
@@ -47,7 +48,7 @@ def distinct(labels: pl.Series) -> tuple[list[Any], NDArray[np.int64]]:
 class Log:
     """Takes the arguments of `read_demand`. Memory grows with the labels, and not with the lines.
 
-    `span`, `seconds` and `summary` tell of the last whole pass of `frames`. `main_host` is the one
+    `span`, `divisor` and `summary` tell of the last whole pass of `frames`. `main_host` is the one
     that an earlier log left out of its items' names.
     """
 
@@ -79,7 +80,6 @@ class Log:
         `seconds` is NaN where times were not read. The items are not yet `named`.
         """
         self.span, self.rows = Span() if timed and self.has_times else None, 0
-        vars(self).pop("divisor", None)
         merged = merged and self.span is not None and len(self.files) > 1
         streams = [self._requests(f, strict=merged or self.duration is None) for f in self.files]
         if not merged:
@@ -117,22 +117,16 @@ class Log:
             lines.append(f"Left out {left_out.total():,} request(s): {some_of(reasons, 8)}.")
         if with_query := sum(file.web.with_query for file in self.files):
             done, other = ("dropped", "keep") if self.options.query == "drop" else ("kept", "drop")
-            lines.append(
-                f"{with_query:,} query string(s) were {done}; --query {other} changes that."
-            )
+            lines += [f"{with_query:,} query string(s) were {done}; --query {other} changes that."]
         if self.main_host:
             lines.append(f"Items at {self.main_host} are named by path; --hosts keep changes that.")
         seconds, reason = self.divisor
         if self.span is not None:
             clocks = " and ".join(dict.fromkeys(c.description for c in self._clocks.values()))
-            lines.append(
-                f"Times are {clocks}, from {self.span.first.text} to {self.span.last.text}."
-            )
+            lines += [f"Times are {clocks}, from {self.span.first.text} to {self.span.last.text}."]
         longer = f" ({length(seconds)})" if seconds >= 120 else ""
         scale = self.figure.multiple if self.figure else 1
-        figures = (
-            f"Figures times {scale:,g}" if scale != 1 else "Figures" if self.figure else "Counts"
-        )
+        figures = ("Figures" if self.figure else "Counts") + f" times {scale:,g}" * (scale != 1)
         return [*lines, f"{figures} are divided by {seconds:,.10g} s{longer}: {reason}."]
 
     @cached_property
@@ -157,9 +151,7 @@ class Log:
             slots = round(span / slot) + 1 if slot else len(times)
             return (period or 1.0) * slots, f"the mean of the rates at {slots:,} times"
         if span == 0:
-            raise InputError(
-                f"{self.name}: all rows have the same time. Give the log's --duration."
-            )
+            raise InputError(f"{self.name}: all rows have the same time. Give its --duration.")
         if self.figure:
             return span + slot, f"periods of {length(slot)}" if slot else "the span of the times"
         if (times % DAY == 0).all():
@@ -190,10 +182,9 @@ class Log:
     def _timed(self, file: LogFile, frame: pl.DataFrame, span: Span) -> pl.DataFrame:
         if len(frame := file.without_totals(frame)):
             frame = frame.with_columns(seconds=self._clock(file).seconds(frame["time"]))
-            for line, text in frame.filter(pl.col("seconds").is_null())[
-                :1, ["line", "time"]
-            ].rows():
-                raise InputError(f"{file.records.at(line)}: {unreadable_time(text)}")
+            if len(bad := frame.filter(pl.col("seconds").is_null())):
+                place = file.records.at(bad["line"][0])
+                raise InputError(f"{place}: {unreadable_time(bad['time'][0])}")
             span.stretch(frame, file.records.at, file.site)
         return frame
 
@@ -294,24 +285,19 @@ def _merged_by_time(
 
 def _sources_of(paths: LogPaths, encoding: str | None) -> list[tuple[Source, str | None]]:
     """Each file, with the site that it was named for."""
-    files: dict[tuple[str, str | None], Path] = {}
+    sources: dict[tuple[object, ...], tuple[Source, str | None]] = {}
     for given, own in paths.items() if isinstance(paths, Mapping) else [(None, paths)]:
         for file, site in _files([own] if isinstance(own, str | os.PathLike) else own):
-            name = site if given is None else str(given)
-            if (known := (os.path.realpath(file), name and utf8(name).decode())) in files:
-                warn(f"{file} was given twice, and is read once.")
-            files[known] = file
-    if not files:
+            site = site if given is None else str(given)
+            utf8(site or "")
+            for part in Source(file, encoding, _MOST_LOG_BYTES, several=True).parts():
+                real = os.path.realpath(file if file.is_symlink() else part.unpacked_path)
+                if (key := (site, PACKED_SUFFIX.sub("", real), part.head)) in sources:
+                    warn(f"{part} is the same as {sources[key][0]}, so it is read once.")
+                if key not in sources or part.is_plain_file:  # packing may have been cut short
+                    sources[key] = part, site
+    if not sources:
         raise InputError("No file of demand was given. Give at least one.")
-    sources: dict[tuple[object, ...], tuple[Source, str | None]] = {}
-    for (_, site), file in files.items():
-        for part in Source(file, encoding, _MOST_LOG_BYTES, several=True).parts():
-            # Packing may have been cut short, so the plain file is the one to keep.
-            twin, _ = sources.setdefault(key := (site, part.unpacked_path, part.head), (part, site))
-            if twin is not part:
-                plain, packed = (part, twin) if part.is_plain_file else (twin, part)
-                sources[key] = plain, site
-                warn(f"{packed} is {plain} packed, so only that is read.")
     return list(sources.values())
 
 
@@ -320,9 +306,8 @@ def _files(paths: Sequence[FilePath]) -> Iterator[tuple[Path, str | None]]:
         matches = [] if os.path.exists(pattern) else glob.glob(str(pattern).replace(_SITE, "*"))
         for path in sorted(map(Path, matches)) or [pattern]:
             site = _site_in(path, pattern) if matches else None
-            yield from (
-                (file, site) for file in (_in_folder(path) if os.path.isdir(path) else [path])
-            )
+            for file in _in_folder(path) if os.path.isdir(path) else [path]:
+                yield file, site
 
 
 def _site_in(path: Path, pattern: Path) -> str | None:

@@ -1,30 +1,33 @@
-"""One file of demand, in any format, as frames of requests."""
+"""One file of demand as frames of requests. Its content tells the format, and not its name."""
 
+import re
 from collections.abc import Iterator, Mapping
 
 import polars as pl
 
 from kcn_pyomo.errors import InputError, check_count, located, some_of, warn
 from kcn_pyomo.io.demand.columns import ADDRESS, Column, choose_columns, of_requests
-from kcn_pyomo.io.demand.formats.detection import KNOWN_FORMATS, records_in
-from kcn_pyomo.io.demand.formats.records import NoRequestsError
-from kcn_pyomo.io.demand.headings import (
-    MOST_SIZE,
-    amount_in,
-    figure_in,
-    shared_figure,
-    size_unit_in,
-)
+from kcn_pyomo.io.demand.formats.access_logs import FIELDS, FORMATS, W3C, Patterned, layout_of
+from kcn_pyomo.io.demand.formats.binary import PARQUET, OracleGeneral, Parquet
+from kcn_pyomo.io.demand.formats.delimited import Delimited
+from kcn_pyomo.io.demand.formats.json_lines import JsonLines
+from kcn_pyomo.io.demand.formats.records import ERROR_LINE, NoRequestsError, Records, like_requests
+from kcn_pyomo.io.demand.headings import amount_in, figure_in, shared_figure, size_unit_in
 from kcn_pyomo.io.demand.totals import TOTAL, is_total
 from kcn_pyomo.io.demand.web_requests import WebRequests
 from kcn_pyomo.io.text.numbers import amounts, decimal_mark
 from kcn_pyomo.io.text.options import NO_COLUMN, FileOptions
-from kcn_pyomo.io.text.source import Source
+from kcn_pyomo.io.text.rows import is_workbook
+from kcn_pyomo.io.text.source import Source, marked_encoding
 from kcn_pyomo.io.text.table import composed, plain_name, unescaped
-from kcn_pyomo.io.text.units import split_unit
+from kcn_pyomo.io.text.units import MOST_SIZE, split_unit
 
 _REMARKS = ("remark", "remarks", "note", "notes", "comment", "comments", "description")
 _TIME_LIKE = r"\d{4}-\d\d.*|\d\d?[:/.]\d\d?[:/.]?.*"
+_KNOWN_FORMATS = (
+    "tables as text or xlsx, access logs (common, combined, W3C, Squid, HAProxy, Envoy, AWS, and "
+    "any other with --log-format), JSON lines, lists of ids, oracleGeneral and Parquet"
+)
 
 
 class LogFile:
@@ -37,7 +40,7 @@ class LogFile:
         self, source: Source, site: str | None, options: FileOptions, *, has_duration: bool
     ) -> None:
         self.source, self.site = source, site
-        self.records = records = records_in(source, options)
+        self.records = records = _records_in(source, options)
         columns = self._sample()
         with located(source):
             self.columns = choose_columns(
@@ -72,10 +75,7 @@ class LogFile:
         self.web.restart()
         skipped = () if timed else ("date", "time")
         roles = {role: column for role, column in self.columns.items() if role not in skipped}
-        for frame in self._read(roles, self.wide):
-            yield self.web.with_urls(
-                frame if "item" in frame else frame.with_columns(item=pl.lit("*"))
-            )
+        return map(self.web.with_urls, self._read(roles, self.wide))
 
     def times(self) -> Iterator[pl.Series]:
         roles = {role: column for role, column in self.columns.items() if role in ("date", "time")}
@@ -101,24 +101,19 @@ class LogFile:
         if self.figure and "source" in frame:  # the row of a total often leaves a label empty
             for role, other in (("source", "item"), ("item", "source")):
                 gap = pl.col(role).is_null() & is_total(pl.col(other), loosely=True)
-                frame = frame.with_columns(
-                    pl.when(gap).then(pl.lit(TOTAL)).otherwise(role).alias(role)
-                )
-        source = (
-            self._labels(frame, "source") if "source" in frame else pl.lit(self.site, pl.String)
-        )
+                filled = pl.when(gap).then(pl.lit(TOTAL)).otherwise(role)
+                frame = frame.with_columns(filled.alias(role))
+        site = pl.lit(self.site, pl.String)
         count = self._figures(frame) * self.figure.multiple if self.figure else pl.lit(1.0)
         status = pl.col("status") if "status" in frame else pl.lit("")
         sent = self._sizes(frame) * status.ne_missing("304")  # which has no body, only headers
-        whole = (
-            pl.col("whole").str.extract("([0-9]{1,15})$").cast(pl.Int64) if "whole" in frame else 0
-        )
+        whole = (pl.col("whole") if "whole" in frame else pl.lit("")).str.extract("([0-9]{1,15})$")
         return frame.select(
             *("line", "seconds"),
-            source=source,
+            source=self._labels(frame, "source") if "source" in frame else site,
             item=self._labels(frame, "item"),
             count=count,
-            size=pl.max_horizontal(sent, whole),
+            size=pl.max_horizontal(sent, whole.cast(pl.Int64)),
             sent=sent,
             range=sent * status.eq_missing("206"),
         )
@@ -150,9 +145,8 @@ class LogFile:
         for frame in self.records.frames(sorted({c.at for c in [*roles.values(), *wide]})):
             frame = frame.select("line", **texts, **spread)
             if wide:
-                frame = frame.unpivot(
-                    index=["line", *texts], variable_name=self.wide_role, value_name="rate"
-                )
+                index = ["line", *texts]
+                frame = frame.unpivot(index=index, variable_name=self.wide_role, value_name="rate")
                 frame = frame.with_columns(pl.col(self.wide_role).str.slice(1))
                 frame = frame.filter(pl.col("rate") != "0").sort("line", maintain_order=True)
             if len(frame):
@@ -189,13 +183,10 @@ class LogFile:
     def _labels(self, frame: pl.DataFrame, role: str) -> pl.Series:
         texts = frame[role]
         if texts.has_nulls():
-            raise InputError(
-                f"{self.records.at(frame['line'].filter(texts.is_null())[0])}: the {role} cell is "
-                "empty. Fill it in or remove the row."
-            )
-        odd = texts.filter(
-            (texts.str.len_bytes() > texts.str.len_chars()) | texts.str.starts_with("'")
-        )
+            place = self.records.at(frame["line"].filter(texts.is_null())[0])
+            raise InputError(f"{place}: the {role} cell is empty. Fill it in or remove the row.")
+        foreign = texts.str.len_bytes() > texts.str.len_chars()
+        odd = texts.filter(foreign | texts.str.starts_with("'"))
         changed = {t: new for t in odd.unique() if (new := composed(unescaped(t))) != t}
         return texts.replace(changed) if changed else texts
 
@@ -220,11 +211,8 @@ class LogFile:
                 plain = plain.clear(len(plain))
             if not plain.has_nulls():
                 return pl.lit(plain)
-            odd = frame.filter(plain.is_null()).select("line", pl.col("size").fill_null("0"))
-            odd, decimal = (
-                odd.unique("size", keep="first", maintain_order=True),
-                self._decimal("size", text),
-            )
+            odd, decimal = frame.with_columns(size=text), self._decimal("size", text)
+            odd = odd.filter(plain.is_null() & text.is_first_distinct()).select("line", "size")
             for line, cell in (row for row in odd.rows() if row[1] not in self._bytes):
                 with located(self.records.at(line)):
                     size = 0 if cell in ("-", "-1") else amount_in(cell, heading, decimal).value
@@ -254,5 +242,35 @@ class LogFile:
             "Name the columns by header or by number, as in --source-column 1 --item-column 2 "
             "--rate-column 3, or for a log --time-column 1 --item-column 2. For a table of site by "
             "item, name only its column of labels; for one of sites' rates, give --items and "
-            f"--zipf. The formats known are {KNOWN_FORMATS}."
+            f"--zipf. The formats known are {_KNOWN_FORMATS}."
         )
+
+
+def _records_in(source: Source, options: FileOptions) -> Records:
+    if is_workbook(source):
+        return Delimited(source, options)
+    if source.head.startswith(PARQUET) and 0 in source.head:
+        return Parquet(source, options)
+    if OracleGeneral.fits(source):
+        return OracleGeneral(source, options)
+    if 0 in source.head.lstrip(b"\0") and not marked_encoding(source.head):
+        raise NoRequestsError(f"{source} is binary. The formats known are {_KNOWN_FORMATS}.")
+    start = source.glance()
+    if not start:
+        raise NoRequestsError(f"{source} is empty. Check that it was saved or copied whole.")
+    if re.match(ERROR_LINE, start[0]) and not len(like_requests(pl.Series(start))):
+        raise NoRequestsError(f"{source} is a server's error log. Give its access log.")
+    if options.log_format:
+        return Patterned(source, options, "as --log-format says", [layout_of(options.log_format)])
+    if fields := next((line for line in start[:20] if line.startswith(FIELDS)), None):
+        return W3C(source, options, fields)
+    lines = pl.Series([line.lstrip("\ufeff") for line in start if line[0] != "#"], dtype=pl.String)
+    if re.match(r'[\[{]\s*[{"]', "".join(lines[:2])):
+        return JsonLines(source, options)
+    lines = requests if len(requests := like_requests(lines)) else lines
+    if 2 * lines.str.contains(r'^\{\s*"').sum() >= max(len(lines), 1):
+        return JsonLines(source, options)
+    fitting = {name: Patterned.fitting(layouts, lines) for name, layouts in FORMATS.items()}
+    if 2 * fitting[best := max(fitting, key=fitting.__getitem__)] >= max(len(lines), 1):
+        return Patterned(source, options, best, FORMATS[best])
+    return Delimited(source, options)

@@ -1,11 +1,10 @@
 """The small tables that go with a topology: servers, cache capacities and object sizes."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 
 from kcn_pyomo.errors import InputError, located, some_of
 from kcn_pyomo.io.demand.headings import (
     ITEM_NAMES,
-    MOST_SIZE,
     NODE_NAMES,
     SIZE_NAMES,
     Amount,
@@ -16,7 +15,7 @@ from kcn_pyomo.io.text.options import FileOptions
 from kcn_pyomo.io.text.rows import Row
 from kcn_pyomo.io.text.source import FilePath, Source
 from kcn_pyomo.io.text.table import Roles, Table
-from kcn_pyomo.io.text.units import split_unit
+from kcn_pyomo.io.text.units import MOST_SIZE, split_unit
 from kcn_pyomo.io.topologies.topology import Topology
 
 _SERVER_ROLES = {
@@ -60,23 +59,14 @@ def read_servers(
 
 def read_capacities(path: FilePath, topology: Topology, options: FileOptions) -> dict[str, Amount]:
     table = headed_table(Source(path, options.encoding), options, _CAPACITY_ROLES)
-    capacities: dict[str, Amount] = {}
-    for row, amount in _amounts(table, "capacity"):
-        if capacities.setdefault(node := _node(table, row, "node", topology), amount) != amount:
-            raise InputError(f"{table.at(row[0])}: {node!r} has another capacity above. Keep one.")
-    return capacities
+    return _amounts(table, "capacity", lambda row: _node(table, row, "node", topology))
 
 
 def read_sizes(path: FilePath, options: FileOptions) -> dict[str, int]:
     """A size with no unit is in bytes."""
     table = headed_table(Source(path, options.encoding), options, _SIZE_ROLES)
-    sizes: dict[str, int] = {}
-    for row, amount in _amounts(table, "size"):
-        if not 0 < amount.value <= MOST_SIZE:
-            raise InputError(f"{table.at(row[0])}: a size is from 1 byte to 9 PB. Correct it.")
-        if sizes.setdefault(item := table.label(row, "item"), amount.value) != amount.value:
-            raise InputError(f"{table.at(row[0])}: {item!r} has another size above. Keep one.")
-    return sizes
+    amounts = _amounts(table, "size", lambda row: table.label(row, "item"))
+    return {item: amount.value for item, amount in amounts.items()}
 
 
 def _rows(table: Table) -> list[Row]:
@@ -91,10 +81,14 @@ def _node(table: Table, row: Row, role: str, topology: Topology) -> str:
         return topology.node(name)
 
 
-def _amounts(table: Table, role: str) -> Iterator[tuple[Row, Amount]]:
-    rows, at = _rows(table), table.column[role]
+def _amounts(table: Table, role: str, owner: Callable[[Row], str]) -> dict[str, Amount]:
+    rows, at, amounts = _rows(table), table.column[role], dict[str, Amount]()
     decimal = decimal_mark(table, ((line, split_unit(cells[at])[0]) for line, cells in rows))
-    for row in rows:
+    for row, name in zip(rows, map(owner, rows), strict=True):
         with located(table.at(row[0])):
             amount = amount_in(row[1][at].strip(), table.heading(role), decimal)
-        yield row, amount
+            if role == "size" and not 0 < amount.value <= MOST_SIZE:
+                raise InputError("a size is from 1 byte to 9 PB. Correct it.")
+            if amounts.setdefault(name, amount).value != amount.value:
+                raise InputError(f"{name!r} has another {role} above. Keep one.")
+    return amounts

@@ -25,15 +25,12 @@ class WebRequests:
         options, item = records.options, columns.get("item")
         self._options, self._of_server = options, records.of_server
         fits = [bool(re.fullmatch(_REQUEST_LINE, text)) for text in (item.given if item else ())]
-        self._request_lines = records.request_lines or (
-            records.of_server and 2 * sum(fits) > len(fits)
-        )
+        mostly_lines = records.of_server and 2 * sum(fits) > len(fits)
+        self._request_lines = records.request_lines or mostly_lines
         self.has_hosts = bool(options.hosts or self._request_lines or "host" in columns)
         self._lists = {}
-        for role, given, default in (
-            ("method", options.methods, METHODS),
-            ("status", options.statuses, STATUSES),
-        ):
+        lists = ("method", options.methods, METHODS), ("status", options.statuses, STATUSES)
+        for role, given, default in lists:
             known = role in columns or (role == "method" and self._request_lines)
             if not known and given not in (None, "all"):
                 raise InputError(f"no column holds the {role}. Name it with --{role}-column.")
@@ -48,6 +45,7 @@ class WebRequests:
     def with_urls(self, frame: pl.DataFrame) -> pl.DataFrame:
         """Without a server's other messages."""
         self._lines += len(frame)
+        frame = frame if "item" in frame else frame.with_columns(item=pl.lit("*"))
         if self._request_lines:
             words = frame["item"].str.splitn(" ", 3).struct.unnest()
             frame = frame.with_columns(method=words[:, 0], item=words[:, 1])
@@ -67,23 +65,20 @@ class WebRequests:
             frame = self._keep(frame, frame[role].is_in(fitting.implode()).fill_null(blank), role)
         item = self._with_query(frame)
         if "host" in frame:
-            item = (
-                ("://" + frame["host"] + item)
-                .zip_with(item.str.starts_with("/"), item)
-                .fill_null(item)
-            )
+            hosted = item.str.starts_with("/") & frame["host"].is_not_null()
+            item = ("://" + frame["host"] + item).zip_with(hosted, item)
         return frame.with_columns(item=item)
 
     def _keep(self, frame: pl.DataFrame, kept: pl.Series, reason: str) -> pl.DataFrame:
         if kept.all():
             return frame
-        if reason not in frame:
+        if reason in frame:
+            values = frame[reason].filter(~kept).fill_null("-")
+            values = values.set(~values.str.contains(r"^[\w-]{1,12}$"), "?")
+            for value, count in sorted(values.value_counts().rows()):
+                self.left_out[f"{reason} {value}"] += count
+        else:
             self.left_out[reason] += int((~kept).sum())
-            return frame.filter(kept)
-        values = frame[reason].filter(~kept).fill_null("-")
-        values = values.set(~values.str.contains(r"^[\w-]{1,12}$"), "?")
-        for value, count in values.value_counts().sort(reason).iter_rows():
-            self.left_out[f"{reason} {value}"] += count
         return frame.filter(kept)
 
     def _with_query(self, frame: pl.DataFrame) -> pl.Series:
@@ -95,9 +90,8 @@ class WebRequests:
             given = (query != "-") & (query != "") & ~item.str.contains("?", literal=True)
             item = (item + "?" + query).zip_with(given.fill_null(False), item)
         self.with_query += (found := int(item.str.contains("?", literal=True).sum()))
-        return (
-            item.str.replace(r"(.)\?.*", "$1") if found and self._options.query == "drop" else item
-        )
+        drop = found and self._options.query == "drop"
+        return item.str.replace(r"(.)\?.*", "$1") if drop else item
 
     def note_doubts(self, source: object) -> None:
         if self.without_status:
@@ -106,9 +100,7 @@ class WebRequests:
                 f"--statuses {STATUSES} leaves them out."
             )
         if (nameless := self.left_out["no URL"]) > max(self._lines / 10, 2):
-            warn(
-                f"{source}: {nameless:,} of {self._lines:,} lines name no item, and were left out."
-            )
+            warn(f"{source}: left out {nameless:,} of {self._lines:,} lines, which name no item.")
 
     def rules(self) -> list[str]:
         flags = {"method": "--methods", "status": "--statuses"}
@@ -126,12 +118,11 @@ def named_by_host(
     """
     url = pl.col("url").str.replace(f"^://(-|{ADDRESS})/", "/")
     site, path = url.str.extract(f"({_SITE})").fill_null(""), url.str.replace(_SITE, "")
+    lower = site.str.to_lowercase()
     rows = pl.DataFrame({"url": urls, "count": counts}).select(
         "count",
-        site=pl.when(site.str.starts_with(":"))
-        .then(site.str.slice(3).str.to_lowercase())
-        .otherwise(site),
-        host=site.str.to_lowercase().str.replace_all("^.*://|:(80|443)$", ""),
+        site=pl.when(site.str.starts_with(":")).then(lower.str.slice(3)).otherwise(site),
+        host=lower.str.replace_all("^.*://|:(80|443)$", ""),
         path=path.replace("", "/"),
     )
     per_host = dict(rows.group_by("host").agg(pl.col("count").sum()).sort("host").iter_rows())

@@ -1,7 +1,7 @@
 """`build_instance`: a topology, demand, servers and capacities, joined."""
 
 import os
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -15,7 +15,7 @@ from kcn_pyomo.io.demand.headings import Amount, amount_in
 from kcn_pyomo.io.demand.node_tables import read_capacities
 from kcn_pyomo.io.importing.forecast import next_period, note_items_seen_once
 from kcn_pyomo.io.importing.items import Sizes, matching, servers_of, sizes_of
-from kcn_pyomo.io.importing.links import Defaults, links_of
+from kcn_pyomo.io.importing.links import links_of
 from kcn_pyomo.io.importing.sources import Sources
 from kcn_pyomo.io.text.options import FileOptions
 from kcn_pyomo.io.text.source import FilePath
@@ -66,7 +66,6 @@ def build_instance(
     check_count("--paths", paths, least=1)
     check_count("--nearby", nearby)
     options, rates = options or FileOptions(), PairRates.of(demand.rates)
-    defaults = Defaults(service_rate, default_bandwidth, queue)
     mean_size = None if object_size is None else size_in_bits(object_size) / 8
     room, in_bytes = _capacities_of(topology, capacity, capacity_attribute, options, sizes)
     topology.require_units("latency", "price", *["bandwidth"] * (in_bytes or bool(mean_size)))
@@ -83,6 +82,7 @@ def build_instance(
     rates = _in_whole_objects(demand, rates, size if in_bytes else None, mean_size)
     if in_bytes:
         mean_size = float(np.average(size[rates.item], weights=rates.rate + np.spacing(0)))
+    defaults = service_rate, default_bandwidth, queue
     links, defaulted = links_of(topology, defaults, route_by, mean_size, in_bytes=in_bytes)
     patterns = [uncacheable] if isinstance(uncacheable, str) else list(uncacheable)
     allowed = ~matching(patterns, rates.item_names, note=True)
@@ -95,9 +95,10 @@ def build_instance(
     more = {"uncacheable": patterns, "busiest": busiest, "reading": reading}
     meta |= {key: value for key, value in more.items() if value}
     if forecast:
-        most = _room_on_a_path(
-            topology, room, {s for own in {*homes.values()} for s in own}, paths, nearby
-        )
+        origins = {server for own in {*homes.values()} for server in own}
+        hops = [max(nx.shortest_path_length(topology.graph, s).values()) for s in origins]
+        # About the most that the caches which one source can use hold between them.
+        most = sum(sorted(room.values(), reverse=True)[: max([1, *hops]) * paths + nearby])
         rates, items, meta["forecast"] = next_period(demand, rates, items, askers, most)
     else:
         note_items_seen_once(demand, rates)
@@ -116,9 +117,8 @@ def build_instance(
         meta=meta,
         unit="B" if in_bytes else None,
     )
-    return (
-        instance.with_alternatives(paths=paths, nearby=nearby) if paths > 1 or nearby else instance
-    )
+    others = paths > 1 or nearby
+    return instance.with_alternatives(paths=paths, nearby=nearby) if others else instance
 
 
 def _in_whole_objects(
@@ -132,12 +132,9 @@ def _in_whole_objects(
         wholes = trace.range_bytes / (logged if size is None else size)[rates.item]
         count = (rates.rate * demand.seconds).round() - trace.ranges + wholes
         rates = replace(rates, rate=count / demand.seconds)
-    carried = np.sum(rates.rate * ((one_size or 0) if size is None else size[rates.item]))
-    if (
-        carried
-        and trace.bytes
-        and abs((ratio := carried * demand.seconds / trace.bytes) - 1) > 0.01
-    ):
+    each = (one_size or 0) if size is None else size[rates.item]
+    carried = np.sum(rates.rate * each) * demand.seconds
+    if carried and trace.bytes and abs((ratio := carried / trace.bytes) - 1) > 0.01:
         warn(
             f"{demand.name}: the traffic planned for is {ratio:.3g} times the bytes logged, as all "
             "but requests for ranges move a whole object. --statuses 200,206 leaves out those "
@@ -161,8 +158,9 @@ def _busiest(demand: DemandTable, rates: PairRates, peak: str | float | None) ->
         )
     before = np.append(0, counts.cumsum())
     within = before[times.searchsorted(times + window - 5e-4)] - before[:-1]
-    factor = within.max() / window / (before[-1] / seconds)
-    start = float(times[within.argmax()])
+    step = np.diff(times).min()  # counts by the hour cover whole hours, whatever the window
+    covered = window if (np.diff(times) % step).any() else step * np.ceil(window / step - 1e-9)
+    factor, start = within.max() / covered * seconds / before[-1], float(times[within.argmax()])
     return {"start": start, "seconds": window, "factor": float(factor), "scaled": peak is not None}
 
 
@@ -184,7 +182,28 @@ def _capacities_of(
     sizes: object,
 ) -> tuple[dict[str, int], bool]:
     """The capacities, and whether they are bytes. `sizes` is the user's table of those, if any."""
-    given = _given_capacities(topology, capacity, options) | _from_attribute(topology, attribute)
+    graph, text = topology.graph, str(capacity)
+    if not isinstance(capacity, str | os.PathLike):
+        given = dict.fromkeys(graph, Amount(capacity, in_bytes=False))
+    elif isinstance(capacity, str) and (text.isdecimal() or is_size(text)):
+        with located("--capacity"):
+            given = dict.fromkeys(graph, amount_in(text))
+    elif os.path.exists(capacity):
+        given = read_capacities(capacity, topology, options)
+    else:
+        raise InputError(
+            "--capacity must be a whole number of objects, a size such as 2TB, or a table; "
+            f"got {text!r}."
+        )
+    if attribute and not nx.get_node_attributes(graph, attribute):
+        known = sorted({key for _, attributes in graph.nodes(data=True) for key in attributes})
+        raise InputError(
+            f"No node of {topology.name} has the attribute {attribute!r}. "
+            f"Give --capacity-attribute one of: {', '.join(known) or '(it has none)'}."
+        )
+    for node, value in nx.get_node_attributes(graph, attribute).items() if attribute else ():
+        with located(f"The {attribute} of node {node!r}"):
+            given[node] = amount_in(str(value), attribute or "")
     in_bytes = next((node for node, amount in given.items() if amount.in_bytes), None)
     in_objects = next((n for n, own in given.items() if own.value and not own.in_bytes), None)
     if in_objects is not None and (in_bytes is not None or sizes is not None):
@@ -197,45 +216,3 @@ def _capacities_of(
         warn("No node has a cache. Give them room with --capacity or --capacity-attribute.")
     room = {node: amount.value for node, amount in given.items()}
     return room, in_bytes is not None or sizes is not None
-
-
-def _given_capacities(
-    topology: Topology, capacity: int | FilePath, options: FileOptions
-) -> dict[str, Amount]:
-    if not isinstance(capacity, str | os.PathLike):
-        return dict.fromkeys(topology.graph, Amount(capacity, in_bytes=False))
-    if isinstance(capacity, str) and (capacity.isdecimal() or is_size(capacity)):
-        with located("--capacity"):
-            return dict.fromkeys(topology.graph, amount_in(capacity))
-    if not os.path.exists(capacity):
-        raise InputError(
-            "--capacity must be a whole number of objects, a size such as 2TB, or a table; "
-            f"got {os.fspath(capacity)!r}."
-        )
-    return read_capacities(capacity, topology, options)
-
-
-def _from_attribute(topology: Topology, attribute: str | None) -> dict[str, Amount]:
-    graph, amounts = topology.graph, {}
-    given = nx.get_node_attributes(graph, attribute) if attribute else {}
-    if attribute and not given:
-        known = sorted({key for _, attributes in graph.nodes(data=True) for key in attributes})
-        raise InputError(
-            f"No node of {topology.name} has the attribute {attribute!r}. "
-            f"Give --capacity-attribute one of: {', '.join(known) or '(it has none)'}."
-        )
-    for node, value in given.items():
-        with located(f"The {attribute} of node {node!r}"):
-            amounts[node] = amount_in(str(value), attribute or "")
-    return amounts
-
-
-def _room_on_a_path(
-    topology: Topology, room: Mapping[str, int], servers: Collection[str], paths: int, nearby: int
-) -> int:
-    """About the most that the caches which one source can use hold between them."""
-    hops = max(
-        (max(nx.shortest_path_length(topology.graph, server).values()) for server in servers),
-        default=0,
-    )
-    return sum(sorted(room.values(), reverse=True)[: max(hops, 1) * paths + nearby])

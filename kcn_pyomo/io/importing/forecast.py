@@ -15,7 +15,8 @@ from kcn_pyomo.arrays import Floats, Ints, Mask, sum_by
 from kcn_pyomo.errors import InputError, warn
 from kcn_pyomo.io.demand.demand_table import MOST_PAIRS, DemandTable, PairRates
 from kcn_pyomo.io.importing.backtest import backtest, discounted, most_requested
-from kcn_pyomo.io.importing.sources import Sources, server_sets
+from kcn_pyomo.io.importing.sources import Sources
+from kcn_pyomo.io.text.table import numbered
 from kcn_pyomo.network.records import Item
 
 UNSEEN = "(unseen)"
@@ -59,15 +60,15 @@ def next_period(
         raise InputError(f"--forecast needs requests, but {demand.name} counts none.")
     size = np.array([item.size for item in items], float)
     fits = np.array([item.cacheable for item in items]) & (size <= room)
-    (sets, group), total = server_sets(items), sum_by(rates.item, count, len(items))
+    sets, group = numbered(item.servers for item in items)
+    total = sum_by(rates.item, count, len(items))
     # Queues reward a byte of cache by its item's requests, and latency by requests per byte.
     most = MOST_PAIRS // (2 * len(rates.source_names))
     likely = most_requested(total * fits, size, _ROOM_MARGIN * room, most)
     likely |= most_requested(total * fits / size, size, _ROOM_MARGIN * room, most)
     seen = rates.source[count > 0], rates.item[count > 0], count[count > 0]
-    (source, item, expected), rest, rest_by_item = _steady(
-        *seen, group, sources.reach(sets), likely
-    )
+    reach = sources.reach(sets)
+    (source, item, expected), rest, rest_by_item = _steady(*seen, group, reach, likely)
 
     rate_of_one = sum_by(rates.item, rates.rate, len(items)) / np.maximum(total, 1)
     weight = sum_by(group, rest_by_item, len(sets))

@@ -9,11 +9,10 @@ import numpy as np
 from kcn_pyomo.arrays import Ints, Mask
 from kcn_pyomo.errors import InputError, did_you_mean, located, some_of, warn
 from kcn_pyomo.io.demand.demand_table import DemandTable
-from kcn_pyomo.io.demand.headings import MOST_SIZE
 from kcn_pyomo.io.demand.node_tables import read_servers, read_sizes
 from kcn_pyomo.io.text.options import FileOptions
 from kcn_pyomo.io.text.source import FilePath
-from kcn_pyomo.io.text.units import size_in_bytes
+from kcn_pyomo.io.text.units import MOST_SIZE, size_in_bytes
 from kcn_pyomo.io.topologies.topology import Topology
 
 Sizes = FilePath | Mapping[str, int | str]
@@ -52,7 +51,10 @@ def sizes_of(
     options: FileOptions,
 ) -> Ints:
     """Bytes: from the table, or else from the demand, or else the default."""
-    listed = _listed_sizes(table, options)
+    if isinstance(table, Mapping):
+        listed = {item: _size(size, f"sizes[{item!r}]") for item, size in table.items()}
+    else:
+        listed = {} if table is None else read_sizes(table, options)
     unlisted = [item for item in items if item not in listed]
     _note_unmatched("sizes" if isinstance(table, Mapping) else table, listed, items, unlisted)
     if unlisted and demand.size_problem:
@@ -76,12 +78,6 @@ def matching(patterns: Sequence[str], names: Sequence[str], *, note: bool = Fals
         if note and not own.any():
             warn(f"--uncacheable {pattern!r} matches no item. It takes a pattern such as '/api/*'.")
     return found
-
-
-def _listed_sizes(table: Sizes | None, options: FileOptions) -> dict[str, int]:
-    if not isinstance(table, Mapping):
-        return {} if table is None else read_sizes(table, options)
-    return {item: _size(size, f"sizes[{item!r}]") for item, size in table.items()}
 
 
 def _size(given: str | float, place: str) -> int:

@@ -9,6 +9,7 @@ import numpy as np
 from kcn_pyomo.arrays import Floats, Ints, Mask, offsets, ranges, sum_by
 from kcn_pyomo.errors import InputError, located, warn
 from kcn_pyomo.io.demand.demand_table import DemandTable, PairRates
+from kcn_pyomo.io.text.table import numbered
 from kcn_pyomo.io.topologies.topology import Topology
 from kcn_pyomo.network.records import Item
 
@@ -65,7 +66,7 @@ class Sources:
     def check_reach(self, rates: PairRates, items: Sequence[Item]) -> None:
         if self._connected:
             return
-        sets, group = server_sets(items)
+        sets, group = numbered(item.servers for item in items)
         for pair in np.flatnonzero(~self.reach(sets)[rates.source, group[rates.item]])[:1]:
             source, item = rates.source[pair], items[rates.item[pair]]
             served = {self._part[server] for server in item.servers}
@@ -96,10 +97,3 @@ class Sources:
     def _place(self, source: str | None) -> str:
         line = self._demand.first_line.get(source)
         return self._demand.name if line is None else f"{self._demand.name}, line {line}"
-
-
-def server_sets(items: Sequence[Item]) -> tuple[list[Sequence[object]], Ints]:
-    """The distinct sets of servers, and each item's position among them."""
-    sets: dict[Sequence[object], int] = {}
-    group = np.array([sets.setdefault(item.servers, len(sets)) for item in items], np.int64)
-    return list(sets), group

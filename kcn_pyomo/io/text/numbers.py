@@ -28,10 +28,7 @@ def _pattern(decimal: str, group: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
-_TO_PLAIN = {
-    ".": str.maketrans("", "", "," + _GAPS),
-    ",": str.maketrans(",", ".", "." + _GAPS),
-}
+_TO_PLAIN = {".": str.maketrans("", "", "," + _GAPS), ",": str.maketrans(",", ".", "." + _GAPS)}
 
 
 def number(text: str, decimal: str = ".") -> float | None:
@@ -40,6 +37,12 @@ def number(text: str, decimal: str = ".") -> float | None:
     if not _PATTERNS[decimal].fullmatch(text):
         return None
     return float(text.translate(_TO_PLAIN[decimal]))
+
+
+def any_number(text: str, decimal: str = ".") -> float | None:
+    """With this decimal mark, or else the other."""
+    value = number(text, decimal)
+    return number(text, "," if decimal == "." else ".") if value is None else value
 
 
 def amounts(
@@ -51,11 +54,10 @@ def amounts(
     for line, text in cells:
         value = number(text, decimal)
         if value is None or not 0 <= value < math.inf:
-            other = number(text, "," if decimal == "." else ".")
             hint = f" The decimal mark here is {decimal!r}; --decimal changes it."
             raise InputError(
                 f"{table.at(line)}: the {what} {text.strip()!r} must be a number, 0 or more. "
-                f"Correct it.{hint if value is None and other is not None else ''}"
+                f"Correct it.{hint if value is None and any_number(text) else ''}"
             )
         values.append(value)
     return values

@@ -46,7 +46,7 @@ def zip_members(stream: IO[bytes], name: object) -> list[zipfile.ZipInfo]:
     try:
         members = zipfile.ZipFile(stream).infolist()
     except _ZIP_DAMAGE as error:
-        raise _damaged(name, "zip or .xlsx", error) from None
+        raise damaged(name, "zip or .xlsx", error) from None
     if any(_ZIPPED_DOCUMENT.fullmatch(member.filename) for member in members):
         return []
     # macOS adds files of its own to the archives that it makes.
@@ -88,10 +88,10 @@ def _open(stream: IO[bytes], name: object, member: zipfile.ZipInfo) -> IO[bytes]
     try:
         return zipfile.ZipFile(stream).open(member)
     except _ZIP_DAMAGE as error:
-        raise _damaged(name, "zip", error) from None
+        raise damaged(name, "zip", error) from None
 
 
-def _damaged(name: object, packing: str, error: Exception) -> InputError:
+def damaged(name: object, packing: str, error: object) -> InputError:
     return InputError(f"{name} is a damaged {packing} file ({error}). Copy it again.")
 
 
@@ -116,7 +116,7 @@ def _guarded(
             try:
                 data = stream.read(len(buffer))
             except _DAMAGE as error:
-                raise _damaged(name, packing, error) from None
+                raise damaged(name, packing, error) from None
             check(stream.tell())
             buffer[: len(data)] = data
             return len(data)

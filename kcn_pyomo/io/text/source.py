@@ -5,7 +5,7 @@ import copy
 import io
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from itertools import chain
@@ -70,14 +70,10 @@ class Source:
         return self._label
 
     def parts(self) -> list["Source"]:
-        if len(self._members) < 2:
-            return [self]
-        return [self._part(member) for member in self._members]
-
-    def _part(self, member: ZipInfo) -> "Source":
-        part = copy.copy(self)
-        vars(part).update(_members=[member], _label=f"{self}/{member.filename}")
-        return part
+        parts = [copy.copy(self) for _ in self._members] if len(self._members) > 1 else []
+        for part, member in zip(parts, self._members, strict=False):
+            vars(part).update(_members=[member], _label=f"{self}/{member.filename}")
+        return parts or [self]
 
     @property
     def unpacked_path(self) -> Path:
@@ -129,9 +125,8 @@ class Source:
     def glance(self) -> list[str]:
         """The first lines that are not blank, decoded well enough to tell the format."""
         with self.binary() as stream:
-            text = stream.read(_FIRST_CHUNK).decode(
-                marked_encoding(self.head) or "utf-8", "replace"
-            )
+            start = stream.read(_FIRST_CHUNK)
+        text = start.decode(marked_encoding(self.head) or "utf-8", "replace")
         return [line.strip() for line in re.split("[\r\n]", text) if line.strip()]
 
     def lines(self) -> Iterator[str]:
@@ -195,9 +190,45 @@ class Source:
 
     @cached_property
     def _encoding(self) -> str:
-        return _settled_encoding(
-            self, self._chunks, marked_encoding(self.head), self._given_encoding
+        """One that the whole file decodes in."""
+        encoding = marked_encoding(self.head) or self._given_encoding or "utf-8"
+        if (failure := self._first_failure(encoding)) is None:
+            return encoding
+        line, sample = failure
+        if encoding == "utf-8" and self._given_encoding is None:
+            declared = re.match(rb"\s*<\?xml[^>]*encoding=[\"']([\w-]+)", self.head)
+            if declared and self._first_failure(declared[1].decode()) is None:
+                return declared[1].decode()
+            # Western words have an odd accent. Runs of them are another script, or UTF-8.
+            foreign = re.search(rb"[\x80-\xff]{3}|[\xc2-\xc5][\x80-\xbf]", sample)
+            if not foreign and self._first_failure("cp1252") is None:
+                warn(
+                    f"{self}, line {line}: not UTF-8, so it was read as Windows-1252. If names "
+                    "look wrong, save it as UTF-8, or for a table or topology use --encoding."
+                )
+                return "cp1252"
+        raise InputError(
+            f"{self}, line {line}: this is not {encoding} text. Save the file as UTF-8. For a "
+            "table or a topology, you can instead name its code page, as in --encoding cp1251."
         )
+
+    def _first_failure(self, encoding: str) -> tuple[int, bytes] | None:
+        """The line of the first byte that does not decode, if any, and the bytes around it."""
+        try:
+            b"x".decode(encoding, "ignore")
+        except (LookupError, UnicodeError):
+            raise InputError(f"Unknown encoding {encoding!r}. Try utf-8 or cp1252.") from None
+        decoder, line, previous = codecs.getincrementaldecoder(encoding)(), 1, b""
+        for chunk in chain(self._chunks(), [b""]):
+            try:
+                binary = 0 in chunk and encoding == "utf-8"
+                text = "\0" if binary else decoder.decode(chunk, final=not chunk)
+            except UnicodeError as error:
+                return line + chunk.count(b"\n", 0, getattr(error, "start", 0)), previous + chunk
+            if "\0" in text:
+                raise InputError(f"{self} is not a text file. Export it as CSV or JSON.")
+            line, previous = line + text.count("\n"), chunk
+        return None
 
     def _chunks(self) -> Iterator[bytes]:
         with self.binary() as stream:
@@ -228,9 +259,7 @@ def utf8(text: str) -> bytes:
 
 
 def too_deep(place: object) -> InputError:
-    return InputError(
-        f"{place} is nested over {MOST_NESTING} deep, which is the limit. Flatten it."
-    )
+    return InputError(f"{place} is nested over {MOST_NESTING} deep, the limit. Flatten it.")
 
 
 def marked_encoding(head: bytes) -> str | None:
@@ -239,55 +268,3 @@ def marked_encoding(head: bytes) -> str | None:
     if marked is None and head.count(0) > len(head) / 4 and any(head):
         return "utf-16-le" if head[0] else "utf-16-be"
     return marked
-
-
-def _settled_encoding(
-    name: object, chunks: Callable[[], Iterable[bytes]], marked: str | None, given: str | None
-) -> str:
-    """An encoding that the whole file decodes in. `chunks` reads it from the start."""
-    encoding = marked or given or "utf-8"
-    if (failure := _first_failure(name, chunks(), encoding)) is None:
-        return encoding
-    line, sample = failure
-    if encoding == "utf-8" and given is None:
-        declared = re.match(rb"\s*<\?xml[^>]*encoding=[\"']([\w-]+)", next(iter(chunks())))
-        if declared and _first_failure(name, chunks(), declared[1].decode()) is None:
-            return declared[1].decode()
-        # Western words have an odd accent. Runs of them are another script, or UTF-8.
-        foreign = re.search(rb"[\x80-\xff]{3}|[\xc2-\xc5][\x80-\xbf]", sample)
-        if not foreign and _first_failure(name, chunks(), "cp1252") is None:
-            warn(
-                f"{name}, line {line}: not UTF-8, so it was read as Windows-1252. If names "
-                "look wrong, save it as UTF-8, or for a table or topology use --encoding."
-            )
-            return "cp1252"
-    raise InputError(
-        f"{name}, line {line}: this is not {encoding} text. Save the file as UTF-8. For a "
-        "table or a topology, you can instead name its code page, as in --encoding cp1251."
-    )
-
-
-def _first_failure(
-    name: object, chunks: Iterable[bytes], encoding: str
-) -> tuple[int, bytes] | None:
-    """The line of the first byte that does not decode, if there is one, and the bytes so far."""
-    try:
-        b"x".decode(encoding, "ignore")
-    except (LookupError, UnicodeError):
-        raise InputError(f"Unknown encoding {encoding!r}. Try utf-8 or cp1252.") from None
-    decoder, line, previous = codecs.getincrementaldecoder(encoding)(), 1, b""
-    for chunk in chain(chunks, [b""]):
-        if 0 in chunk and encoding == "utf-8":
-            raise _not_text(name)
-        try:
-            text = decoder.decode(chunk, final=not chunk)
-        except UnicodeError as error:
-            return line + chunk.count(b"\n", 0, getattr(error, "start", 0)), previous + chunk
-        if "\0" in text:
-            raise _not_text(name)
-        line, previous = line + text.count("\n"), chunk
-    return None
-
-
-def _not_text(name: object) -> InputError:
-    return InputError(f"{name} is not a text file. Export it as CSV or JSON.")

@@ -3,11 +3,15 @@
 import math
 import re
 import unicodedata
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from itertools import islice
+from typing import TypeVar
 
-from kcn_pyomo.errors import InputError, did_you_mean, some_of, warn
+import numpy as np
+
+from kcn_pyomo.arrays import Ints
+from kcn_pyomo.errors import InputError, did_you_mean, located, some_of, warn
 from kcn_pyomo.io.text.options import NAMED_DELIMITERS
 from kcn_pyomo.io.text.options import FileOptions as FileOptions
 from kcn_pyomo.io.text.rows import BLANKS, Row, is_workbook, text_rows, workbook_rows
@@ -16,6 +20,7 @@ from kcn_pyomo.io.text.source import Source
 Roles = Mapping[str, Collection[str]]
 """For each thing that a column can be, its usual headers, the likeliest first."""
 
+Label = TypeVar("Label")
 _SAMPLE_LINES = 200
 _MOST_LISTED = 10_000
 _LONGEST_NAME = 200  # characters of a heading that are looked at; patterns slow down on more
@@ -51,12 +56,8 @@ class Table:
         self.column = self._match(self.header, strict=True)
         for role, name in self._named.items():
             if role not in self.column:
-                known = self.header or self.sample[0][1]
-                raise InputError(
-                    f"{source} has no column {name!r}.{did_you_mean(name, known)} Its first row "
-                    f"has {some_of([repr(cell) for cell in known], 12)}; give --{role}-column one "
-                    "of these, or a number from 1."
-                )
+                with located(source):
+                    raise no_column(role, name, self.header or self.sample[0][1])
 
     def at(self, line: int) -> str:
         return f"{self.source}, line {line}"
@@ -203,9 +204,32 @@ class Table:
         return found
 
 
+def numbered(labels: Iterable[Label]) -> tuple[list[Label], Ints]:
+    """The distinct labels in the order in which they come, and each one's position among them."""
+    numbers: dict[Label, int] = {}
+    positions = np.fromiter((numbers.setdefault(x, len(numbers)) for x in labels), np.int64)
+    return list(numbers), positions
+
+
+def note_near_names(place: object, kind: str, names: Iterable[str]) -> None:
+    spellings = defaultdict(list)
+    for name in names:
+        key = unicodedata.normalize("NFKC", name).casefold().replace("_", " ").rstrip(".")
+        spellings["".join(key.split())].append(repr(name))
+    if near := [" and ".join(own) for own in spellings.values() if len(own) > 1]:
+        warn(f"{place}: these are different {kind}: {some_of(near)}. If not, spell them one way.")
+
+
 def plain_name(heading: str) -> str:
     """A heading without its case, punctuation and bracketed unit."""
     return re.sub(r"[\W_]+", "", re.sub(r"\(.*?\)|\[.*?\]", "", heading[:_LONGEST_NAME])).casefold()
+
+
+def no_column(role: str, name: str, known: list[str]) -> InputError:
+    return InputError(
+        f"it has no column {name!r}.{did_you_mean(name, known)} Its first row has "
+        f"{some_of(list(map(repr, known)), 12)}; give --{role}-column one of these, or a number."
+    )
 
 
 def composed(name: str) -> str:

@@ -10,7 +10,7 @@ from itertools import chain
 import polars as pl
 
 from kcn_pyomo.errors import InputError, check_choice
-from kcn_pyomo.io.text.numbers import number
+from kcn_pyomo.io.text.numbers import any_number
 
 UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "days": 86_400.0}
 EPOCH_TIMES = (631e6, 4102e6)  # the years 1990 to 2099, in seconds
@@ -78,10 +78,8 @@ def _reads_start(clock: Clock, texts: pl.Series) -> bool:
 
 
 def unreadable_time(text: str | None) -> str:
-    return (
-        f"{text or ''!r} is not a time like those before it. Use ISO 8601 or epoch times, or "
-        f"give the pattern, as in {_DAY_FIRST}."
-    )
+    fix = f"Use ISO 8601 or epoch times, or give the pattern, as in {_DAY_FIRST}."
+    return f"{text or ''!r} is not a time like those before it. {fix}"
 
 
 def _last_that_fits(clocks: list[Clock], columns: Iterable[pl.Series]) -> Clock:
@@ -125,9 +123,7 @@ def _numeric(unit: str, decimal: str) -> Clock:
 
 
 def _number(text: str, decimal: str) -> float | None:
-    value = number(text, decimal)
-    if value is None:
-        value = number(text, "," if decimal == "." else ".")
+    value = any_number(text, decimal)
     return value if value is not None and abs(value) < 1e30 else None
 
 

@@ -10,6 +10,7 @@ from kcn_pyomo.errors import InputError
 from kcn_pyomo.io.text.numbers import number
 
 CURRENCY = r"(?:[$€£¥]|usd|eur|gbp|chf|jpy|cny|inr|dollars?|euros?)"
+MOST_SIZE = 2**53  # bytes; floats count exactly up to here
 HOUR, DAY, YEAR = 3600, 86_400, 365.25 * 86_400
 _PERIODS = {
     word: seconds
@@ -108,9 +109,7 @@ def bits_per_second(bandwidth: str) -> float:
     amount, unit = split_unit(str(bandwidth))
     value, scale = number(amount), rate_unit(unit)
     if value is None or scale is None or not 0 < value < math.inf:
-        raise InputError(
-            f"{bandwidth!r} is not a bandwidth. Write one with its unit, as in 10Gbps."
-        )
+        raise InputError(f"{bandwidth!r} is not a bandwidth. Give it a unit, as in 10Gbps.")
     return value * scale
 
 

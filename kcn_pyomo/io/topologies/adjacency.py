@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from kcn_pyomo.errors import InputError
-from kcn_pyomo.io.text.numbers import number
+from kcn_pyomo.io.text.numbers import any_number
 from kcn_pyomo.io.text.rows import Row
 from kcn_pyomo.io.text.units import split_unit
 from kcn_pyomo.io.topologies.listing import (
@@ -94,10 +94,7 @@ def _parts(rows: Sequence[Row]) -> tuple[str, list[str], list[Row]] | None:
 
 
 def _entry(cell: str) -> float | None:
-    if cell.lower() in _WORDS:
-        return _WORDS[cell.lower()]
-    amount = split_unit(cell)[0]
-    return number(amount, ",") if number(amount) is None else number(amount)
+    return _WORDS.get(cell.lower(), any_number(split_unit(cell)[0]))
 
 
 def read_marked_list(text: str) -> Listing:

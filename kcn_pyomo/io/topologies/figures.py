@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 from kcn_pyomo.errors import InputError, did_you_mean, some_of, warn
-from kcn_pyomo.io.text.numbers import amounts, number
+from kcn_pyomo.io.text.numbers import amounts, any_number
 from kcn_pyomo.io.text.table import plain_name
 from kcn_pyomo.io.text.units import CURRENCY, split_unit
 from kcn_pyomo.io.topologies.listing import UNUSED, Listing, finite
@@ -141,9 +141,8 @@ def _read(
     usual_unit = role.unit_in(key) or given_unit or listing.units.get(key, "")
     parts = {at: _amount_and_unit(role, text) for at, text in cells.items()}
     strange, units = [], set()
-    for (at, (_, own_unit)), amount in zip(
-        parts.items(), _numbers(role, parts, listing), strict=True
-    ):
+    numbers = _numbers(role, parts, listing)
+    for (at, (_, own_unit)), amount in zip(parts.items(), numbers, strict=True):
         scale = role.scale(own_unit or usual_unit) if role.scale else 1.0
         if amount is None or (own_unit and not scale) or not math.isfinite(amount * (scale or 1)):
             strange.append(at)
@@ -183,7 +182,7 @@ def _numbers(
 
 
 def _is_bare(text: str) -> bool:
-    return number(text) is not None or number(text, ",") is not None
+    return any_number(text) is not None
 
 
 def _report(role: Role, key: str, strange: Mapping[int, str], listing: Listing) -> None:

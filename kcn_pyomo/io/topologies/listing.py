@@ -8,7 +8,7 @@ from typing import Any
 import networkx as nx
 
 from kcn_pyomo.errors import InputError
-from kcn_pyomo.io.text.numbers import number
+from kcn_pyomo.io.text.numbers import any_number, number
 from kcn_pyomo.io.text.table import Table, plain_name
 from kcn_pyomo.io.text.units import split_unit
 
@@ -67,8 +67,7 @@ def finite(value: object) -> float | None:
 
 def is_figure(text: str) -> bool:
     """Whether the text is a number, with either decimal mark, and with a unit or without."""
-    amount = split_unit(text)[0]
-    return number(amount) is not None or number(amount, ",") is not None
+    return any_number(split_unit(text)[0]) is not None
 
 
 def point(coordinates: Sequence[object]) -> tuple[float, float] | None:

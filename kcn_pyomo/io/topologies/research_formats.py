@@ -1,10 +1,13 @@
-"""The line formats of simulators and of published sets of topologies."""
+"""The formats of simulators and of published sets of topologies."""
 
 import re
+from collections.abc import Sequence
 
 from kcn_pyomo.errors import InputError
+from kcn_pyomo.io.topologies.graph_formats import parse_xml
 from kcn_pyomo.io.topologies.listing import (
     FIRST_LINE,
+    UNUSED,
     ListedLink,
     ListedNode,
     Listing,
@@ -25,6 +28,9 @@ MINI_NDN_SIGN = r"^[ \t]*\[(?:nodes|links)\]"
 REPETITA_SIGN = r"^[ \t]*NODES(?:[ \t]+\d+)?\s+label\s"
 ROCKETFUEL_SIGN = r"^[ \t]*\d+[ \t]+@\S*[ \t][^\n(]{0,20}\(\d+\)"
 _ROUTER = re.compile(r"(\d+) @(\S*) (?:\+ ?)?(bb ?)?\(\d+\) ?(?:&\d+ ?)?->([^=]*)(?:=(\S*).*)?")
+SNDLIB_SIGN = r"^[ \t]*(?:\?SNDlib|NODES[ \t]*\([ \t]*$)"
+SNDLIB_XML_SIGN = r"\A\s*<(?s:.*?)[<:]networkStructure\b"
+_SNDLIB_LINK = re.compile(r"\S+ \( (\S+) (\S+) \) (\S+) \S+ (\S+) \S+(?: \( ?([^()]*)\))?")
 
 
 def read_brite(text: str) -> Listing:
@@ -130,3 +136,73 @@ def read_rocketfuel(text: str) -> Listing:
     nodes += [node for node in ends_of(links) if node.id not in listed]
     notes = [f"{len(outside):,} router(s) of other networks were left out."] * bool(outside)
     return Listing("a Rocketfuel map", nodes, links, notes=notes)
+
+
+def read_sndlib(text: str) -> Listing:
+    """A link's bandwidth is the capacity that is installed, and not a module that could be bought.
+
+    Modules and costs belong to SNDlib's design problem, and are read only if an option names them.
+    """
+    nodes, links, section, depth, unit = [], [], "", 0, ""
+    for line, words in worded_lines(text.replace("(", " ( ").replace(")", " ) ")):
+        if depth == 0 and words[1:2] == ["("]:
+            section = words[0]
+        elif words == [")"] or words[0].startswith("?"):
+            pass
+        elif depth and section == "META":
+            unit = words[-1] if words[0].startswith("unit") else unit
+            continue  # its values are free text, whose brackets need not pair
+        elif depth and section == "NODES":
+            nodes.append(ListedNode(words[0], position=point(words[2:])))
+        elif depth and section == "LINKS" and (link := _SNDLIB_LINK.fullmatch(" ".join(words))):
+            source, target, capacity, routing_cost, modules = link.groups("")
+            own = _sndlib_link(capacity, routing_cost, modules.split()[::2])
+            links.append(ListedLink(source, target, own, line))
+        elif depth <= 0 or section == "LINKS":
+            raise unexpected(line, "a section, or a link as `L1 ( A B ) 40 0 0 0 ( )`")
+        depth += words.count("(") - words.count(")")
+    if depth:
+        raise InputError(f"the section {section} is not closed. Check that it was copied whole.")
+    return _sndlib_listing("SNDlib's native format", nodes, links, unit)
+
+
+def read_sndlib_xml(text: str) -> Listing:
+    root = parse_xml(text)
+    nodes = [
+        ListedNode(n.get("id", ""), position=point([n.findtext(f".//{{*}}{a}") for a in "xy"]))
+        for n in root.iterfind(".//{*}nodes/{*}node")
+    ]
+    links = []
+    for link in root.iterfind(".//{*}links/{*}link"):
+        source, target, capacity, routing_cost = (
+            link.findtext("{*}" + path, "").strip()
+            for path in ("source", "target", "preInstalledModule/{*}capacity", "routingCost")
+        )
+        modules = [each.text or "" for each in link.iterfind(".//{*}addModule/{*}capacity")]
+        links.append(ListedLink(source, target, _sndlib_link(capacity, routing_cost, modules)))
+    return _sndlib_listing("SNDlib's XML", nodes, links, root.findtext("{*}meta/{*}unit", ""))
+
+
+def _sndlib_link(capacity: str, routing_cost: str, modules: Sequence[str]) -> dict[str, object]:
+    own = {
+        "capacity": capacity,
+        "module_capacity": max(filter(None, map(finite, modules)), default=""),
+        "routing_cost": routing_cost,
+    }
+    return {key: value for key, value in own.items() if finite(value) != 0}
+
+
+def _sndlib_listing(
+    name: str, nodes: list[ListedNode], links: list[ListedLink], unit: str
+) -> Listing:
+    stated = re.search(r"([KMGT]?BIT)PERSEC", unit.upper())
+    units = (
+        dict.fromkeys(("capacity", "module_capacity"), f"{stated[1].title()}/s") if stated else {}
+    )
+    notes = []
+    if any(link.attributes.get("module_capacity") for link in links):
+        notes.append(
+            "A link's capacity is what is installed. --bandwidth-column module_capacity takes the "
+            "largest module on offer instead."
+        )
+    return Listing(name, nodes, links, False, units, {"weight": UNUSED}, notes=notes)

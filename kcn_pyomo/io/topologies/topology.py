@@ -8,7 +8,7 @@ import networkx as nx
 
 from kcn_pyomo.errors import InputError, check_choice, did_you_mean, some_of, warn
 from kcn_pyomo.io.text.source import utf8
-from kcn_pyomo.io.text.table import composed
+from kcn_pyomo.io.text.table import composed, note_near_names
 from kcn_pyomo.io.topologies.figures import Figures, read_figures
 from kcn_pyomo.io.topologies.listing import UNUSED, ListedNode, Listing
 from kcn_pyomo.io.topologies.roles import BANDWIDTH, LATENCY, PRICE, SERVICE_RATE, WEIGHT, Role
@@ -43,7 +43,7 @@ class Topology:
         self._by_id: dict[str, str] = {}
         self._by_label: dict[str, list[str]] = defaultdict(list)
         self._add_nodes(listing.nodes)
-        _note_near_names(name, list(self.graph))
+        note_near_names(name, "nodes", self.graph)
         self._figures, unused = read_figures(listing, columns, units)
         if any(weight <= 0 for weight in self._figures[WEIGHT].values.values()):
             warn(f"{name}: some link weights are not above 0, so routes count hops instead.")
@@ -158,39 +158,21 @@ class Topology:
         return self._by_id[node_id]
 
     def _on_edges(self, role: Role) -> list[float]:
-        if not self._figures[role].values:
-            return []
         return list(nx.get_edge_attributes(self.graph, role.name.replace("-", "_")).values())
 
     def _account_of(self, role: Role) -> list[str]:
-        figures, values, plural = (
-            self._figures[role],
-            self._on_edges(role),
-            role.plural.capitalize(),
-        )
+        figures, values = self._figures[role], self._on_edges(role)
+        plural = role.plural.capitalize()
         origins = " and ".join(figures.origins.values())
         if figures.bare:
-            return [
-                f"{plural} come from {origins}.",
-                f"{plural} have no unit: name it with --{role.name}-unit.",
-            ]
+            advice = f"{plural} have no unit: name it with --{role.name}-unit."
+            return [f"{plural} come from {origins}.", advice]
         if not values:
             return []
         scale, unit = _SHOWN_IN.get(role, (1, ""))
         span = f"{min(values) * scale:,.10g} to {max(values) * scale:,.10g} {unit}".strip()
         links = f"{len(values) // 2:,} of {self.graph.number_of_edges() // 2:,} links"
         return [f"{plural} of {links} come from {origins}.", f"{plural} run from {span}."]
-
-
-def _note_near_names(name: str, nodes: list[str]) -> None:
-    spellings = defaultdict(list)
-    for node in nodes:
-        spellings["".join(node.casefold().replace("_", " ").split())].append(repr(node))
-    if near := [" and ".join(own) for own in spellings.values() if len(own) > 1]:
-        warn(
-            f"{name}: names that differ only in case or spaces are different nodes: "
-            f"{some_of(near)}. If they are one, spell it one way."
-        )
 
 
 def _warn_of_unnamed(name: str, key: str) -> None:

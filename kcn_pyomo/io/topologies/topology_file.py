@@ -15,7 +15,7 @@ from kcn_pyomo.io.text.options import FileOptions
 from kcn_pyomo.io.text.rows import is_workbook
 from kcn_pyomo.io.text.source import FilePath, Source
 from kcn_pyomo.io.text.table import composed
-from kcn_pyomo.io.topologies import adjacency, dot, edge_lists, foreign, link_table, sndlib
+from kcn_pyomo.io.topologies import adjacency, dot, edge_lists, foreign, link_table
 from kcn_pyomo.io.topologies import graph_formats as graphs
 from kcn_pyomo.io.topologies import research_formats as research
 from kcn_pyomo.io.topologies.listing import Listing
@@ -25,11 +25,11 @@ from kcn_pyomo.io.topologies.topology import NodeNames, Topology
 _MOST_BYTES = 1 << 28
 # The first sign that is found decides. DOT can hold a line that starts as GML does.
 _BY_SIGN: dict[str, Callable[[str], Listing]] = {
-    sndlib.XML_SIGN: sndlib.read_xml,
+    research.SNDLIB_XML_SIGN: research.read_sndlib_xml,
     graphs.GRAPHML_SIGN: graphs.read_graphml,
     dot.SIGN: dot.read,
     graphs.GML_SIGN: graphs.read_gml,
-    sndlib.NATIVE_SIGN: sndlib.read_native,
+    research.SNDLIB_SIGN: research.read_sndlib,
     research.NDNSIM_SIGN: research.read_ndnsim,
     research.MINI_NDN_SIGN: research.read_mini_ndn,
     research.REPETITA_SIGN: research.read_repetita,
@@ -68,14 +68,11 @@ def read_topology(
     """
     options = options or FileOptions()
     check_choice("topology format", format or "links", ("links", *_BY_SHAPE))
-    units = {}
+    units: dict[str, str] = {}
     for role, unit in {BANDWIDTH: bandwidth_unit, LATENCY: latency_unit, PRICE: price_unit}.items():
-        if unit is not None:
-            if not (role.scale and role.scale(unit)):
-                raise InputError(
-                    f"Unknown {role.name} unit {unit!r}. Use one such as {role.example}."
-                )
-            units[role.name] = unit
+        if unit is not None and not (role.scale and role.scale(unit)):
+            raise InputError(f"Unknown {role.name} unit {unit!r}. Use one such as {role.example}.")
+        units |= {role.name: unit} if unit else {}
     name = str(source)
     if not Path(source).exists() and name not in topohub_files():
         raise InputError(

@@ -165,7 +165,7 @@ def test_graphml_keeps_nested_graphs_and_the_defaults_of_keys(read, group, scope
     assert topology.summary()["parallel_links_merged"] == 0
 
 
-@pytest.mark.parametrize("other", ["NEW YORK", "NewYork", "New  York", "new_york"])
+@pytest.mark.parametrize("other", ["NEW YORK", "NewYork", "New  York", "new_york", "New York."])
 def test_a_node_spelt_in_two_ways_is_noted(read, other):
     with pytest.warns(kcn.InputWarning, match=f"'New York' and '{other}'"):
         assert len(read(f"from,to\nParis,New York\n{other},Paris\n").graph) == 3

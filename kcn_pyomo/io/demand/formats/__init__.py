@@ -1,4 +1,4 @@
 """The formats that demand comes in. Each gives its records as columns of text.
 
-Start with `records.py`, and then `detection.py`.
+Start with `records.py`.
 """

@@ -9,6 +9,7 @@ import polars as pl
 from kcn_pyomo.errors import InputError
 from kcn_pyomo.io.demand.formats.records import Records, named, numbered, tidy
 from kcn_pyomo.io.text.options import FileOptions
+from kcn_pyomo.io.text.packing import damaged
 from kcn_pyomo.io.text.source import MOST_BYTES, Source
 
 PARQUET = b"PAR1"
@@ -16,13 +17,8 @@ _ORACLE = np.dtype([("time", "<u4"), ("id", "<u8"), ("size", "<u4"), ("next", "<
 _FIRST_ROWS, _ROWS = 1 << 10, 1 << 18  # a look at the start is cheap, and the rest is quick
 
 
-class _Binary(Records):
-    def at(self, line: int) -> str:
-        return f"{self.source}, record {line}"
-
-
-class OracleGeneral(_Binary):
-    format = "oracleGeneral trace"
+class OracleGeneral(Records):
+    format, row_name = "oracleGeneral trace", "record"
 
     def __init__(self, source: Source, options: FileOptions) -> None:
         super().__init__(source, options)
@@ -50,8 +46,8 @@ class OracleGeneral(_Binary):
                 first += count
 
 
-class Parquet(_Binary):
-    format = "Parquet"
+class Parquet(Records):
+    format, row_name = "Parquet", "record"
 
     def __init__(self, source: Source, options: FileOptions) -> None:
         super().__init__(source, options)
@@ -91,9 +87,7 @@ class Parquet(_Binary):
             yield
         except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
             cause = str(error).partition("\n")[0]
-            raise InputError(
-                f"{self.source} is a damaged Parquet file ({cause}). Copy it again."
-            ) from None
+            raise damaged(self.source, "Parquet", cause) from None
 
 
 def _flat(

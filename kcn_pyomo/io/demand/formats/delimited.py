@@ -31,12 +31,8 @@ class Delimited(Records):
         self.format = f"table with {between}" if self.delimiter else "workbook"
         if not table.header:
             self._without_header()
-        widest = (
-            max(len(cells) for _, cells in table.sample if not cells[0].startswith("#"))
-            if not table.header
-            else 0
-        )
-        self.header = [cell.strip() for cell in table.header] or [""] * widest
+        widths = (len(cells) for _, cells in table.sample if not cells[0].startswith("#"))
+        self.header = [cell.strip() for cell in table.header] or [""] * max(widths)
         table.column = {r: at for r, at in table.column.items() if at < len(self.header)}
 
     def _without_header(self) -> None:
@@ -123,9 +119,8 @@ def _table(source: Source, options: FileOptions) -> Table:
     table = Table(source, options, roles, required=("item",))
     if not table.header and "item" not in table.column:
         table = Table(source, options, roles, required=("source",))  # the items may be columns
-    if not table.header and 2 * sum(len(cells) == 1 for _, cells in table.sample) > len(
-        table.sample
-    ):
+    lone_cells = sum(len(cells) == 1 for _, cells in table.sample)
+    if not table.header and 2 * lone_cells > len(table.sample):
         whole_lines = replace(options, delimiter=options.delimiter or "tab")
         return Table(source, whole_lines, roles, required=("item",))
     return table

@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import polars as pl
@@ -38,10 +39,8 @@ class JsonLines(ServerLines):
 
     def parse(self, lines: pl.DataFrame, columns: Sequence[int]) -> pl.DataFrame:
         paths = {str(at): self._paths[at] for at in columns}
-        try:
+        with suppress(pl.exceptions.PolarsError):
             return tidy(_parsed(lines, paths))
-        except pl.exceptions.PolarsError:
-            pass
         objects = {line: _object(text) for line, text in lines.iter_rows()}
         leaves = {line: dict(_leaves(own)) for line, own in objects.items() if own is not None}
         texts = {name: [own.get(path) for own in leaves.values()] for name, path in paths.items()}

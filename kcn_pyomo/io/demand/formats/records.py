@@ -25,6 +25,7 @@ class Records(ABC):
     format: str
     header: list[str]
     delimiter: str | None = None
+    row_name = "line"
     of_server = False
     """Whether a server wrote it. Then only some of its requests count, and a line may be cut."""
     request_lines = False
@@ -36,7 +37,7 @@ class Records(ABC):
         """The columns that the format settles, by role."""
 
     def at(self, line: int) -> str:
-        return f"{self.source}, line {line}"
+        return f"{self.source}, {self.row_name} {line}"
 
     @abstractmethod
     def frames(self, columns: Sequence[int]) -> Iterator[pl.DataFrame]:
