@@ -3,10 +3,13 @@
 import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 from kcn_pyomo.budget import StopReason
 from kcn_pyomo.network.records import Route
+
+FailureResult = Mapping[str, Any]
+"""`{"link": [a, b] or "cache": node, "max_load", "cut_off": {source: rate}, "bottleneck"}`"""
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,6 +61,7 @@ class Evaluation:
     that a cache answers. `links` is keyed by `(source, target)`; `caches` and `sources` by node.
     `routes` are those that were priced, if the requests had a choice. `cut_off` has each source's
     requests per second that failed links leave unanswered; no other figure counts them.
+    `failures` has what each single failure would do, worst first, if that was asked for.
     """
 
     cost_function: str
@@ -73,6 +77,7 @@ class Evaluation:
     sources: Mapping[Hashable, SourceResult] = field(default_factory=dict)
     routes: list[Route] | None = None
     cut_off: Mapping[Hashable, float] = field(default_factory=dict)
+    failures: list[FailureResult] | None = None
 
     def busiest_links(self, count: int = 5) -> list[LinkResult]:
         """The most loaded of the links that carry traffic."""
