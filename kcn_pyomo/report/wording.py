@@ -4,9 +4,10 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from kcn_pyomo.evaluation.results import Solution
+from kcn_pyomo.evaluation.results import FailureResult, Solution
 from kcn_pyomo.io.text.units import length, moment
 from kcn_pyomo.network.instance import Instance, tables_of
+from kcn_pyomo.network.queues import SATURATED
 
 _PREFIXES = ("", "k", "M", "G", "T", "P", "E")
 _COST_UNITS = {
@@ -133,6 +134,27 @@ def rounded_down(bound: float) -> float:
     """To the six digits that are shown."""
     unit = 10.0 ** (math.floor(math.log10(bound)) - 5) if bound > 0 else 1.0
     return math.floor(bound / unit) * unit
+
+
+def failure_rows(results: Sequence[FailureResult]) -> list[dict[str, str]]:
+    return [
+        {
+            "failure": "link {} - {}".format(*r["link"]) if "link" in r else f"cache {r['cache']}",
+            "highest load": figure(r["max_load"], 4),
+            "on link": "{} -> {}".format(*r["bottleneck"]) if r["bottleneck"] else "-",
+            "cut off": f"{figure(sum(r['cut_off'].values()), 4)}/s" if r["cut_off"] else "-",
+        }
+        for r in results
+    ]
+
+
+def failures(results: Sequence[FailureResult]) -> str:
+    overloading = sum(result["max_load"] >= SATURATED for result in results)
+    cutting = sum(bool(result["cut_off"]) for result in results)
+    return (
+        f"Of {counted(len(results), 'single failure')}, {overloading or 'none'} would overload a "
+        f"link, and {cutting or 'none'} would cut requests off."
+    )
 
 
 def certificate(solution: Solution, instance: Instance) -> str:
