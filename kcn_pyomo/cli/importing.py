@@ -71,6 +71,7 @@ def import_(
     ] = None,
     paths: Annotated[int, option("K", "Let requests take K shortest paths to a server.")] = 1,
     nearby: Annotated[int, option("N", "Let each source ask its N nearest other caches.")] = 0,
+    routing: Annotated[str, option("any", "Let requests take any path to any copy.")] = "listed",
     items: Annotated[
         int | None, option("N", "Make up N items; the demand then has only source and rate.")
     ] = None,
@@ -125,6 +126,7 @@ def import_(
             route_by=cast(Any, route_by),
             paths=paths,
             nearby=nearby,
+            routing=routing,
             forecast=forecast,
             uncacheable=uncacheable or (),
             peak=peak,
@@ -152,7 +154,8 @@ def _show_forecast(instance: "kcn.Instance", log: "Log") -> None:
         + (f"For that drift, {drift:.1%} of the requests were taken as unseen." if drift else "")
     )
     with progress_line("replaying the log") as progress, warnings.catch_warnings(action="ignore"):
-        plain = instance.replace(alternatives=()) if instance.alternatives else instance
+        has_choice = instance.alternatives or instance.routing == "any"
+        plain = instance.replace(alternatives=(), routing="listed") if has_choice else instance
         plan = kcn.solve(plain, "greedy", cost="load", bound=False).placement or {}
         promise = kcn.evaluate(plain, plan)
         lru = kcn.replay(plain, {}, log, policies=["lru"], warm_up=0.5, progress=progress)["lru"]

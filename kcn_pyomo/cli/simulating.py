@@ -71,7 +71,7 @@ def load_plan(network: "kcn.Instance", file: Path) -> tuple[Placement, list[Rout
     from kcn_pyomo.cli.given_solution import load_solution
 
     given, placement = load_solution(file, network)
-    if given.routes is None and network.alternatives:
+    if given.routes is None and (network.alternatives or network.routing == "any"):
         say("Note: the solution has no routes, so the best routing was found and is used.")
         return placement, kcn.evaluate(network, placement, given.cost_function).routes
     return placement, given.routes

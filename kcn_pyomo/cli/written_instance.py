@@ -32,8 +32,9 @@ def _show_contents(instance: "kcn.Instance") -> None:
     )
     # On the requests' own paths: the best routing of a large instance would take a while.
     empty, start = measure(tables, "delay", tables.pinned), "With empty caches"
-    if len(tables.alternatives):
-        show(f"Requests have a choice among {counted(len(tables.alternatives), 'other path')}.")
+    if tables.has_choice:
+        paths = "all paths" if tables.any_route else counted(len(tables.alternatives), "other path")
+        show(f"Requests have a choice among {paths}.")
         start += " and no such choice"
     where = "".join(f", on {link_name(link)}" for link in empty.busiest_links(1))
     verdict = f"and the mean delay is {milliseconds(empty.delay)}"

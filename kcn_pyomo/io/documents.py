@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar, cast
+from typing import Any, ClassVar, TypeVar, cast
 
 import msgspec
 from msgspec import UNSET, UnsetType
@@ -14,7 +14,6 @@ from kcn_pyomo.errors import InputError, did_you_mean
 from kcn_pyomo.io.json_text import parse_json, parse_quickly
 from kcn_pyomo.io.text.source import Source, utf8
 
-NEWEST_VERSION = 2
 Id = str | int
 Count = int | float  # data frames write 2 as 2.0
 
@@ -41,10 +40,16 @@ class Record(msgspec.Struct, forbid_unknown_fields=True, omit_defaults=True, gc=
 class Document(Record):
     format: str
     version: int
+    newest: ClassVar[int] = 2
 
     def first_of_version_2(self) -> str | None:
         """The place of something that version 1 does not have."""
         return "a file of arrays"
+
+    def too_new(self) -> tuple[str, int] | None:
+        """Something that the stated version does not have, and the version that does."""
+        place = self.version == 1 and self.first_of_version_2()
+        return (place, 2) if place else None
 
 
 Schema = TypeVar("Schema", bound=Document)
@@ -63,11 +68,12 @@ def read_document(source: Source, schema: type[Schema], kind: str) -> Schema:
 def document_in(place: object, data: bytes, schema: type[Schema], kind: str) -> Schema:
     """`data` is JSON in UTF-8."""
     document = parse_quickly(data, schema)
-    if document is None or document.format != kind or not 1 <= document.version <= NEWEST_VERSION:
+    if document is None or document.format != kind or not 1 <= document.version <= schema.newest:
         document = _checked(place, parse_json(place, data.decode()), schema, kind)
-    if document.version == 1 and (newer := document.first_of_version_2()):
+    if newer := document.too_new():
         raise InputError(
-            f'{place}: {newer} needs format version 2, and the file has 1. Write "version": 2.'
+            f"{place}: {newer[0]} needs format version {newer[1]}, and the file has "
+            f'{document.version}. Write "version": {newer[1]}.'
         )
     return document
 
@@ -81,12 +87,12 @@ def _checked(source: object, content: Any, schema: type[Schema], kind: str) -> S
             f'"version": 1, ...}}. To build an instance from a topology, use kcn import.'
         )
     version = content.get("version")
-    if isinstance(version, int) and version > NEWEST_VERSION:
+    if isinstance(version, int) and version > schema.newest:
         raise InputError(
             f"{source} has format version {version}, and this release reads up to version "
-            f"{NEWEST_VERSION}. Upgrade kcn_pyomo."
+            f"{schema.newest}. Upgrade kcn_pyomo."
         )
-    if version not in range(1, NEWEST_VERSION + 1):
+    if version not in range(1, schema.newest + 1):
         raise InputError(f'{source}: the version is {version!r}. Write "version": 1 or 2.')
     try:
         return msgspec.convert({**content, "version": int(version)}, schema)

@@ -5,7 +5,7 @@ Requests are the bulk of a file, so JSON and arrays each have their own way with
 
 from collections.abc import Callable, Hashable, Iterator
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import msgspec
 from msgspec import UNSET, UnsetType
@@ -71,6 +71,13 @@ class Network(Document, kw_only=True):
     pinned: dict[str, list[Id]] | UnsetType | None = UNSET
     alternatives: list[_Alternative] | UnsetType | None = UNSET
     current: dict[str, list[Id]] | UnsetType | None = UNSET
+    routing: str | UnsetType | None = UNSET
+    newest: ClassVar[int] = 3
+
+    def too_new(self) -> tuple[str, int] | None:
+        return (
+            ("routing", 3) if self.version < 3 and self.routing is not UNSET else super().too_new()
+        )
 
     def first_of_version_2(self) -> str | None:
         return next(self._places_of_version_2(), None)
@@ -104,7 +111,10 @@ class Network(Document, kw_only=True):
             ],
             pinned=_placement(given.get("pinned")),
             current=_placement(given.get("current")),
-            **{key: given.get(key) for key in ("name", "meta", "unit")},
+            name=given.get("name"),
+            meta=given.get("meta"),
+            unit=given.get("unit"),
+            routing="listed" if given.get("routing") is None else given["routing"],
         )
 
 
@@ -162,9 +172,11 @@ def network_of(instance: Instance, schema: type[File], **more: Any) -> File:
         alternatives=[_Alternative(path(tuple(a["path"])), a["for"]) for a in instance.alternatives]
         or UNSET,
         current=placement(instance.current) or UNSET,
+        routing=unless(instance.routing, "listed"),
         **more,
     )
-    file.version = 2 if file.first_of_version_2() else 1
+    if newer := file.too_new():
+        file.version = newer[1]
     return file
 
 

@@ -27,6 +27,7 @@ class Comparison:
     instance: Instance
     keys: dict[str, Ints]
     states: dict[str, Evaluation]
+    cost: Cost
 
     @classmethod
     def of(
@@ -52,7 +53,7 @@ class Comparison:
             name: measure(tables, cost, held, routed(tables, cost, held))
             for name, held in earlier.items()
         }
-        return cls(instance, {**earlier, "after": keys}, {**states, "after": after})
+        return cls(instance, {**earlier, "after": keys}, {**states, "after": after}, cost)
 
     @property
     def before(self) -> Evaluation:
@@ -118,6 +119,20 @@ class Comparison:
         """The keys to fetch, and those to evict, on the way from the current placement."""
         current, keys = tables_of(self.instance).current, self.keys["after"]
         return keys[~contains(current, keys)], current[~contains(keys, current)]
+
+    def routing_in_words(self) -> str | None:
+        """What the same placement would cost on the requests' own paths, if they may take any."""
+        tables, after = tables_of(self.instance), self.after
+        if not (tables.any_route and after.stable):
+            return None
+        own = measure(tables, self.cost, self.keys["after"])
+        if not own.stable:
+            load = figure(own.max_load, 4)
+            return f"It takes free routing: on the requests' own paths a link's load is {load}."
+        return (
+            f"Free routing saves {percent(1 - after.cost / own.cost if own.cost else 0.0)}: on the "
+            f"requests' own paths this placement costs {wording.cost(own.cost, own.cost_function)}."
+        )
 
     def changes_in_words(self, lacking: int = 0) -> str | None:
         """None if nothing is known to be deployed. So many current items are `lacking` here."""

@@ -85,7 +85,7 @@ def _assumptions(instance: Instance) -> str:
         "requests that travel in no time"
         if tables.links.latency.any()
         else "links with no latency",
-        "requests split at random among routes" if len(tables.alternatives) else "fixed routes",
+        "requests split at random among routes" if tables.has_choice else "fixed routes",
     ]
     words = f"{', '.join(assumed[:-1])} and {assumed[-1]}."
     if tables.links.queues.deterministic.any():
@@ -138,6 +138,8 @@ def _sources(comparison: Comparison, *, routing_found: bool) -> Iterator[Html]:
     if routing_found and comparison.after.routes is not None:
         note += " The solution has no routes, so the best routing was found."
     yield tag("h2", "Sources")
+    if words := comparison.routing_in_words():
+        yield tag("p", words)
     yield tag("p", note, kind="note")
     yield table(list(comparison.sources(answerers=6)), "There are no requests.")
 

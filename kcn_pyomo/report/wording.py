@@ -158,7 +158,7 @@ def failures(results: Sequence[FailureResult]) -> str:
 
 
 def certificate(solution: Solution, instance: Instance) -> str:
-    rivals = "placement and routing" if len(tables_of(instance).alternatives) else "placement"
+    rivals = "placement and routing" if tables_of(instance).has_choice else "placement"
     rivals += " within the refill limits" if instance.refill else ""
     if solution.status == "infeasible":
         return f"Proved: no {rivals} keeps every link's load below 1."

@@ -87,7 +87,7 @@ def simulate(
         predicted = finite(formulas.queue_size), finite(formulas.delay), *hit_ratios
     elif routes is not None:
         raise InputError("Routes belong to a placement. Leave them out to simulate a policy.")
-    elif len(tables.alternatives):
+    elif tables.has_choice:
         warn(OWN_PATHS)
     throughput, workload = tables.links.queues.throughput, Workload(instance, routes or ())
     if workload.total_rate == 0:

@@ -145,3 +145,26 @@ def test_each_new_key_needs_version_2_and_is_kept(tmp_path, section, key, value)
     file.write_text(json.dumps(content | {"version": 2}))
     kcn.write_instance(kcn.read_instance(file), file)
     assert json.loads(file.read_text()) == content | {"version": 2}
+
+
+@either_form
+def test_any_route_comes_back(tmp_path, name):
+    instance = with_every_key().replace(routing="any")
+    kcn.write_instance(instance, tmp_path / name)
+    assert with_every_key() != kcn.read_instance(tmp_path / name) == instance
+
+
+def test_only_routing_makes_version_3(tmp_path):
+    content, file = json.loads(PATH.read_text()), tmp_path / "i.json"
+    for change, words in [
+        ({"routing": "any", "version": 2}, "routing needs format version 3"),
+        ({"routing": "all", "version": 3}, "'all'"),
+        ({"version": 4}, "reads up to version 3"),
+    ]:
+        file.write_text(json.dumps(content | change))
+        with pytest.raises(kcn.InputError, match=words):
+            kcn.read_instance(file)
+    for routing, written in ("any", {"routing": "any", "version": 3}), ("listed", {}):
+        file.write_text(json.dumps(content | {"routing": routing, "version": 3}))
+        kcn.write_instance(kcn.read_instance(file), file)
+        assert json.loads(file.read_text()) == content | written

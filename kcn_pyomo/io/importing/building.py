@@ -9,7 +9,7 @@ import networkx as nx
 import numpy as np
 
 from kcn_pyomo.arrays import Ints
-from kcn_pyomo.errors import InputError, check_count, located, warn
+from kcn_pyomo.errors import InputError, check_choice, check_count, located, warn
 from kcn_pyomo.io.demand.demand_table import DemandTable, PairRates
 from kcn_pyomo.io.demand.headings import Amount, amount_in
 from kcn_pyomo.io.demand.node_tables import read_capacities
@@ -21,7 +21,7 @@ from kcn_pyomo.io.text.options import FileOptions
 from kcn_pyomo.io.text.source import FilePath
 from kcn_pyomo.io.text.units import HOUR, is_size, period_in_seconds, size_in_bits
 from kcn_pyomo.io.topologies.topology import Topology
-from kcn_pyomo.network.instance import Instance
+from kcn_pyomo.network.instance import ROUTINGS, Instance
 from kcn_pyomo.network.records import Item, Node
 
 
@@ -43,6 +43,7 @@ def build_instance(
     route_by: Literal["weight", "latency", "hops"] | None = None,
     paths: int = 1,
     nearby: int = 0,
+    routing: str = "listed",
     forecast: bool = False,
     uncacheable: Sequence[str] = (),
     peak: str | float | None = None,
@@ -58,13 +59,14 @@ def build_instance(
     into service rates. Links with no bandwidth take `service_rate` (objects per second) or
     `default_bandwidth`, and `meta["links_with_default_rate"]` says how many did.
 
-    `paths` and `nearby` add alternatives, as `Instance.with_alternatives` does. `forecast`
-    estimates the next period's rates from the demand's counts, in place of copying them. No cache
-    may hold the items that match a shell pattern in `uncacheable`. `peak`, such as "1h", scales the
-    rates to the log's busiest window of that length.
+    `paths` and `nearby` add alternatives, as `Instance.with_alternatives` does, and `routing` is as
+    in `Instance`. `forecast` estimates the next period's rates from the demand's counts, in place
+    of copying them. No cache may hold the items that match a shell pattern in `uncacheable`.
+    `peak`, such as "1h", scales the rates to the log's busiest window of that length.
     """
     check_count("--paths", paths, least=1)
     check_count("--nearby", nearby)
+    check_choice("routing", routing, ROUTINGS)
     options, rates = options or FileOptions(), PairRates.of(demand.rates)
     mean_size = None if object_size is None else size_in_bits(object_size) / 8
     room, in_bytes = _capacities_of(topology, capacity, capacity_attribute, options, sizes)
@@ -97,8 +99,8 @@ def build_instance(
     if forecast:
         origins = {server for own in {*homes.values()} for server in own}
         hops = [max(nx.shortest_path_length(topology.graph, s).values()) for s in origins]
-        # About the most that the caches which one source can use hold between them.
-        most = sum(sorted(room.values(), reverse=True)[: max([1, *hops]) * paths + nearby])
+        usable = len(room) if routing == "any" else max([1, *hops]) * paths + nearby
+        most = sum(sorted(room.values(), reverse=True)[:usable])  # about, in one source's caches
         rates, items, meta["forecast"] = next_period(demand, rates, items, askers, most)
     else:
         note_items_seen_once(demand, rates)
@@ -115,6 +117,7 @@ def build_instance(
         rate=rate * (busiest["factor"] if busiest and peak else 1),
         name=topology.name,
         meta=meta,
+        routing=routing,
         unit="B" if in_bytes else None,
     )
     others = paths > 1 or nearby
