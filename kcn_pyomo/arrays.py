@@ -117,8 +117,8 @@ Result = TypeVar("Result")
 
 def in_parallel(work: Callable[[Part], Result], parts: Sequence[Part]) -> list[Result]:
     """Results in the order of the parts. These depend on the data alone, and so do the results."""
-    threads = min(len(parts), _cores()) if len(parts) > 1 else 1
-    if threads == 1:
+    threads = min(len(parts) // SETTINGS.parts_per_thread, _cores())
+    if threads <= 1:
         return [work(part) for part in parts]
     with ThreadPoolExecutor(threads) as pool:  # a pool that outlived the call would break forks
         return list(pool.map(work, parts))

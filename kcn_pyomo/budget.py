@@ -9,7 +9,7 @@ import threading
 import time
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Literal, TypeVar
 
 from kcn_pyomo.errors import check_number
@@ -35,6 +35,31 @@ def work_lingers() -> bool:
     return any(isinstance(thread, LingeringThread) for thread in threading.enumerate())
 
 
+class _Clock:
+    """It stops while code is loaded, or a first solve would spend a short limit on that."""
+
+    def __init__(self) -> None:
+        self._lock, self._lost = threading.RLock(), 0.0
+        self.stopped_at: float | None = None
+
+    def now(self) -> float:
+        return (self.stopped_at or time.monotonic()) - self._lost
+
+    @contextmanager
+    def stopped(self) -> Iterator[None]:
+        with self._lock:
+            earlier, since = self.stopped_at, time.monotonic()
+            self.stopped_at = earlier or since
+            try:
+                yield
+            finally:
+                lost = 0.0 if earlier else time.monotonic() - since
+                self._lost, self.stopped_at = self._lost + lost, earlier
+
+
+CLOCK = _Clock()
+
+
 def checked_limit(what: str, limit: float | None) -> float:
     if limit is None or limit == math.inf:
         return math.inf
@@ -56,8 +81,7 @@ class Budget:
         progress: Progress | None = None,
         work_limit: float | None = None,
     ) -> None:
-        self._clock: Callable[[], float] = time.monotonic
-        self._started = self._clock()
+        self._started = CLOCK.now()
         self._time_limit = checked_limit("The time limit", time_limit)
         self._work_limit, self.work = checked_limit("The work limit", work_limit), 0.0
         self._progress = progress
@@ -65,7 +89,7 @@ class Budget:
 
     @property
     def elapsed(self) -> float:
-        return self._clock() - self._started
+        return CLOCK.now() - self._started
 
     @property
     def remaining(self) -> float:
@@ -112,16 +136,8 @@ class Budget:
         finally:
             self._work_limit = limit
 
-    @contextmanager
-    def importing(self) -> Iterator[None]:
-        """Stop the clock, or a process's first solve would spend a short limit on loading Pyomo."""
-        stopped = time.monotonic()
-        self._clock = lambda: stopped
-        try:
-            yield
-        finally:
-            self._started += time.monotonic() - stopped
-            self._clock = time.monotonic
+    def importing(self) -> AbstractContextManager[None]:
+        return CLOCK.stopped()
 
     def stop_reason(self, *, closed: bool) -> StopReason:
         """Why the work ended; `closed` says that it reached the gap it aimed for."""
@@ -207,6 +223,8 @@ class _Watchdog(threading.Thread):
 
     def _worker_is_importing(self) -> bool:
         """A package that was left half imported would stay broken."""
+        if CLOCK.stopped_at:
+            return True
         innermost = sys._current_frames()[self._worker]  # noqa: SLF001 (documented, for all that)
         stack = traceback.walk_stack(innermost)
         return any(frame.f_code.co_name == "_find_and_load" for frame, _ in stack)

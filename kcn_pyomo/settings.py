@@ -22,14 +22,15 @@ class Rate(NamedTuple):
 class Settings:
     # Arrays
     part_size: int = 250_000  # elements to a thread; fewer fit its cache, but spend more in Python
+    parts_per_thread: int = 2  # at least, as starting one takes about as long as a part
     sort_by_node_from: int = 100  # pairs per node; from here a loop over nodes beats one sort
+    # Shorter arrays are not worth loading Numba for: a loop over them is quick enough in Python.
+    compiled_steps_from: int = 1000  # options
+    compiled_knapsacks_from: int = 100  # pairs
 
     # Whole knapsacks
-    knapsack_rounds: int = 30  # more tighten the bound of a cache with many large items
-    filling_rounds: int = 10  # the same, where only the filling is wanted
-    careful_rounds: int = 6  # until the large items are tried, others only multiply the subsets
-    subsets: int = 2000  # that go on to the next round; more tighten the bound, and take longer
-    subsets_per_node: int = 4  # likewise, besides
+    knapsack_splits: int = 256  # at each node; more tighten the bound of one with many large items
+    exchange_window: int = 48  # items in and out that may be swapped; more fill the room better
     knapsack_gap: float = 1e-5  # of a node's score, at which its search ends
     packings: int = 24  # that a node remembers; more project better, and take longer
     packing_moves: int = 3  # Frank-Wolfe steps in one projection
@@ -168,11 +169,16 @@ class Settings:
     failing: Rate = Rate(1.5e-3, 5e-8)  # per request, for one failure
     restricting: Rate = Rate(2e-3, 5e-8)
     bounding: Rate = Rate(2e-4, 4e-8)  # and any other few passes over the terms
-    stepping: tuple[Rate, Rate] = Rate(1.5e-4, 2.2e-8), Rate(2e-4, 4e-8)  # fixed paths, or routes
-    packing: Rate = Rate(5e-3, 2e-6)  # per pair
+    stepping: tuple[Rate, Rate] = (
+        Rate(1.3e-4, 1.7e-8),
+        Rate(1.5e-4, 2.2e-8),
+    )  # paths, or routes
+    packing: Rate = Rate(1e-4, 1e-7)  # per pair
+    look: float = 3e-9  # at one item, in a knapsack's search
+    mixing: Rate = Rate(4e-4, 1e-7)  # per pair
     sweeping: Rate = Rate(1e-3, 1e-7)
     swapping: Rate = Rate(1.5e-4, 5e-8)  # per load that a node's pairs can remove
-    repacking: Rate = Rate(1.5e-3, 1e-7)  # likewise
+    repacking: Rate = Rate(1.5e-4, 5e-8)  # likewise
     routing: Rate = Rate(2e-3, 3e-8)
     routing_round: Rate = Rate(2e-3, 1e-7)
     path_pricing: Rate = Rate(6e-4, 1.5e-7)  # per link of each tree of shortest paths

@@ -56,11 +56,6 @@ class Projection:
         arrays.in_parallel(project, self._parts)
         return x
 
-    def refill_price(self, target: Floats, step_size: Floats) -> Floats:
-        """What each node charges for fetching in this projection, beyond its price for room."""
-        self(target, step_size)
-        return np.maximum(self._refill_price - self._room_price, 0.0)
-
 
 def _onto(
     tolerance: float,
@@ -96,16 +91,14 @@ class Packings:
     def __init__(
         self, pairs: Pairs, rows: SparseMatrix | None = None, weight: Floats | None = None
     ) -> None:
-        self._pairs, self._fractions, self._calls = pairs, Projection(pairs), 0
+        self._pairs, self._calls = pairs, 0
+        self.packing_work = SETTINGS.packing.of(pairs.size)  # of the last search for packings
         self._weight = np.zeros((len(pairs.room), SETTINGS.packings)) if weight is None else weight
         self._store(sparse.csr_array((self._weight.size, pairs.size)) if rows is None else rows)
 
     def __call__(self, target: Floats, step_size: Floats) -> Floats:
         """Pairwise Frank-Wolfe steps. Distances are weighted by 1 / `step_size`."""
         pairs, nodes = self._pairs, np.arange(len(self._weight))
-        if pairs.limits_refill:  # as in the bound, this limit has the price that fractions give it
-            price = pairs.spread(self._fractions.refill_price(target, step_size))
-            target = target - step_size * price * pairs.fetched * pairs.item_size
         if self._calls % SETTINGS.steps_per_packing == 0:
             self._learn((target - self._columns @ self._weight.ravel()) / step_size)
         self._calls += 1
@@ -132,8 +125,10 @@ class Packings:
         shared, place = contains(pairs.keys, own.keys), contains(own.keys, pairs.keys)
         cells = np.flatnonzero(shared), np.flatnonzero(place)
         rows = self._rows @ sparse.csr_array((np.ones(shared.sum()), cells), (own.size, pairs.size))
-        filled = (rows @ pairs.item_size).reshape(self._weight.shape)
-        fits = filled <= pairs.room[:, None] * (1 + 1e-9)
+        fits = np.ones(self._weight.shape, dtype=bool)
+        for counted, limit in (1, pairs.room), (pairs.fetched, pairs.refill):
+            filled = (rows @ (pairs.item_size * counted)).reshape(fits.shape)
+            fits &= filled <= limit[:, None] * (1 + 1e-9)
         weight = self._weight * fits
         total = weight.sum(axis=1, keepdims=True)
         rows = sparse.diags_array(fits.ravel() * 1.0) @ rows
@@ -142,13 +137,16 @@ class Packings:
     def _learn(self, score: Floats) -> None:
         """Let each node's best packing replace its least useful, and take over its weight."""
         pairs, weight, nodes = self._pairs, self._weight.copy(), np.arange(len(self._weight))
-        x, scores = pack(pairs, score).x, (self._rows @ score).reshape(weight.shape)
+        (_, x, self.packing_work), scores = (
+            pack(pairs, score),
+            (self._rows @ score).reshape(weight.shape),
+        )
         slot = np.lexsort((scores, weight))[:, 0]
         weight[nodes, slot] += np.maximum(1 - weight.sum(axis=1), 0.0)  # a new node has none
         row, at = nodes * SETTINGS.packings + slot, np.flatnonzero(x)
         kept = np.ones(weight.size)
         kept[row] = 0.0
-        new = sparse.csr_array((x[at], (row[pairs.node[at]], at)), self._rows.shape)
+        new = sparse.csr_array((np.ones(len(at)), (row[pairs.node[at]], at)), self._rows.shape)
         self._weight = weight
         self._store(sparse.diags_array(kept) @ self._rows + new)
 

@@ -146,7 +146,7 @@ def test_any_duals_give_a_valid_bound_that_fixes_no_variable_wrongly(routes, rng
     weights = compiled.term_weights(lines.slope)
     weights = compiled.server_price(weights) if instance.alternatives else weights
     bound = lagrangian_bound(compiled, lines, weights * draw.uniform(-0.2, 1.5, len(weights)))
-    bound = bound.with_whole_items()
+    bound = bound.with_whole_items(search.budget)
     assert bound.value <= best * (1 + 1e-9)
     if not routes and best < math.inf:
         rest, tables = bound.narrowed(best), search.tables

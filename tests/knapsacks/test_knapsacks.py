@@ -6,8 +6,10 @@ from hypothesis import given, settings
 from scipy import optimize
 
 from kcn_pyomo.formulation.interface import Pairs
+from kcn_pyomo.kernels import kernel
+from kcn_pyomo.knapsacks import whole
 from kcn_pyomo.knapsacks.fractional import best_fractions, best_per_node, room_prices
-from kcn_pyomo.knapsacks.whole import best_knapsacks, pack
+from kcn_pyomo.knapsacks.whole import pack
 from tests import cases
 
 
@@ -57,11 +59,11 @@ def test_whole_items_fit_leave_no_useful_room_and_are_bounded(rng):
     pairs, score = knapsacks(rng)
     best, most = best_whole(pairs, score), pack(pairs, score).most.sum()
     assert most >= best - 1e-12
-    for held in best_per_node(pairs, score), best_knapsacks(pairs, score):
+    for held in best_per_node(pairs, score), pack(pairs, score).held:
         assert fits(pairs, held)
         more = np.eye(pairs.size, dtype=bool)[~held & (score > 0)]
         assert not any(fits(pairs, held | one) for one in more)
-    if not pairs.limits_refill and np.bincount(pairs.node).max() <= 10:
+    if np.bincount(pairs.node).max() <= 10:
         assert (most, score @ held) == pytest.approx((best, best), abs=1e-9)
 
 
@@ -87,7 +89,7 @@ def tied_knapsacks(rng):
 @given(cases.randoms)
 def test_knapsacks_of_many_tied_items_are_solved(rng):
     pairs, score, best = tied_knapsacks(rng)
-    most, x = pack(pairs, score)
+    most, x, _ = pack(pairs, score)
     assert (best <= most).all()
     assert most == pytest.approx(best, rel=1e-4)
     assert pairs.per_node(x * score) == pytest.approx(best, rel=1e-3)
@@ -98,5 +100,21 @@ def test_knapsacks_of_many_tied_items_are_solved(rng):
 @given(cases.randoms)
 def test_a_knapsack_bound_holds_however_little_is_tried(rng):
     pairs, score, best = tied_knapsacks(rng)
-    with cases.tuned(subsets=rng.choice((0, 3, 30)), subsets_per_node=rng.choice((0, 1))):
-        assert (best <= pack(pairs, score, rng.choice((0, 1, 3, 30))).most).all()
+    with cases.tuned(knapsack_splits=rng.choice((0, 1, 3, 30))):
+        assert (best <= pack(pairs, score).most).all()
+
+
+@settings(max_examples=5)
+@given(cases.randoms)
+def test_the_search_gives_the_same_bits_compiled_or_not(rng):
+    pairs, score, _ = tied_knapsacks(rng)
+    results = []
+    for length in 0, 10**9:
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(
+                whole,
+                "_search",
+                kernel(length, whole._dantzig, whole._exchanged)(whole._search.__wrapped__),
+            )
+            results.append([np.asarray(part).tolist() for part in pack(pairs, score)])
+    assert results[0] == results[1]

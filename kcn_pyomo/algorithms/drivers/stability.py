@@ -164,7 +164,7 @@ class _SoftPeak(Stage):
     def _prove(self, run: PDHG) -> None:
         """The highest load is no less than any weighted mean of the loads."""
         intercept, slope = run.links.lines
-        weighted = run.bound().with_whole_items().value - intercept.sum()
+        weighted = run.bound().with_whole_items(self.search.budget).value - intercept.sum()
         if math.isfinite(weighted):
             self.search.prove((weighted - 1e-10 * np.abs(intercept).sum()) / slope.sum())
 

@@ -109,7 +109,9 @@ class KnapsackSteps(_Stepping):
         if not relaxation.on_knapsacks:
             if not search.compiled.equal_sizes and relaxation.run.steps > self._step:
                 self._step = 2 * relaxation.run.steps
-                self._rise = relaxation.with_whole_items(relaxation.best).value - relaxation.bound
+                self._rise = (
+                    relaxation.best.with_whole_items(search.budget).value - relaxation.bound
+                )
             if self._rise <= SETTINGS.knapsacks_from * open_gap(search):
                 return math.inf
         return self.work_of(SETTINGS.knapsack_steps)

@@ -12,7 +12,7 @@ from kcn_pyomo.formulation.compiling import Loads
 from kcn_pyomo.formulation.coverage import Coverage, Holding, Reach
 from kcn_pyomo.formulation.interface import Pairs
 from kcn_pyomo.knapsacks.fractional import room_prices
-from kcn_pyomo.knapsacks.whole import best_knapsacks
+from kcn_pyomo.knapsacks.whole import pack
 from kcn_pyomo.settings import SETTINGS
 
 _KNEE = 1 - 1e-6
@@ -151,8 +151,9 @@ def _repack(
         cache = Pairs(variables, np.zeros_like(variables), size, fetched, *limits, variables[:0])
         # The values of several changes do not quite add up. If they mislead, change fewer.
         for loyalty in SETTINGS.loyalties:
-            flipped = best_knapsacks(cache, value * (1 + loyalty * had)) != had
-            search.budget.spend(SETTINGS.repacking.of(len(reach.stream)))
+            _, best, work = pack(cache, value * (1 + loyalty * had))
+            flipped = best != had
+            search.budget.spend(work + SETTINGS.repacking.of(len(reach.stream)))
             if not flipped.any():
                 break
             if gain := _flip_if_it_pays(

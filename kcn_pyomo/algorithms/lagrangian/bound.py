@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kcn_pyomo.arrays import Floats, Mask
+from kcn_pyomo.budget import Budget
 from kcn_pyomo.costs.link_costs import Lines, LinkCosts, bracket
 from kcn_pyomo.formulation.compiling import Loads
 from kcn_pyomo.knapsacks.fractional import Prices, room_prices
@@ -38,11 +39,13 @@ class LagrangianBound:
         value = self.constant - float(self.most.sum()) * (1 + ROUNDING)
         return math.inf if value > self.ceiling else value
 
-    def with_whole_items(self) -> "LagrangianBound":
+    def with_whole_items(self, budget: Budget) -> "LagrangianBound":
         """The tighter bound from knapsacks that split no large item."""
         if self.compiled.equal_sizes:
             return self
-        return replace(self, most=np.minimum(self.most, pack(self.compiled, self.worth).most))
+        most, _, work = pack(self.compiled, self.worth)
+        budget.spend(work)
+        return replace(self, most=np.minimum(self.most, most))
 
     def fixing(self, cutoff: float) -> tuple[Mask, Mask]:
         """Reduced-cost fixing: which variables a placement of cost `cutoff` or less is free to

@@ -107,7 +107,8 @@ class PDHG:
         elements = compiled.term_count + compiled.size + len(compiled.base_load)
         work = SETTINGS.stepping[compiled.splits_requests].of(elements) + compiled.pricing_work
         if self.packings:
-            work += SETTINGS.packing.of(compiled.size) / SETTINGS.steps_per_packing
+            work += SETTINGS.mixing.of(compiled.size)
+            work += self.packings.packing_work / SETTINGS.steps_per_packing
         return work
 
     def bound(self) -> LagrangianBound:

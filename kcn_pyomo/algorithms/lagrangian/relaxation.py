@@ -58,10 +58,6 @@ class Relaxation:
             self._review(self._image, math.inf)
         self.run.packings = Packings(self.run.compiled)
 
-    def with_whole_items(self, bound: LagrangianBound) -> LagrangianBound:
-        self._search.budget.spend(SETTINGS.packing.of(bound.compiled.size))
-        return bound.with_whole_items()
-
     def advance(self, steps: int) -> None:
         """Take some steps, and prove the best bound among them."""
         search, run = self._search, self.run
@@ -176,7 +172,7 @@ class Relaxation:
 
     def _tightened(self, bound: LagrangianBound) -> LagrangianBound:
         self._search.budget.spend(SETTINGS.bounding.of(bound.compiled.term_count))
-        return self.with_whole_items(bound) if self.on_knapsacks else bound
+        return bound.with_whole_items(self._search.budget) if self.on_knapsacks else bound
 
     def _keep(self, bound: LagrangianBound) -> None:
         self._latest, self.best = bound, max(self.best, bound, key=lambda each: each.value)
@@ -214,8 +210,9 @@ class Relaxation:
     def _wanted(self, x: Floats, share: float) -> Mask:
         worth, charge = self._latest.worth, self._latest.prices[0].charge(self.loads)
         if self.on_knapsacks:  # what a large item leaves is filled with far less dense ones
-            x = x + pack(self.loads, worth).x
-            self._search.budget.spend(SETTINGS.packing.of(self.loads.size))
+            _, packed, work = pack(self.loads, worth)
+            self._search.budget.spend(work)
+            x = x + packed
         return (x > 0) | ((worth >= share * charge) & (worth > 0))
 
     def _restrict(
