@@ -75,7 +75,7 @@ class Forest(Formulation):
         return self.base_load + sum(in_parallel(lambda s: s.matrix @ z[s.terms], self.shards))
 
     def term_weights(self, row_weights: Floats) -> Floats:
-        return self._filled(lambda shard, out: self.weigh(shard, row_weights, out))
+        return self._filled(lambda s, out: np.copyto(out[s.terms], s.transposed @ row_weights))
 
     def misses(self, x: Floats | Mask) -> Floats:
         """z for a placement, or its mean if each x_j is an independent chance."""
@@ -103,7 +103,7 @@ class Forest(Formulation):
         """How fast each x_j lowers the weighted sum of the loads, where `z = misses(x)`."""
 
         def at_stake(shard: Shard, below: Floats) -> None:
-            self.weigh(shard, row_weights, below)
+            below[shard.terms] = shard.transposed @ row_weights
             for level in reversed(shard.levels[1:]):
                 parent = self.parent[level]
                 np.add.at(below, parent, below[level] * (1.0 - x[self.variable[level]]))
@@ -154,10 +154,6 @@ class Forest(Formulation):
     def anchored(self, held: Mask, load: Floats) -> Forest:
         """Shifted to give these loads at `held`, as a split routing would."""
         return replace(self, base_load=self.base_load + (load - self.loads(self.misses(held))))
-
-    def weigh(self, shard: Shard, row_weights: Floats, out: Floats) -> None:
-        """One shard's part of `term_weights`."""
-        out[shard.terms] = shard.transposed @ row_weights
 
     def sum_down(self, shard: Shard, x: Floats, out: Floats) -> None:
         """One shard's part of `prefix_sums`."""

@@ -12,6 +12,7 @@ from kcn_pyomo.arrays import Floats, Ints, Mask, in_parallel, sum_by
 from kcn_pyomo.formulation.choices import Choices
 from kcn_pyomo.formulation.compiling import Loads
 from kcn_pyomo.formulation.forest import Forest, Shard
+from kcn_pyomo.kernels import kernel
 from kcn_pyomo.settings import SETTINGS
 
 
@@ -84,6 +85,9 @@ class _OfTerms(Multipliers):
 
     def __init__(self, forest: Forest, x: Floats, share: Floats) -> None:
         self._forest, self._share = forest, share
+        # Columns are short, and a product over a flat list of entries takes half as long.
+        entries = {id(shard): shard.matrix.tocoo(copy=False) for shard in forest.shards}
+        self._entries = {key: (matrix, matrix.T) for key, matrix in entries.items()}
         self._step = self._full_step = 1 / forest.prefix_sums(np.ones(forest.size))
         self._covered, self._scratch = forest.prefix_sums(x), np.empty(forest.term_count)
         self.load = forest.loads(np.maximum(1.0 - self._covered, 0.0))
@@ -110,7 +114,7 @@ class _OfTerms(Multipliers):
             move += z
             move *= self._step[own] if pace == 1 else pace * self._step[own]
             np.clip(share + move, 0.0, 1.0, out=share)
-            return shard.matrix @ np.maximum(z, 0.0, out=z)
+            return self._entries[id(shard)][0] @ np.maximum(z, 0.0, out=z)
 
         self.load = forest.base_load + sum(in_parallel(visit, forest.shards))
         self._covered, self._scratch = now, before
@@ -125,7 +129,7 @@ class _OfTerms(Multipliers):
         forest, below, total = self._forest, self._scratch, np.zeros(self._forest.size)
 
         def visit(shard: Shard) -> None:
-            forest.weigh(shard, slope, below)
+            below[shard.terms] = self._entries[id(shard)][1] @ slope
             if share is not None:
                 below[shard.terms] *= share[shard.terms]
             forest.sum_up(shard, below)
@@ -142,12 +146,15 @@ class _OfClaims(Multipliers):
     def __init__(self, choices: Choices, x: Floats, state: Floats) -> None:
         self._choices, self._slope = choices, np.empty(0)
         self._claim, self._claimant, self._variable = choices.claims
-        self._shares = _onto_simplices(choices, state[0])
-        self._rent = np.zeros(len(self._variable) + 1)  # the last is that of the servers: none
+        self._shares, self._carry = state[0].copy(), choices.carrier()
+        # The last of each is that of the servers, which take no rent.
+        self._rent, self._excess = np.zeros((2, len(self._variable) + 1))
         self._rent[self._claim], self._rent[-1] = state[1], 0.0
         self._step = 1 / (np.bincount(self._claim + 1, minlength=len(self._rent))[1:] + 1.0)
-        self._carry = choices.carrier()
-        self._excess, self.load = self._overdrawn(x), self._carry(self._shares, None)
+        self._claim_start = np.searchsorted(self._claimant, np.arange(len(choices.rate) + 1))
+        self._price, self._scale = np.zeros(choices.term_count), np.ones(len(choices.rate))
+        self._move(x, 0.0, 0.0)
+        self.load = self._carry(self._shares, None)
 
     def worth(self, slope: Floats) -> Floats:
         self._reprice(slope)
@@ -159,13 +166,8 @@ class _OfClaims(Multipliers):
         return sum_by(self._variable, self._scale[self._claimant], self._choices.size)
 
     def follow(self, x: Floats, pace: float = 1.0) -> None:
-        choices, before = self._choices, self._excess
-        dearness = self._price / np.repeat(self._scale, np.diff(choices.start))
-        dearness += self._rent[self._claim]
-        self._shares = _onto_simplices(choices, self._shares - SETTINGS.route_pace * dearness)
-        self._excess, self.load = self._overdrawn(x), self._carry(self._shares, self._slope)
-        rent = self._rent[:-1]
-        np.maximum(rent + pace * self._step * (2 * self._excess - before), 0.0, out=rent)
+        self._move(x, SETTINGS.route_pace, pace)
+        self.load = self._carry(self._shares, self._slope)
 
     def duals(self, slope: Floats) -> Floats:
         return duals_of(self._choices, np.array([self._shares, self._rent[self._claim]]), slope)
@@ -181,12 +183,10 @@ class _OfClaims(Multipliers):
             self._slope, self._price = slope, self._choices.term_weights(slope)
             self._scale = _scale(self._choices, self._price)
 
-    def _overdrawn(self, x: Floats) -> Floats:
-        taken = np.flatnonzero(self._shares)
-        return (
-            sum_by(self._claim[taken] + 1, self._shares[taken], len(self._rent))[1:]
-            - x[self._variable]
-        )
+    def _move(self, x: Floats, route_pace: float, rent_pace: float) -> None:
+        options = self._shares, self._choices.start, self._claim, self._price, self._scale
+        claims = self._rent, self._claim_start, self._variable, self._step, self._excess
+        _step_claims(*options, *claims, x, route_pace, rent_pace)
 
 
 def _scale(choices: Choices, price: Floats) -> Floats:
@@ -202,20 +202,43 @@ def _rents(choices: Choices, price: Floats, paid: Floats) -> Floats:
     return rent[claim]
 
 
-def _onto_simplices(choices: Choices, target: Floats) -> Floats:
-    """The nearest shares that add up to 1 for each commodity (Michelot's algorithm)."""
-    target = target - np.repeat(
-        np.maximum.reduceat(target, choices.start[:-1]), np.diff(choices.start)
-    )
-    active, count = np.flatnonzero(target > -1), len(choices.rate)
-    while True:
-        owner, value = choices.commodity[active], target[active]
-        share = (
-            value - ((sum_by(owner, value, count) - 1) / np.bincount(owner, minlength=count))[owner]
-        )
-        if (share > 0).all():
-            break
-        active = active[share > 0]
-    shares = np.zeros(len(target))
-    shares[active] = share
-    return shares
+@kernel(SETTINGS.compiled_steps_from)
+def _step_claims(
+    shares: Floats,
+    start: Ints,
+    claim: Ints,
+    price: Floats,
+    scale: Floats,
+    rent: Floats,
+    claim_start: Ints,
+    variable: Ints,
+    step: Floats,
+    excess: Floats,
+    x: Floats,
+    route_pace: float,
+    rent_pace: float,
+) -> None:
+    """Move each commodity's shares to its cheaper options, and raise the rents it overdraws."""
+    drawn = np.zeros(len(rent))
+    for c in range(len(scale)):
+        top = -np.inf
+        for o in range(start[c], start[c + 1]):
+            shares[o] -= route_pace * (price[o] / scale[c] + rent[claim[o]])
+            top = max(top, shares[o])
+        # The nearest shares that add up to 1 are those above a level (Michelot's algorithm).
+        level, before = -1.0, start[c + 1] - start[c] + 1
+        while True:
+            total, count = 0.0, 0
+            for o in range(start[c], start[c + 1]):
+                if shares[o] - top > level:
+                    total, count = total + (shares[o] - top), count + 1
+            if not 0 < count < before:
+                break
+            level, before = (total - 1) / count, count
+        for o in range(start[c], start[c + 1]):
+            shares[o] = max(shares[o] - top - level, 0.0)
+            drawn[claim[o]] += shares[o]
+        for k in range(claim_start[c], claim_start[c + 1]):
+            over = drawn[k] - x[variable[k]]
+            rent[k] = max(rent[k] + rent_pace * step[k] * (2 * over - excess[k]), 0.0)
+            excess[k] = over
