@@ -43,6 +43,12 @@ def evaluate(
             help="Take the link between two nodes out, in both directions. Can be repeated.",
         ),
     ] = None,
+    down: Annotated[
+        list[str] | None, option("NODE", "Take a node's cache out. Can be repeated.")
+    ] = None,
+    each_failure: Annotated[
+        str | None, option("links|caches|both", "Try each single failure, and list the worst.")
+    ] = None,
     routes: Annotated[
         str | None,
         option("given|best", "By default the solution's routes, if they are for this instance."),
@@ -57,20 +63,23 @@ def evaluate(
     from kcn_pyomo.io.result_tables import write_sources
 
     failed = [(ends[0], ends[1]) for ends in fail or ()]
+    faults: dict[str, Any] = {"fail": failed, "down": down or ()}
     check_choice("--routes", "best" if routes is None else routes, ("given", "best"))
-    if failed and routes == "given":
-        raise InputError("Requests are routed anew around a failed link. Leave out --routes.")
+    if (failed or down) and routes == "given":
+        raise InputError("Requests are routed anew around a failure. Leave out --routes.")
     check_outputs(links, sources)
     with progress_line("evaluating"):
         network = kcn.load_instance(instance)
         given, placement, after = load_priced(
-            solution, network, encoding, "best" if failed else routes
+            solution, network, encoding, "best" if failed or down else routes
         )
         cost, taken = cost or given.cost_function, given.routes
         if routes == "given" and taken is None:
             taken = []  # every request follows its own path
-        if after is None or after.cost_function != cost:
-            after = kcn.evaluate(network, placement, cost, routes=taken, fail=failed)
+        if after is None or after.cost_function != cost or each_failure is not None:
+            after = kcn.evaluate(
+                network, placement, cost, routes=taken, each_failure=each_failure, **faults
+            )
     if links is not None:
         kcn.write_links(after, links)
     if sources is not None:
@@ -78,13 +87,11 @@ def evaluate(
     if as_json:
         if taken is None and after.routes is not None:
             warn("The best routing for this placement was found, and is priced here.")
-        show_json(_content(kcn.evaluate(network, network.pinned, cost, fail=failed), after))
+        show_json(_content(kcn.evaluate(network, network.pinned, cost, **faults), after))
     else:
         from kcn_pyomo.cli.summaries import show_evaluation
 
-        show_evaluation(
-            network, instance, placement, after, fail=failed, routing_found=taken is None
-        )
+        show_evaluation(network, instance, placement, after, routing_found=taken is None, **faults)
 
 
 def _content(before: "kcn.Evaluation", after: "kcn.Evaluation") -> dict[str, Any]:
@@ -97,7 +104,8 @@ def _content(before: "kcn.Evaluation", after: "kcn.Evaluation") -> dict[str, Any
         },
         "sources": {node: _finite(dataclasses.asdict(s)) for node, s in after.sources.items()},
     }
-    return _finite({**change, **vars(after), **parts})
+    content = _finite({**change, **vars(after), **parts})
+    return {key: value for key, value in content.items() if key != "failures" or value is not None}
 
 
 def _finite(fields: dict[str, Any]) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from kcn_pyomo.cli.screen import MOST_ROWS, Screen
 from kcn_pyomo.cli.terminal import show, table_lines
 from kcn_pyomo.errors import some_of
 from kcn_pyomo.evaluation.failure import Ends
-from kcn_pyomo.evaluation.results import Evaluation, Solution, relative_gap
+from kcn_pyomo.evaluation.results import Evaluation, FailureResult, Solution, relative_gap
 from kcn_pyomo.network.instance import Instance, tables_of
 from kcn_pyomo.network.records import Placement
 from kcn_pyomo.report import wording
@@ -67,17 +67,24 @@ def show_evaluation(
     after: Evaluation,
     *,
     fail: Sequence[Ends] = (),
+    down: Sequence[Hashable] = (),
     routing_found: bool = False,
 ) -> None:
     """`routing_found` says that no routes were given, so the best were taken if any differ."""
     screen = Screen(_heading(instance, name))
-    comparison = Comparison.of(instance, placement, after, after.cost_function, failed=bool(fail))
-    if fail:
-        out = some_of([f"{a} - {b}" for a, b in fail])
+    out = some_of([*(f"{a} - {b}" for a, b in fail), *(f"the cache at {node}" for node in down)])
+    if after.failures is not None:
+        state = f"{out} out" if out else "nothing failed"
+        screen.say(f"With {state}, the highest link load is {figure(after.max_load, 4)}.")
+        screen.say(wording.failures(after.failures))
+        _add_failures(screen, after.failures)
+        return screen.show()
+    comparison = Comparison.of(instance, placement, after, after.cost_function, failed=bool(out))
+    if out:
         screen.say(f"This placement before and after the failure of {out}.")
     if routing_found and after.routes is not None:
         screen.say("The best routing for this placement was found, and is priced here.")
-    notes = [_cut_off(instance, after) if fail else comparison.changes_in_words()]
+    notes = [_cut_off(instance, after) if out else comparison.changes_in_words()]
     if not after.stable:
         notes.append("Unstable: a link's load is 1 or more, so its queue grows without limit.")
     _add_comparison(screen, comparison, notes)
@@ -138,6 +145,13 @@ def _add_comparison(screen: Screen, comparison: Comparison, notes: Sequence[str 
     sources = list(islice(comparison.sources(answerers=3), MOST_ROWS))
     screen.ranking("slowest sources", sources, columns, len(after.sources))
     _add_caches(screen, instance, comparison.keys["after"], after)
+
+
+def _add_failures(screen: Screen, failures: Sequence[FailureResult]) -> None:
+    columns = {"failure": "<", "highest load": ">", "on link": "<", "cut off": ">"}
+    screen.ranking(
+        "worst failures", wording.failure_rows(failures[:MOST_ROWS]), columns, len(failures)
+    )
 
 
 def _add_caches(screen: Screen, instance: Instance, keys: Ints, evaluation: Evaluation) -> None:

@@ -128,3 +128,20 @@ def test_items_that_the_instance_lacks_earn_nothing(kcn_command):
         assert kcn.read_placement("p.csv", instance) == {"a": ["y"]}
     run = kcn_command("evaluate", "i.json", "p.csv")
     assert (run.status, run.err.count("Note"), "best routing" in run.out) == (0, 1, True)
+
+
+def test_each_failure_is_listed_worst_first(kcn_command):
+    day("i.json")
+    Path("s.json").write_text('{"format": "kcn-solution", "version": 1, "placement": {"a": ["x"]}}')
+    assert "failures" not in kcn_command("evaluate", "i.json", "s.json", "--json").json
+    run = kcn_command("evaluate", "i.json", "s.json", "--each-failure", "both", "--json")
+    worst, *others = run.json["failures"]
+    assert (worst["max_load"], worst["bottleneck"], worst["cut_off"]) == (0.25, ["o", "b"], {})
+    assert (len(others), "hub" in worst["link"]) == (5, True)
+    assert [f["max_load"] for f in others if "cache" in f] == [pytest.approx(1.7 / 8)]
+    out = kcn_command("evaluate", "i.json", "s.json", "--each-failure", "links", "--down", "a").out
+    assert "With the cache at a out" in out
+    assert "Of 5 single failures, none would overload a link" in out
+    assert "0.6  o -> a" in out
+    out = kcn_command("evaluate", "i.json", "s.json", "--down", "a").out
+    assert "after the failure of the cache at a" in out
