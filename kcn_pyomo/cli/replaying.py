@@ -103,8 +103,8 @@ def _show_replays(network: "kcn.Instance", name: str, results: Mapping[str, "Rep
     if planned.periods:
         start, requests = moment(_busiest(planned)["start"]), _busiest(planned)["requests"]
         screen.say(
-            f"Of {len(planned.periods):,} period(s), the placement's busiest starts at {start}, "
-            f"with {requests:,} requests. --json has them all."
+            f"Of {len(planned.periods):,} period(s) after the warm-up, the placement's busiest "
+            f"starts at {start}, with {requests:,} requests. --json has them all."
         )
     peak = {ends: max(r.loads[ends] for r in results.values()) for ends in planned.loads}
     links = [

@@ -41,7 +41,8 @@ def write_arrays(path: FilePath, document: Document, arrays: Arrays) -> None:
             f"Cannot write {path}: it would unpack to over {MOST_BYTES >> 20:,} MiB, the most that "
             "can be read. Use fewer requests."
         )
-    narrow = {name: _narrowed(array) for name, array in arrays.items()}
+    small = (k for k, x in arrays.items() if x.dtype.kind == "i" and x.max(initial=0) < 2**31)
+    narrow = {**arrays, **{name: arrays[name].astype(np.int32) for name in small}}
     with replacing(path) as scratch, scratch.open("wb") as stream:
         np.savez(stream, **cast(Any, {_DOCUMENT: text} | narrow))
 
@@ -97,11 +98,6 @@ def looked_up(
     return list(map(entries.__getitem__, positions[positions >= 0].tolist()))
 
 
-def _narrowed(array: np.ndarray) -> np.ndarray:
-    fits = array.dtype.kind == "i" and array.max(initial=0) < 2**31
-    return array.astype(np.int32) if fits else array
-
-
 def _unpack(source: Source) -> dict[str, np.ndarray]:
     with source.binary() as stream:
         try:
@@ -139,7 +135,5 @@ def _array(stream: IO[bytes], size: int, place: str) -> np.ndarray:
         )
     data = stream.read(size)
     if len(data) != shape[0] * dtype.itemsize:
-        raise InputError(
-            f"{place} does not hold the {shape[0]:,} numbers it should. Copy it again."
-        )
+        raise InputError(f"{place} does not hold the {shape[0]:,} numbers it should. Copy it anew.")
     return np.frombuffer(data, dtype)

@@ -5,6 +5,7 @@ Requests are the bulk of a file, so JSON and arrays each have their own way with
 
 from collections.abc import Callable, Hashable, Iterator
 from functools import cache
+from itertools import product
 from typing import Any, ClassVar, TypeVar
 
 import msgspec
@@ -75,9 +76,8 @@ class Network(Document, kw_only=True):
     newest: ClassVar[int] = 3
 
     def too_new(self) -> tuple[str, int] | None:
-        return (
-            ("routing", 3) if self.version < 3 and self.routing is not UNSET else super().too_new()
-        )
+        has_routing = self.version < 3 and self.routing is not UNSET
+        return ("routing", 3) if has_routing else super().too_new()
 
     def first_of_version_2(self) -> str | None:
         return next(self._places_of_version_2(), None)
@@ -85,24 +85,22 @@ class Network(Document, kw_only=True):
     def _places_of_version_2(self) -> Iterator[str]:
         yield from (k for k in ("unit", "alternatives", "current") if getattr(self, k) is not UNSET)
         for section, keys in _KEYS_OF_VERSION_2.items():
-            for key in keys:
-                records = enumerate(getattr(self, section))
-                yield from (
-                    f"{section}[{at}].{key}" for at, r in records if getattr(r, key) is not UNSET
-                )
+            for key, (at, record) in product(keys, enumerate(getattr(self, section))):
+                if getattr(record, key) is not UNSET:
+                    yield f"{section}[{at}].{key}"
         for at, link in enumerate(self.links):
             if link.service_rate is None:
                 yield f"the null in links[{at}].service_rate"
 
     def instance(self, requests: Callable[[Labels, Labels], RequestColumns]) -> Instance:
         """`requests` is given the nodes and the items."""
-        nodes = [_node(node) for node in self.nodes]
+        nodes = [Node(**_fields(node, "id")) for node in self.nodes]
         labels = Labels("node", (node.id for node in nodes))
-        items = Catalogue(labels, _items(self.items))
-        given = self.given()
+        servers, given = cache(as_texts), self.given()
+        items = Catalogue(labels, [_item(item, servers(item.servers)) for item in self.items])
         return Instance(
             nodes,
-            [_link(link) for link in self.links],
+            [Link(**_fields(link, "source", "target")) for link in self.links],
             items,
             requests(labels, items),
             alternatives=[
@@ -135,22 +133,19 @@ def network_of(instance: Instance, schema: type[File], **more: Any) -> File:
     def placement(held: Placement) -> dict[str, list[Id]]:
         return {node[at]: [item[i] for i in items] for at, items in held.items()}
 
+    def node_record(n: Node) -> _Node:
+        more = unless(n.position), unless(n.meta), unless(n.refill)
+        return _Node(node[n.id], unless(n.capacity, 0), *more)
+
+    def item_record(i: Item) -> _Item:
+        more = unless(i.meta), unless(i.size, 1), unless(i.cacheable, True)
+        return _Item(item[i.id], path(i.servers), *more)
+
     file = schema(
         format=FORMAT,
         version=1,
-        name=unless(instance.name),
-        unit=unless(instance.unit),
-        meta=unless(instance.meta),
-        nodes=[
-            _Node(
-                node[n.id],
-                unless(n.capacity, 0),
-                unless(n.position),
-                unless(n.meta),
-                unless(n.refill),
-            )
-            for n in tables.node_records
-        ],
+        **{key: unless(getattr(instance, key)) for key in ("name", "unit", "meta")},
+        nodes=list(map(node_record, tables.node_records)),
         links=[
             _Link(
                 *(node[e.source], node[e.target], e.service_rate, e.queue, e.weight),
@@ -158,16 +153,7 @@ def network_of(instance: Instance, schema: type[File], **more: Any) -> File:
             )
             for e in tables.links.listed
         ],
-        items=[
-            _Item(
-                item[i.id],
-                path(i.servers),
-                unless(i.meta),
-                unless(i.size, 1),
-                unless(i.cacheable, True),
-            )
-            for i in tables.item_records
-        ],
+        items=list(map(item_record, tables.item_records)),
         pinned=placement(instance.pinned),
         alternatives=[_Alternative(path(tuple(a["path"])), a["for"]) for a in instance.alternatives]
         or UNSET,
@@ -184,31 +170,17 @@ def as_texts(ids: tuple[Id, ...]) -> tuple[str, ...]:
     return tuple(map(str, ids))
 
 
-def _node(record: _Node) -> Node:
-    fields = {key: value for key, value in record.given().items() if value is not None}
-    fields.update(id=str(record.id))
-    fields.update({key: whole(fields[key]) for key in ("capacity", "refill") if key in fields})
-    return Node(**fields)
+def _fields(record: Record, *ids: str) -> dict[str, Any]:
+    """The keywords of the instance's record, with text for `ids` and whole counts as integers."""
+    given = record.given()
+    counts = (key for key in ("capacity", "refill") if given.get(key) is not None)
+    return given | {key: str(given[key]) for key in ids} | {k: whole(given[k]) for k in counts}
 
 
-def _link(record: _Link) -> Link:
-    fields = record.given()
-    fields.update(source=str(record.source), target=str(record.target))
-    return Link(**fields)
-
-
-def _items(records: list[_Item]) -> list[Item]:
-    servers = cache(as_texts)
-    return [
-        Item(
-            str(i.id),
-            servers(i.servers),
-            None if i.meta is UNSET else i.meta,
-            1 if i.size is UNSET else whole(i.size),
-            i.cacheable is not False,
-        )
-        for i in records
-    ]
+def _item(record: _Item, servers: tuple[str, ...]) -> Item:
+    meta, size = None if record.meta is UNSET else record.meta, record.size
+    size = 1 if size is UNSET else whole(size)
+    return Item(str(record.id), servers, meta, size, record.cacheable is not False)
 
 
 def _placement(ids: dict[str, list[Id]] | None) -> dict[Hashable, list[str]]:

@@ -78,9 +78,8 @@ def write_changes(
         for node in instance.nodes:
             old, new = (dict.fromkeys(held.get(node, ())) for held in (current, placement))
             for action, items, others in ("evict", old, new), ("fetch", new, old):
-                yield from (
-                    (str(node), str(i), action, size.get(i)) for i in items if i not in others
-                )
+                changed = (item for item in items if item not in others)
+                yield from ((str(node), str(item), action, size.get(item)) for item in changed)
 
     write_csv(path, ("node", "item", "action", "size"), rows())
 
@@ -100,9 +99,7 @@ def read_placement(
 def placement_in(source: Source, instance: Instance, options: FileOptions) -> Caches:
     """Items that the instance lacks stay, as text."""
     table = headed_table(source, options, {"node": NODE_NAMES, "item": ITEM_NAMES})
-    nodes, items = (
-        {str(label): label for label in own} for own in (instance.nodes, instance.items)
-    )
+    nodes, items = ({str(x): x for x in labels} for labels in (instance.nodes, instance.items))
     placement: Caches = {}
     for row in table.rows():
         node, item = _text(table, row, "node", nodes), _text(table, row, "item", items)

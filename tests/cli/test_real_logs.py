@@ -10,6 +10,8 @@ import pytest
 import kcn_pyomo as kcn
 from tests.io.demand.test_real_logs import common
 
+pytestmark = pytest.mark.filterwarnings("ignore::kcn_pyomo.InputWarning")
+
 MIDNIGHT = 1_772_668_800
 
 

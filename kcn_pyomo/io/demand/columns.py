@@ -7,9 +7,9 @@ from itertools import compress, pairwise
 
 from kcn_pyomo.errors import InputError, some_of, warn
 from kcn_pyomo.io.demand.headings import NAMES, SERVER_NAMES, SURE_ITEM_NAMES, names_demand
-from kcn_pyomo.io.text.numbers import number
 from kcn_pyomo.io.text.options import NO_COLUMN, FileOptions
-from kcn_pyomo.io.text.table import no_column, plain_name
+from kcn_pyomo.io.text.table import no_column, numbered, plain_name
+from kcn_pyomo.io.text.units import number
 
 _IPV4 = r"(?:::ffff:)?\d{1,3}(?:\.\d{1,3}){3}"
 _IPV6 = r"[0-9a-fA-F:]{0,35}::[0-9a-fA-F:]{0,35}|(?:[0-9a-fA-F]{1,4}:){7}[0-9a-fA-F]{1,4}"
@@ -58,8 +58,7 @@ class Column:
 
     def groups(self) -> list[int]:
         """Which rows have the same value."""
-        first: dict[str | None, int] = {}
-        return [first.setdefault(value, len(first)) for value in self.values]
+        return numbered(self.values)[1].tolist()
 
 
 def _loose_number(text: str) -> float | None:
@@ -155,10 +154,8 @@ def _plausible(
 
 
 def _best(role: str, rivals: list[Column], chosen: dict[str, Column], free: list[Column]) -> Column:
-    if role == "item":
-        return _best_item(rivals, chosen, free)
-    if role == "time":
-        return _best_time(rivals)
+    if role in ("item", "time"):
+        return _best_item(rivals, chosen, free) if role == "item" else _best_time(rivals)
     differ = len(rivals) > 1 and rivals[0].values != rivals[1].values and rivals[1].given
     if role in ("source", "rate", "size") and differ and not rivals[1].holds(ADDRESS):
         warn(f"The {role} is {rivals[0]}, and not {rivals[1]}. --{role}-column changes that.")
@@ -228,6 +225,4 @@ def _join_date_and_clock(
 
 
 def _either(role: str, one: Column, other: Column) -> InputError:
-    return InputError(
-        f"{one} and {other} could each be the {role}. Choose one, as in --{role}-column {one}."
-    )
+    return InputError(f"{one} and {other} could each be the {role}. Give --{role}-column.")

@@ -5,8 +5,14 @@ from dataclasses import dataclass
 from functools import cache
 
 from kcn_pyomo.errors import InputError
-from kcn_pyomo.io.text.numbers import number
-from kcn_pyomo.io.text.units import period_unit, size_in_bytes, size_unit, split_unit, time_unit
+from kcn_pyomo.io.text.units import (
+    number,
+    period_unit,
+    size_in_bytes,
+    size_unit,
+    split_unit,
+    time_unit,
+)
 
 # Each role's usual names, the likeliest first, without case, punctuation and bracketed units.
 _THINGS = ("object", "content", "file", "url", "uri", "video", "asset")
@@ -73,6 +79,7 @@ COUNT_WORDS = ("requests", "count", "hits", "views", "request", "req", "reqs", "
                "downloads", "plays", "accesses", "pageviews")  # fmt: skip
 RATE_WORDS = ("rate", "rps", "qps", "lambda", "demand", "frequency", "rpm", "rph")
 _MULTIPLES = {"k": 1e3, "thousand": 1e3, "million": 1e6, "billion": 1e9}
+_MULTIPLES |= {word + "s": factor for word, factor in _MULTIPLES.items()}
 _PLAIN_WORDS = {
     *COUNT_WORDS, *RATE_WORDS, "per", "a", "an", "each", "every", "in", "of", "the", "last", "past",
     "over", "n", "no", "num", "number", "total", "sum", "mean", "avg", "average", "peak", "op",
@@ -109,7 +116,7 @@ def names_demand(heading: str) -> bool:
     if words in (["request"], ["req"]):
         return words_of(heading) != words  # alone, it is the request itself
     return bool({*words} & {*COUNT_WORDS[:4], *COUNT_WORDS[5:], *RATE_WORDS}) and all(
-        word in _PLAIN_WORDS or word[0].isdigit() or period_unit(word) or _multiple(word)
+        word in _PLAIN_WORDS or word[0].isdigit() or period_unit(word) or word in _MULTIPLES
         for word in words
     )
 
@@ -122,8 +129,8 @@ def figure_in(heading: str, *, strict: bool) -> Figure:
     for before, word, after in zip(["", *words], words, [*words[1:], ""], strict=False):
         if seconds := period_unit(word):
             periods.add(seconds * (float(before) if before[:1].isdecimal() else 1))
-        elif _multiple(word) and before not in ("per", "/"):
-            multiple *= _multiple(word)
+        elif word in _MULTIPLES and before not in ("per", "/"):
+            multiple *= _MULTIPLES[word]
         elif word not in {*_PLAIN_WORDS, "/"} and not (word[0].isdigit() and period_unit(after)):
             strange.append(word)
     where_units_go = words_of(" ".join(re.findall(r"[(\[/].*|(?i:per)[\W_].*", spelt)))
@@ -145,10 +152,6 @@ def shared_figure(headings: list[str], *, strict: bool) -> tuple[Figure, str]:
         if figure.period:
             return figure, unit
     return Figure(counts=False), ""
-
-
-def _multiple(word: str) -> float:
-    return _MULTIPLES.get(word.removesuffix("s"), 0.0)
 
 
 def time_unit_in(heading: str) -> str | None:

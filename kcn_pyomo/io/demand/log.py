@@ -34,6 +34,7 @@ LogPaths = FilePath | Sequence[FilePath] | Mapping[str, FilePath | Sequence[File
 """A file, a folder or a pattern, or several of them, or those of each site."""
 
 _SITE = "{site}"  # in a pattern, the part of the path that names the file's site
+_WILDCARDS = {_SITE: r"([^/\\]+?)", "*": r"[^/\\]*?", "?": "."}
 _MOST_LOG_BYTES = 1 << 36
 
 
@@ -190,8 +191,8 @@ class Log:
 
     def _clock(self, file: LogFile) -> Clock:
         """Files of one kind share a clock, so that any of them can tell day from month."""
-        if (kind := _kind(file)) not in self._clocks:
-            columns = chain.from_iterable(f.times() for f in self.files if _kind(f) == kind)
+        if (kind := file.kind_of_time) not in self._clocks:
+            columns = chain.from_iterable(f.times() for f in self.files if f.kind_of_time == kind)
             column, time_format = file.columns["time"], self._time_format
             if time_format and isinstance(file.records, Patterned) and not self.options.log_format:
                 warn(f"{file.source}: its times are in a known form, so --time-format went unused.")
@@ -230,10 +231,6 @@ class Log:
         elif self.figure.counts and not self.figure.period and first.columns["rate"].heading:
             rate = first.columns["rate"]
             warn(f"{self.name}: {rate} was read as per second. If not, give the --duration.")
-
-
-def _kind(file: LogFile) -> str:
-    return f"{file.records.format} {file.columns['time']}"
 
 
 def _open(paths: LogPaths, options: FileOptions, *, has_duration: bool) -> list[LogFile]:
@@ -304,17 +301,12 @@ def _sources_of(paths: LogPaths, encoding: str | None) -> list[tuple[Source, str
 def _files(paths: Sequence[FilePath]) -> Iterator[tuple[Path, str | None]]:
     for pattern in map(Path, paths):
         matches = [] if os.path.exists(pattern) else glob.glob(str(pattern).replace(_SITE, "*"))
+        pieces = re.split(r"(\{site\}|[*?])", str(pattern))
+        shape = "".join(_WILDCARDS.get(piece) or re.escape(piece) for piece in pieces)
         for path in sorted(map(Path, matches)) or [pattern]:
-            site = _site_in(path, pattern) if matches else None
+            site = re.fullmatch(shape, str(path)) if matches and _SITE in str(pattern) else None
             for file in _in_folder(path) if os.path.isdir(path) else [path]:
-                yield file, site
-
-
-def _site_in(path: Path, pattern: Path) -> str | None:
-    parts = {_SITE: r"([^/\\]+?)", "*": r"[^/\\]*?", "?": "."}
-    pieces = re.split(r"(\{site\}|[*?])", str(pattern))
-    match = re.fullmatch("".join(parts.get(p) or re.escape(p) for p in pieces), str(path))
-    return match[1] if match and match.groups() else None
+                yield file, site[1] if site else None
 
 
 def _in_folder(folder: Path) -> list[Path]:

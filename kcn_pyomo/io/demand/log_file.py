@@ -15,12 +15,11 @@ from kcn_pyomo.io.demand.formats.records import ERROR_LINE, NoRequestsError, Rec
 from kcn_pyomo.io.demand.headings import amount_in, figure_in, shared_figure, size_unit_in
 from kcn_pyomo.io.demand.totals import TOTAL, is_total
 from kcn_pyomo.io.demand.web_requests import WebRequests
-from kcn_pyomo.io.text.numbers import amounts, decimal_mark
 from kcn_pyomo.io.text.options import NO_COLUMN, FileOptions
 from kcn_pyomo.io.text.rows import is_workbook
 from kcn_pyomo.io.text.source import Source, marked_encoding
 from kcn_pyomo.io.text.table import composed, plain_name, unescaped
-from kcn_pyomo.io.text.units import MOST_SIZE, split_unit
+from kcn_pyomo.io.text.units import MOST_SIZE, amounts, decimal_mark, split_unit
 
 _REMARKS = ("remark", "remarks", "note", "notes", "comment", "comments", "description")
 _TIME_LIKE = r"\d{4}-\d\d.*|\d\d?[:/.]\d\d?[:/.]?.*"
@@ -60,6 +59,7 @@ class LogFile:
             raise self._no_item(columns)
         if site is not None and "source" in self.columns:
             self.unused.append(self.columns.pop("source"))
+        self.kind_of_time = f"{records.format} {self.columns.get('time')}"
         self.size_problem: str | None = None
         """Why the sizes could not be read. That matters only if they come to be used."""
         self._marks, self._bytes = dict[str, str](), dict[str, int]()
@@ -272,5 +272,7 @@ def _records_in(source: Source, options: FileOptions) -> Records:
         return JsonLines(source, options)
     fitting = {name: Patterned.fitting(layouts, lines) for name, layouts in FORMATS.items()}
     if 2 * fitting[best := max(fitting, key=fitting.__getitem__)] >= max(len(lines), 1):
+        if "common" in best and lines.str.contains(r'" [0-9]{3} [0-9]+ [0-9]+ "').all():
+            warn(f"{source}: of two numbers, the first was taken as the size. See --log-format.")
         return Patterned(source, options, best, FORMATS[best])
     return Delimited(source, options)

@@ -10,12 +10,11 @@ from kcn_pyomo.io.demand.headings import (
     Amount,
     amount_in,
 )
-from kcn_pyomo.io.text.numbers import decimal_mark
 from kcn_pyomo.io.text.options import FileOptions
 from kcn_pyomo.io.text.rows import Row
 from kcn_pyomo.io.text.source import FilePath, Source
 from kcn_pyomo.io.text.table import Roles, Table
-from kcn_pyomo.io.text.units import MOST_SIZE, split_unit
+from kcn_pyomo.io.text.units import MOST_SIZE, decimal_mark, split_unit
 from kcn_pyomo.io.topologies.topology import Topology
 
 _SERVER_ROLES = {

@@ -38,15 +38,11 @@ class Span:
     def stretch(self, frame: pl.DataFrame, at: Callable[[int], str], site: str | None) -> None:
         """To rows with `line`, the text `time` and its `seconds`, whether or not they count."""
         seconds = frame["seconds"].to_numpy()
-        rows = frame.select("seconds", "line", "time")[
-            np.array([seconds.argmin(), seconds.argmax()])
-        ]
-        ends = self._ends.get(site, []) + [_Moment(s, at(n), text) for s, n, text in rows.rows()]
+        extremes = np.array([seconds.argmin(), seconds.argmax()])
+        rows = frame[extremes].select("seconds", "line", "time").rows()
+        ends = self._ends.get(site, []) + [_Moment(s, at(n), text) for s, n, text in rows]
         self._ends[site] = [min(ends), max(ends)]
-        self.first, self.last = (
-            min(map(min, self._ends.values())),
-            max(map(max, self._ends.values())),
-        )
+        self.first, *_, self.last = sorted(end for own in self._ends.values() for end in own)
         if seconds[0] < 0:  # a time with no date is read as in 1900
             steps = np.diff(seconds, prepend=self._previous.get(at, seconds[0]))
             self._previous[at] = seconds[-1]

@@ -29,16 +29,16 @@ def without_totals(pairs: pl.DataFrame, name: str, choice: str | None) -> pl.Dat
     suspects, rest = marked.filter(suspect), marked.filter(~suspect)
     if choice == "keep" or not len(suspects):
         return pairs
-    sums = {role: _sums(rest, role) for role in ("source", "item")}
+    by = {r: rest.group_by(r).agg(pl.col("count").sum(), pl.len()) for r in ("source", "item")}
+    sums = {role: {row[0]: row[1:] for row in groups.rows()} for role, groups in by.items()}
     whole, rows = (float(rest["count"].sum()), len(rest)), suspects.rows(named=True)
     confirmed = set()
     for row in rows:
         # "East Total" is the sum for the source or the item East.
         own = [row[role].rpartition(" ")[0] for role in sums if row[f"{role} total"]]
         groups = [sums[role].get(label) for role in sums for label in [row[role], *own]]
-        if any(_adds_up(row, *group) for group in [*groups, whole] if group) or (
-            row["sure"] and choice == "drop"
-        ):
+        adds_up = any(_adds_up(row, *group) for group in [*groups, whole] if group)
+        if adds_up or (row["sure"] and choice == "drop"):
             confirmed.add(_label(row))
         elif row["sure"]:
             raise InputError(
@@ -50,11 +50,6 @@ def without_totals(pairs: pl.DataFrame, name: str, choice: str | None) -> pl.Dat
         listed = some_of([*{f"{_label(row)} (line {row['line']})": None for row in dropped}])
         warn(f"{name}: passed over the totals {listed}. --totals keep takes them as demand.")
     return pairs.filter(~pl.int_range(pl.len()).is_in([row["index"] for row in dropped]))
-
-
-def _sums(pairs: pl.DataFrame, role: str) -> dict[str | None, tuple[float, int]]:
-    groups = pairs.group_by(role).agg(pl.col("count").sum(), pl.len())
-    return {label: (total, parts) for label, total, parts in groups.iter_rows()}
 
 
 def _adds_up(row: dict[str, float], total: float, parts: int) -> bool:

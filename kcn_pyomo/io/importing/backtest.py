@@ -26,13 +26,20 @@ def backtest(
         return everything, None
     pairs, sample = np.unique(trace.sample, return_inverse=True)
     item, room = rates.item[pairs], room * len(np.unique(rates.source[pairs]))
-    parts = np.array([np.bincount(p, minlength=len(pairs)) for p in np.array_split(sample, _PARTS)])
+    # Each source's requests are cut on their own, as its busy hours may not be the others'.
+    source = np.sort(rates.source[pairs][sample])
+    sample = sample[np.argsort(rates.source[pairs][sample], kind="stable")]
+    rank = np.arange(len(source)) - source.searchsorted(source)
+    part = rank * _PARTS // np.bincount(source)[source]
+    parts = np.array([np.bincount(sample[part == n], minlength=len(pairs)) for n in range(_PARTS)])
     weights = np.stack([np.ones(len(pairs)), size[item]])
 
     def plan(counts: Floats) -> Mask:
         return most_requested(counts * fits[item], size[item], room, len(pairs))
 
     first, last = parts[: _PARTS // 2].sum(axis=0), parts[-_PARTS // 4 :].sum(axis=0)
+    if not parts.any(axis=1).all():  # every source has only a few requests
+        return everything, None
     held = plan(first)
     promised = weights @ (discounted(first) * held) / (weights @ first)
     replayed = weights @ (last * held) / (weights @ last)
@@ -47,9 +54,8 @@ def backtest(
     shares /= shares.sum(axis=1, keepdims=True)
     means = np.array([shares @ size[item] ** -tilt for tilt in _TILTS])
     best = np.argmin(abs(means[:, 1] / means[:, 0] * kept[0] - kept[1]) + 1e-9 * abs(_TILTS))
-    return np.where(
-        fits, np.minimum(kept[0] / means[best, 0] * size ** -_TILTS[best], 1), 1
-    ), tested
+    retention = np.minimum(kept[0] / means[best, 0] * size ** -_TILTS[best], 1)
+    return np.where(fits, retention, 1), tested
 
 
 def _further_on(hits: Floats) -> float:

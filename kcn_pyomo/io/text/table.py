@@ -108,9 +108,7 @@ class Table:
         """A cell that must name something. It is text, whatever it looks like."""
         text = composed(unescaped(row[1][self.column[role]].strip()))
         if not text:
-            raise InputError(
-                f"{self.at(row[0])}: the {role} cell is empty. Fill it in or remove the row."
-            )
+            raise InputError(f"{self.at(row[0])}: the {role} cell is empty. Fill it in.")
         if "\n" in text and self.delimiter and self.delimiter in text:
             raise InputError(f"{self.at(row[0])}: a quote is left open. Close it or remove it.")
         return text
@@ -190,9 +188,7 @@ class Table:
                 found[role] = exact.index(name) if name in exact else keys.index(plain_name(name))
         for role, usual in self._roles.items():
             for key in filter(present.__contains__, () if role in self._named else usual):
-                free = [
-                    at for at, own in enumerate(keys) if own == key and at not in found.values()
-                ]
+                free = [at for at, k in enumerate(keys) if k == key and at not in found.values()]
                 if len(free) > 1 and strict:
                     raise InputError(
                         f"{self.at(self._header_line)}: columns {free[0] + 1} and {free[1] + 1} "

@@ -10,7 +10,7 @@ from itertools import chain
 import polars as pl
 
 from kcn_pyomo.errors import InputError, check_choice
-from kcn_pyomo.io.text.numbers import any_number
+from kcn_pyomo.io.text.units import any_number
 
 UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "days": 86_400.0}
 EPOCH_TIMES = (631e6, 4102e6)  # the years 1990 to 2099, in seconds
@@ -66,15 +66,11 @@ def clock_for(
         return _numeric(unit, decimal) if unit else _numeric_by_size(first, decimal)
     iso = _patterns("in ISO 8601", list(_ISO), _iso)
     for clock in (iso, _patterns("as written", list(_OTHERS))):
-        if _reads_start(clock, first):
+        if not clock.seconds(first[:1]).has_nulls():
             return clock
     dates = (_patterns(f"as {date}", [date + clock for clock in _CLOCKS]) for date in _DATES)
-    fitting = [clock for clock in dates if _reads_start(clock, first)] or [iso]
+    fitting = [clock for clock in dates if not clock.seconds(first[:1]).has_nulls()] or [iso]
     return fitting[0] if len(fitting) == 1 else _last_that_fits(fitting, chain([first], columns))
-
-
-def _reads_start(clock: Clock, texts: pl.Series) -> bool:
-    return not clock.seconds(texts.head(1)).has_nulls()
 
 
 def unreadable_time(text: str | None) -> str:

@@ -6,12 +6,12 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 from kcn_pyomo.errors import InputError, did_you_mean, some_of, warn
-from kcn_pyomo.io.text.numbers import amounts, any_number
 from kcn_pyomo.io.text.table import plain_name
-from kcn_pyomo.io.text.units import CURRENCY, split_unit
+from kcn_pyomo.io.text.units import CURRENCY, amounts, any_number, split_unit
 from kcn_pyomo.io.topologies.listing import UNUSED, Listing, finite
 from kcn_pyomo.io.topologies.roles import BANDWIDTH, LATENCY, PRICE, ROLES, WEIGHT, Role, speed_in
 
+Cells = Mapping[int, str]  # an attribute's text, by the link's position
 _NO_VALUE = ("", "-", "na", "n/a", "nan", "none", "null", "unknown")
 _LABELS = ("linklabel", "linktype", "linknote", "label")
 
@@ -89,7 +89,7 @@ def _named(role: Role, name: str, listing: Listing, present: list[str]) -> list[
     return keys[:1] if listing.table else keys
 
 
-def _usual(role: Role, listing: Listing, texts: Mapping[str, Mapping[int, str]]) -> list[str]:
+def _usual(role: Role, listing: Listing, texts: Mapping[str, Cells]) -> list[str]:
     """The attributes whose names say that they have this role, the likeliest first."""
     ranked = sorted(
         (rank, key)
@@ -116,7 +116,7 @@ def _could_hold(role: Role, key: str, texts: Collection[str]) -> bool:
     return role not in (LATENCY, PRICE) or any(re.search(r"\d", text) for text in texts)
 
 
-def _units_tell(role: Role, cells: Mapping[int, str]) -> bool:
+def _units_tell(role: Role, cells: Cells) -> bool:
     """Whether a column starts with a value such as 10Gbps or 5ms, which can only have this role."""
     amount, unit = _amount_and_unit(role, first := next(iter(cells.values()), ""))
     telling = {BANDWIDTH: "ps|/s", PRICE: "/|per"}.get(role, "")
@@ -130,12 +130,7 @@ def _unit_key(key: str, texts: Mapping[str, object]) -> str | None:
 
 
 def _read(
-    figures: Figures,
-    role: Role,
-    key: str,
-    cells: Mapping[int, str],
-    listing: Listing,
-    given_unit: str | None,
+    figures: Figures, role: Role, key: str, cells: Cells, listing: Listing, given_unit: str | None
 ) -> None:
     """A unit is taken from the value, else the heading, else the option, else the format."""
     usual_unit = role.unit_in(key) or given_unit or listing.units.get(key, "")
@@ -185,7 +180,7 @@ def _is_bare(text: str) -> bool:
     return any_number(text) is not None
 
 
-def _report(role: Role, key: str, strange: Mapping[int, str], listing: Listing) -> None:
+def _report(role: Role, key: str, strange: Cells, listing: Listing) -> None:
     """Stop at a value on a known line. A graph's attributes are often free text, so go on."""
     at, text = next(iter(strange.items()))
     if (line := listing.links[at].line) is None:
@@ -200,9 +195,7 @@ def _report(role: Role, key: str, strange: Mapping[int, str], listing: Listing) 
     raise InputError(f"line {line}: {problem}, or give --{role.name}-column {UNUSED}.")
 
 
-def _read_labels(
-    figures: Figures, texts: Mapping[str, Mapping[int, str]], listing: Listing
-) -> None:
+def _read_labels(figures: Figures, texts: Mapping[str, Cells], listing: Listing) -> None:
     """Give links that have no bandwidth the speed that their label names."""
     keys = [key for name in _LABELS for key in texts if plain_name(key) == name]
     for key in keys:

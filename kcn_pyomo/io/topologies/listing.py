@@ -8,9 +8,8 @@ from typing import Any
 import networkx as nx
 
 from kcn_pyomo.errors import InputError
-from kcn_pyomo.io.text.numbers import any_number, number
 from kcn_pyomo.io.text.table import Table, plain_name
-from kcn_pyomo.io.text.units import split_unit
+from kcn_pyomo.io.text.units import any_number, number, split_unit
 
 Attributes = Mapping[str, Any]
 

@@ -15,7 +15,7 @@ from kcn_pyomo.io.text.options import FileOptions
 from kcn_pyomo.io.text.rows import is_workbook
 from kcn_pyomo.io.text.source import FilePath, Source
 from kcn_pyomo.io.text.table import composed
-from kcn_pyomo.io.topologies import adjacency, dot, edge_lists, foreign, link_table
+from kcn_pyomo.io.topologies import dot, foreign, link_table, plain_lists
 from kcn_pyomo.io.topologies import graph_formats as graphs
 from kcn_pyomo.io.topologies import research_formats as research
 from kcn_pyomo.io.topologies.listing import Listing
@@ -35,16 +35,16 @@ _BY_SIGN: dict[str, Callable[[str], Listing]] = {
     research.REPETITA_SIGN: research.read_repetita,
     research.BRITE_SIGN: research.read_brite,
     research.ROCKETFUEL_SIGN: research.read_rocketfuel,
-    edge_lists.ATTRIBUTED_SIGN: edge_lists.read_attributed,
-    adjacency.MARKED_LIST_SIGN: adjacency.read_marked_list,
+    plain_lists.ATTRIBUTED_SIGN: plain_lists.read_attributed,
+    plain_lists.MARKED_LIST_SIGN: plain_lists.read_marked_list,
 }
 _BY_SUFFIX = {".graphml": graphs.read_graphml, ".gml": graphs.read_gml}
 _BY_SUFFIX |= dict.fromkeys((".gv", ".dot"), dot.read)
 # Rows with no header have no sign. These tell their own shape, and what fits none may be links.
 _BY_SHAPE = {
-    "matrix": (adjacency.is_matrix, adjacency.read_matrix),
-    "counted": (edge_lists.is_counted, edge_lists.read_counted),
-    "adjacency-list": (adjacency.is_list, adjacency.read_list),
+    "matrix": (plain_lists.is_matrix, plain_lists.read_matrix),
+    "counted": (plain_lists.is_counted, plain_lists.read_counted),
+    "adjacency-list": (plain_lists.is_list, plain_lists.read_list),
 }
 
 

@@ -183,3 +183,13 @@ def test_a_size_is_rounded_alike_wherever_it_is_written(demand):
 def test_what_no_instance_can_hold(demand, content, words):
     with pytest.raises(kcn.InputError, match=words):
         demand(content)
+
+
+def test_two_numbers_that_could_each_be_the_size_are_noted(demand):
+    with pytest.warns(kcn.InputWarning, match="the first was taken as the size"):
+        assert found(demand(common().replace("\n", ' 310 "-" "-"\n'))) == RIGHT
+
+
+def test_items_of_a_table_that_are_spelt_in_two_ways_are_noted(demand):
+    with pytest.warns(kcn.InputWarning, match="different items: 'News' and 'news'"):
+        demand("item,rate\nNews,1\nnews,2\n")

@@ -112,3 +112,15 @@ def test_rates_are_not_counts(build):
 def test_without_a_forecast_many_items_seen_once_are_noted(build):
     with pytest.warns(kcn.InputWarning, match="objects seen once.*--forecast"):
         build(drawn(0)[1], forecast=False)
+
+
+def test_sites_that_are_busy_at_other_hours_are_no_drift(tmp_path):
+    rng = np.random.default_rng(0)
+    items = rng.zipf(1.3, 3000) % 500
+    rows = (f"{second},{SITES[second // 1000]},{item}\n" for second, item in enumerate(items))
+    (tmp_path / "log").write_text("time,site,item\n" + "".join(rows))
+    (tmp_path / "net").write_text("from,to\nO,u\nO,v\nO,w\n")
+    parts = kcn.read_topology(tmp_path / "net"), kcn.read_demand(tmp_path / "log")
+    instance = kcn.build_instance(*parts, origin="O", capacity=9, service_rate=9, forecast=True)
+    assert instance.meta["forecast"]["backtest"]["replayed"][0] > 0.5
+    assert instance.meta["forecast"]["drift_share"] == 0

@@ -25,19 +25,19 @@ FIELDS = "#Fields:"
 
 
 def _combined(*layouts: str) -> tuple[str, ...]:
-    fronts = "$host:$port $_ $_ $_ ", "$name $address ... ", "$before", "... "
+    fronts = "$host:$_port $_ $_ $_ ", "$_name $_address ... ", "$before", "... "
     return tuple(f"{front}[$time] {layout}" for layout in layouts for front in fronts)
 
 
 # `$_` is any field, and `...` any text. Each line takes the first layout of its format that fits.
 FORMATS = {
     "Envoy log": tuple(
-        f'[$time] "$request" $status {flags} $number $bytes_sent $_ $_ "$_" "$_" "$_" "$host" ...'
+        f'[$time] "$request" $status {flags} $_number $bytes_sent $_ $_ "$_" "$_" "$_" "$host" ...'
         for flags in ("$_", '$_ $_ $_ "$_"')  # the second is Istio's
     ),
     "access log in common or combined format": _combined('"$request" $status $bytes_sent ...'),
     "combined log with one more field": _combined(
-        *(f'{more} "$request" $status $bytes_sent ...' for more in ("$domain", '"$domain"', "$_"))
+        *(f'{more} "$request" $status $bytes_sent ...' for more in ("$_domain", '"$_domain"', "$_"))
     ),
     "combined log with a field before the status": _combined(
         '"$request" $_ $status $bytes_sent ...'
@@ -47,8 +47,8 @@ FORMATS = {
     "combined log with no status": _combined(
         '"$request" $bytes_sent', '"$request" $bytes_sent "$_" ...'
     ),
-    "Squid log": ("$msec $number $_ $_/$status $bytes_sent $request_method $request_uri ...",),
-    "HAProxy log": ('... [$time] $_ $_ $timers $status $bytes_sent ... "$request" ...',),
+    "Squid log": ("$msec $_number $_ $_/$status $bytes_sent $request_method $request_uri ...",),
+    "HAProxy log": ('... [$time] $_ $_ $_timers $status $bytes_sent ... "$request" ...',),
     "AWS load balancer log": (
         '... $time_iso8601 $_ $_ $_ $_ $_ $_ $status $_ $_ $bytes_sent "$request" ...',
     ),
@@ -61,7 +61,7 @@ _VARIABLES = {
     "item": "request request_uri uri document_uri",
     "method": "request_method",
     "query": "args query_string",
-    "host": "host http_host server_name name domain",
+    "host": "host http_host server_name _name _domain",
     "status": "status",
     "size": "body_bytes_sent bytes_sent",
     "whole": "object_size sent_http_content_range",
@@ -74,13 +74,13 @@ _APACHE = {
 }  # fmt: skip
 # Each starts in one way only, which lets a pattern run in one pass, three times as quickly.
 _SHAPES = {
-    **dict.fromkeys(("bytes_sent", "body_bytes_sent", "number"), r"[0-9]+|\+[0-9]+|-[0-9]*"),
+    **dict.fromkeys(("bytes_sent", "body_bytes_sent", "_number"), r"[0-9]+|\+[0-9]+|-[0-9]*"),
     "status": "[0-9](?:[0-9]{2})?|-1?",
-    "port": "[0-9]+",
-    "name": "[0-9._-]*[a-zA-Z][a-zA-Z0-9._-]*",
-    "domain": r"[a-zA-Z0-9._-]+\.[a-z]+(?::[0-9]+)?",
-    "address": "[0-9a-f.:]+",
-    "timers": "[0-9+-]+/[0-9/+-]+",
+    "_port": "[0-9]+",
+    "_name": "[0-9._-]*[a-zA-Z][a-zA-Z0-9._-]*",
+    "_domain": r"[a-zA-Z0-9._-]+\.[a-z]+(?::[0-9]+)?",
+    "_address": "[0-9a-f.:]+",
+    "_timers": "[0-9+-]+/[0-9/+-]+",
     "msec": r"[0-9]+\.[0-9]+",
     "time_iso8601": "[0-9-]{10}T[0-9:.Z+-]+",
     "time_local": "[0-9]+/[a-zA-Z]+/[0-9:]+ [+-][0-9]+",
@@ -108,8 +108,8 @@ def layout_of(log_format: str) -> str:
 
     def variable(directive: re.Match[str]) -> str:
         key, letter = (directive[1] or "").lower(), directive[2]
-        other = "$time" if letter == "t" else "$" + (re.sub(r"\W", "_", key[1:-1]) or "_")
-        return re.sub(r"\$(\w+)", r"${\1}", _APACHE.get(key + letter, other))
+        other = "$time" if letter == "t" else f"$http{re.sub('[^a-z0-9]', '_', key[:-1])}"
+        return re.sub(r"\$(\w+)", r"${\1}", _APACHE.get(key + letter, other if key else "$_"))
 
     layout = log_format.replace('\\"', '"').replace("\\t", "\t")
     if "$" not in layout:

@@ -9,11 +9,11 @@ import polars as pl
 from kcn_pyomo.errors import InputError, warn
 from kcn_pyomo.io.demand.formats.records import Records, named, numbered, tidy
 from kcn_pyomo.io.demand.headings import MAIN_ROLES, NAMES
-from kcn_pyomo.io.text.numbers import number
 from kcn_pyomo.io.text.options import NO_COLUMN, FileOptions
 from kcn_pyomo.io.text.rows import BLANKS, Row, text_rows
 from kcn_pyomo.io.text.source import Block, Source, line_ends
 from kcn_pyomo.io.text.table import Table
+from kcn_pyomo.io.text.units import number
 
 _DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", BLANKS: "spaces"}
 _WEBCACHESIM = {"time": 0, "item": 1, "size": 2}
