@@ -163,6 +163,15 @@ class AnyRoute(Choices):
 
         return carry
 
+    @cached_property
+    def claims(self) -> tuple[Ints, Ints, Ints]:
+        """Each has one option."""
+        cached = self.variable >= 0
+        return cached.cumsum() * cached - 1, self.commodity[cached], self.variable[cached]
+
+    def claim_prices(self, price: Floats) -> Floats:
+        return np.delete(price, self.sure)
+
     def in_full(self) -> Formulation:
         legs = self.legs
         source = legs.roots[legs.tree[self.prefix[self.start[:-1]]]]

@@ -221,9 +221,11 @@ class Choices(Formulation):
         """What each commodity pays if no more copies are placed."""
         return np.minimum.reduceat(price[self.sure], self._first_sure)
 
-    def cheapest(self, price: Floats) -> Ints:
+    def cheapest(self, price: Floats, among: Ints | None = None) -> Ints:
         """Each commodity's cheapest option. Ties go to its own path, and then to the first."""
-        tied = np.flatnonzero(price <= self.least(price)[self.commodity])
+        among = np.arange(self.term_count) if among is None else among
+        price, first = price[among], np.searchsorted(among, self.start[:-1])
+        tied = among[price <= np.minimum.reduceat(price, first)[self.commodity[among]]]
         own = np.empty(len(self.rate), dtype=np.int64)
         own[self.commodity_of] = self.own_prefix
         detour = ~self._leads_to(self.prefix[tied], own[self.commodity[tied]])
@@ -232,7 +234,7 @@ class Choices(Formulation):
 
     def cheapest_with(self, held: Mask, price: Floats) -> Ints:
         """As `cheapest`, among the options that end at a server or at a copy that is `held`."""
-        return self.cheapest(np.where(np.append(held, True)[self.variable], price, np.inf))
+        return self.cheapest(price, np.flatnonzero(np.append(held, True)[self.variable]))
 
     def claim_prices(self, price: Floats) -> Floats:
         """The price of each claim's cheapest option."""
@@ -255,7 +257,7 @@ class Choices(Formulation):
         """A request's options in order of price are a path in all but name: each miss changes the
         loads from one option's to the next one's. So B has negative entries, and bounds nothing."""
         price, commodity = self.term_weights(slope), self.commodity
-        last = self.cheapest(np.where(self.variable < 0, price, np.inf))
+        last = self.cheapest(price, self.sure)
         ranked = np.flatnonzero(price < price[last][commodity])
         ranked = ranked[np.lexsort((price[ranked], commodity[ranked]))]
         ranked = ranked[np.sort(np.unique(self.claims[0][ranked], return_index=True)[1])]

@@ -10,6 +10,7 @@ from kcn_pyomo.network.routing import Router
 from kcn_pyomo.network.tables import Tables
 
 MOST_OPTIONS = 100_000_000  # hops, over all requests and their paths; each takes about 60 bytes
+LIST_PATHS = 'Give the block instance.replace(routing="listed").with_alternatives(paths=, nearby=).'
 
 
 def detours(tables: Tables, paths: int, nearby: int) -> list[Alternative]:
