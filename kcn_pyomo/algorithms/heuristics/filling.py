@@ -3,7 +3,7 @@
 import numpy as np
 
 from kcn_pyomo.algorithms.core.search import Search
-from kcn_pyomo.arrays import Floats, Ints, Mask, numbered
+from kcn_pyomo.arrays import Floats, Ints, Mask, contains, numbered
 from kcn_pyomo.formulation.forest import Forest
 from kcn_pyomo.knapsacks.fractional import best_per_node
 from kcn_pyomo.settings import SETTINGS
@@ -14,18 +14,20 @@ def first_placement(search: Search) -> Mask:
 
     On a chain that is optimal.
     """
-    slope = search.prices()
-    forest = search.compiled.as_forest(slope)
+    slope, compiled = search.prices(), search.compiled
+    # To rank every cache for every request would take longer than the steps that follow.
+    forest = compiled.as_forest(slope) if compiled.lists_paths else search.forest
     wave, held = forest.spread(_waves(forest)), np.zeros(forest.size, dtype=bool)
     for turn in range(int(wave.max(initial=0)) + 1):
         z = forest.misses(held)
         search.budget.spend(SETTINGS.bounding.of(forest.term_count))
-        if forest is search.compiled:
+        if forest is compiled:
             slope = search.costs.tangents(
                 np.minimum(forest.loads(z), SETTINGS.comfortable_load)
             ).slope
         held = best_per_node(forest, forest.savings(held, z, slope) * (wave == turn), held)
-    return filled(forest, held, slope)
+    held = filled(forest, held, slope)
+    return held if compiled.lists_paths else contains(forest.keys[held], compiled.keys)
 
 
 def filled(forest: Forest, held: Mask, slope: Floats, *, drop: bool = True) -> Mask:
@@ -57,10 +59,10 @@ def fill_incumbent(search: Search) -> None:
         held, cost = search.best_in(compiled), search.cost
         if not (compiled.fit_in(*compiled.left(held)) & ~held).any():
             return
-        more = filled(compiled.as_forest(search.prices()), held, search.prices(), drop=False)
-        if (more == held).all():
+        rest = compiled.restricted(~held, held).as_forest(search.prices())
+        if not (more := filled(rest, np.zeros(rest.size, bool), search.prices(), drop=False)).any():
             return
-        search.offer(compiled.placement_keys(more))
+        search.offer(rest.placement_keys(more))
         if search.cost == cost:
             break
     search.drop_unused_items()
