@@ -111,7 +111,8 @@ def drift_trial(folder: Path, kind: str, life: float, seed: int) -> list[float]:
     write_tree(tree, 1.2 * len(log) / 2 / DAY)
     topology, demand = kcn.read_topology(tree), kcn.read_demand(today)
     instance = kcn.build_instance(topology, demand, origin="origin", capacity=ROOM, forecast=True)
-    plan = kcn.solve(instance, "greedy", bound=False).placement or {}
+    stable = instance.scaled(min(1, 0.99 / kcn.evaluate(instance, {}).max_load))  # for greedy
+    plan = kcn.solve(stable, "greedy", bound=False).placement or {}
     promise, mixed = kcn.evaluate(instance, plan), []
     results = kcn.replay(instance, plan, tomorrow, policies=["lru"])
     for share in RESERVES:

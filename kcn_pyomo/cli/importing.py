@@ -156,7 +156,8 @@ def _show_forecast(instance: "kcn.Instance", log: "Log") -> None:
     with progress_line("replaying the log") as progress, warnings.catch_warnings(action="ignore"):
         has_choice = instance.alternatives or instance.routing == "any"
         plain = instance.replace(alternatives=(), routing="listed") if has_choice else instance
-        plan = kcn.solve(plain, "greedy", cost="load", bound=False).placement or {}
+        light = plain.scaled(0.5 / max(kcn.evaluate(plain, {}).max_load, 0.5))  # as greedy needs
+        plan = kcn.solve(light, "greedy", bound=False).placement or {}
         promise = kcn.evaluate(plain, plan)
         lru = kcn.replay(plain, {}, log, policies=["lru"], warm_up=0.5, progress=progress)["lru"]
     ours, theirs = ((each.hit_ratio, each.byte_hit_ratio) for each in (promise, lru))

@@ -166,3 +166,11 @@ def test_the_promise_holds_on_drifting_demand(imported, life, lru_wins):
     )
     assert (results["lru"].hit_ratio > kept.hit_ratio) == lru_wins
     json.dumps(instance.meta, allow_nan=False)
+
+
+@pytest.mark.parametrize("flags", [(), ("--routing", "any"), ("--capacity", "0B")])
+def test_the_forecast_is_tested_on_a_network_that_is_overloaded(imported, flags):
+    log = day(0.5, 0, np.random.default_rng(0))
+    instance, run = imported(log, "--forecast", "--duration", 100, *flags)
+    assert kcn.evaluate(instance, {}).max_load > 1
+    assert ("LRU would have done better" in run.err) == ("0B" not in flags)
