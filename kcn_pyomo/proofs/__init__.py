@@ -20,13 +20,18 @@ _NOTES = {"name", "unit", "meta", "position", "version"}  # no claim depends on 
 @dataclass(frozen=True)
 class Verification:
     """If `valid`, the placement costs at most `cost`, and none less than `lower_bound`, which is
-    infinite if none is stable. If not, nothing is proved, and `reason` says why."""
+    infinite if none is stable. If not, nothing is proved, and `reason` says why.
+
+    With `survive`, both are about the placements that keep to `max_load` after those failures.
+    """
 
     valid: bool
     cost: float | None = None
     lower_bound: float | None = None
     gap: float | None = None
     reason: str | None = None
+    survive: str | None = None
+    max_load: float | None = None
 
 
 def verify(path: FilePath, instance: Instance | FilePath | None = None) -> Verification:
@@ -48,9 +53,13 @@ def verify(path: FilePath, instance: Instance | FilePath | None = None) -> Verif
     if instance is not None and (part := _difference(proof["instance"], instance)):
         return Verification(False, reason=f"the proof is about an instance with other {part}")
     cost, bound = proof["cost"], proof["lower_bound"]
+    among = (proof["survive"], _float(proof["max_load"])) if proof["survive"] else (None, None)
     if cost is None:
-        return Verification(True, None, math.inf if bound == "inf" else _float(bound))
-    return Verification(True, _float(cost), _float(bound), float((cost - bound) / (cost or 1)))
+        return Verification(
+            True, None, math.inf if bound == "inf" else _float(bound), None, None, *among
+        )
+    gap = float((cost - bound) / (cost or 1))
+    return Verification(True, _float(cost), _float(bound), gap, None, *among)
 
 
 def _float(claim: Any) -> float:

@@ -7,28 +7,21 @@ tree splits the placements into cases, and each leaf has the multipliers of a La
     cost >= sum over links of (the least of queue_cost(y) - price * y, over stable volumes y)
             + sum over requests of paid - sum over the held pairs (node, item) of worth
 
-A pair's worth is the sum, over the item's requests, of how far `paid` exceeds the price of the
-cheapest way to the node. This holds for any prices, and any `paid` up to the price of a server, so
-wrong multipliers can only give a weak bound. docs/proofs.md has the argument and the format.
+A pair's worth is the sum, over the item's requests, of how far `paid` exceeds the price of a way to
+the node. Wrong multipliers can only give a weak bound: see docs/proofs.md, with the format.
 """
 
 import json
 import re
 import sys
 from collections import defaultdict
-from collections.abc import Collection, Container, Iterator
+from collections.abc import Callable, Collection, Iterator
 from fractions import Fraction
-from functools import lru_cache
-from itertools import pairwise
+from functools import cache, lru_cache, partial
+from heapq import heappop, heappush
+from itertools import accumulate, chain, pairwise
 from math import ceil, gcd, lcm, prod
 from typing import Any, NamedTuple
-
-MOST_BYTES, MOST_DEPTH, MOST_DIGITS, MOST_EXPONENT, MOST_SERVERS = 2**28, 500, 100, 400, 10**5
-SATURATED = 1 - Fraction(1, 10**12)  # the model calls a link unstable from this load on
-ONE = 10**80  # long sums count in units of 1 / ONE, and are rounded against the claim
-FINEST_GRID = 10**30  # steps from no volume to the most that a link can carry
-DOWN, UP = 1, -1
-COSTS = ("queue-size", "delay", "link-delay", "load", "wait-probability", "price")
 
 
 class NotAProof(Exception):
@@ -55,25 +48,34 @@ class Table(dict[Any, Any]):
         raise NotAProof(f"there is no {key!r:.80}")
 
 
+MOST_BYTES, MOST_DEPTH, MOST_DIGITS = 2**28, 500, 100
+SATURATED = 1 - Fraction(1, 10**12)  # the model calls a link unstable from this load on
+AT_LIMIT = 1 + Fraction(1, 10**9)  # and counts a load this far over `max_load` as at it
+ONE = 10**80  # long sums count in units of 1 / ONE, and are rounded against the claim
+DOWN, UP = 1, -1
+COSTS = ("queue-size", "delay", "link-delay", "load", "wait-probability", "price")
+Case = dict[str, "Cache"]  # by node; it stands for all the placements that agree with it
+Path = tuple[str, ...]  # from the node that asks, outwards; objects come back on each step's link
+
 # The format, as shapes for `shaped`.
-ANY = (object, None)
+ANY, ZERO, MAP = (object, None), (Fraction, 0), (Table, Table([]))
 NODE = {"id": str, "capacity": (int, 0), "refill": (int, None), "position": ANY, "meta": ANY}
 LINK = {"source": str, "target": str, "service_rate": object, "queue": (str, "M/M/1"), "meta": ANY}
-LINK |= {"weight": (Fraction, 1), "latency": (Fraction, 0), "price": (Fraction, 0)}
+LINK |= {"weight": (Fraction, 1), "latency": ZERO, "price": ZERO}
 ITEM = {"id": str, "servers": [str], "size": (int, 1), "cacheable": (bool, True), "meta": ANY}
-REQUEST = {"item": str, "path": [str], "rate": Fraction, "meta": ANY}
-ALTERNATIVE = {"path": [str], "for": ({"all", "served"}, "all")}
-INSTANCE = {"format": {"kcn-instance"}, "version": {1, 2}, "name": ANY, "unit": ANY, "meta": ANY}
-INSTANCE |= {"nodes": [NODE], "links": [LINK], "items": [ITEM], "requests": [REQUEST]}
-INSTANCE |= {"alternatives": ([ALTERNATIVE], []), "pinned": (Table, {}), "current": (Table, {})}
-ROUTE = {"request": int, "path": [str], "share": Fraction}
+INSTANCE = {"format": {"kcn-instance"}, "version": {1, 2, 3}, "name": ANY, "unit": ANY, "meta": ANY}
+INSTANCE |= {"nodes": [NODE], "links": [LINK], "items": [ITEM], "pinned": MAP, "current": MAP}
+INSTANCE |= {"requests": [{"item": str, "path": [str], "rate": Fraction, "meta": ANY}]}
+INSTANCE |= {"alternatives": ([{"path": [str], "for": ({"all", "served"}, "all")}], [])}
+INSTANCE |= {"routing": ({"listed", "any"}, None)}
 PROOF = {"format": {"kcn-proof"}, "version": {1}, "instance": INSTANCE, "cost_function": str}
-PROOF |= {"placement": (Table, None), "routes": ([ROUTE], []), "cost": (Fraction, None)}
-PROOF |= {"lower_bound": object, "tree": Table}
-SPLIT = {"node": str, "item": str, "held": object, "barred": object}
-RENTS = {"room": (Fraction, 0), "refill": (Fraction, 0)}
-LEAF = {"by": {"node", "item"}, "prices": [Fraction], "volumes": [Fraction]}
-LEAF |= {"paid": [object], "rents": [object]}
+PROOF |= {"placement": (Table, None), "cost": (Fraction, None), "lower_bound": object}
+PROOF |= {"routes": ([{"request": int, "path": [str], "share": Fraction}], []), "tree": Table}
+PROOF |= {"survive": ({"links", "caches", "both"}, None), "max_load": ZERO}
+PROOF |= {"limits": ([{"failure": [str], "source": str, "target": str}], [])}
+LEAF = {"by": {"node", "item"}, "prices": [Fraction], "volumes": [Fraction], "paid": [object]}
+LEAF |= {"rents": [object], "limits": ([Fraction], [])}
+RENTS = {"room": ZERO, "refill": ZERO}
 WRITTEN_AS = {str: (str, int), set: (str, int), Fraction: (int, Fraction), dict: (Table,)}
 
 
@@ -94,22 +96,18 @@ def parse(data: bytes) -> Any:
 @lru_cache(maxsize=2**16)
 def exact(text: str) -> int | Fraction:
     require(len(text) <= MOST_DIGITS, f"a number has over {MOST_DIGITS} characters")
-    require(re.fullmatch(r"-?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text), f"{text!r} is no number")
-    exponent = int(text.lower().partition("e")[2] or 0)
-    require(abs(exponent) <= MOST_EXPONENT, f"the exponent of {text} is beyond {MOST_EXPONENT}")
+    decimal = re.fullmatch(r"-?(\d+\.?\d*|\.\d+)([eE][-+]?0*[1-3]?\d?\d)?", text)
+    require(decimal, f"{text!r} is no number with an exponent under 400")
     return int(text) if text.lstrip("-").isdigit() else Fraction(text)
 
 
 def shaped(value: Any, shape: Any, name: str) -> Any:
     """A shape is a type, {choices}, [shape of each], {key: shape} or (shape, default).
-
-    No number is negative. An unknown key is refused, as it might change what the others mean.
-    """
+    No number is negative or a boolean. An unknown key might change the claim, so is refused."""
     kind: Any = shape if isinstance(shape, type) else type(shape)
     if kind is tuple:
         return shape[1] if value is None else shaped(value, shape[0], name)
-    types = WRITTEN_AS.get(kind, (kind,))  # exactly these, so that True is no int
-    require(kind is object or type(value) in types, f"{name} has the wrong type")
+    require(kind is object or type(value) in WRITTEN_AS.get(kind, (kind,)), f"{name}: wrong type")
     if kind is list:
         return [shaped(entry, shape[0], name) for entry in value]
     if kind is dict:
@@ -132,7 +130,7 @@ def units(amount: Fraction, rounding: int = DOWN) -> int:
 
 class Item(NamedTuple):
     id: str
-    servers: frozenset[str]
+    servers: tuple[str, ...]
     size: int
     cacheable: bool
 
@@ -155,8 +153,7 @@ class Cache(NamedTuple):
 
     def holding(self, items: Collection[Item]) -> "Cache":
         new = frozenset(items) - self.held
-        room = self.room - sum(item.size for item in new)
-        refill = self.refill - sum(map(self.fetch, new))
+        room, refill = self.room - sum(i.size for i in new), self.refill - sum(map(self.fetch, new))
         require(room >= 0, "a cache holds more than its capacity", NotProved)
         require(refill >= 0, "a cache fetches more than its refill limit", NotProved)
         require(all(item.cacheable for item in new), "a held item is not cacheable", NotProved)
@@ -174,97 +171,37 @@ class Cache(NamedTuple):
         return total
 
 
-Case = dict[str, Cache]  # by node; it stands for all the placements that agree with it
-Path = tuple[str, ...]  # from the node that asks, outwards
-Ends = tuple[str, str]  # of a link: where objects come from, and where they go
-
-
-def crossed(path: Path) -> Iterator[Ends]:
-    return ((far, near) for near, far in pairwise(path))
-
-
-def as_far_as(path: Path, holders: Container[str]) -> Path:
-    return next((path[: at + 1] for at, node in enumerate(path) if node in holders), path)
-
-
 class Request(NamedTuple):
     item: Item
     rate: Fraction
     paths: tuple[Path, ...]  # its own, and then the alternatives; none goes past a server
+    limit: int | None = None  # if it stands for the request's part in a limit after a failure
 
 
-class Network:
-    def __init__(self, instance: dict[str, Any]) -> None:
-        self.nodes = Table([(node["id"], node) for node in instance["nodes"]])
-        self.items = Table([(item["id"], self.item(item)) for item in instance["items"]])
-        self.links = Table([((e["source"], e["target"]), e) for e in instance["links"]])
-        for (source, target), link in list(self.links.items()):
-            require(self.nodes[source] is not self.nodes[target], "a link joins a node to itself")
-            require(link["weight"] and link["service_rate"] != 0, "a link's weight or rate is 0")
-            self.links.setdefault((target, source), link)
-        constant = any("D" in e["queue"].upper() and e["service_rate"] for e in instance["links"])
-        sizes = {item.size for item in self.items.values()}
-        require(len(sizes) <= 1 or not constant, "M/D/1 needs items of one size")
-        others = defaultdict(list)
-        for other in instance["alternatives"]:
-            path = self.path(other["path"])
-            others[path[0]].append((path, other["for"] == "all"))
-
-        @lru_cache(maxsize=2**16)
-        def paths(own: Path, servers: frozenset[str]) -> tuple[Path, ...]:
-            require(servers & {*self.path(own)} == {own[-1]}, "a path must end at its first server")
-            more = (path for path, for_all in others[own[0]] if for_all or path[-1] in servers)
-            return own, *(as_far_as(path, servers) for path in more)
-
-        asked = ((self.items[r["item"]], r["rate"], (*r["path"],)) for r in instance["requests"])
-        self.requests = [Request(item, rate, paths(own, item.servers)) for item, rate, own in asked]
-        pinned, current = self.placement(instance["pinned"]), self.placement(instance["current"])
-        unit = gcd(*(item.size for item in self.items.values() if item.cacheable)) or 1
-        total = sum(item.size for item in self.items.values())
-        self.caches: Case = {}
-        for at, node in self.nodes.items():
-            limits = node["capacity"], node["capacity" if node["refill"] is None else "refill"]
-            room, refill = (min(n, total) // unit * unit for n in limits)  # the rest is of no use
-            self.caches[at] = Cache(room, refill, current[at]).holding(pinned[at])
-
-    def item(self, item: dict[str, Any]) -> Item:
-        servers = frozenset(self.nodes[server]["id"] for server in item["servers"])
-        require(item["size"] and servers, "an item needs a size above 0, and a server")
-        return Item(item["id"], servers, item["size"], item["cacheable"])
-
-    def path(self, nodes: Collection[str]) -> Path:
-        path = tuple(self.nodes[node]["id"] for node in nodes)
-        require(len(set(path)) == len(path) > 0, "a path is empty, or has a loop")
-        require(all(ends in self.links for ends in crossed(path)), "a path leaves the links")
-        return path
-
-    def placement(self, given: Table) -> dict[str, frozenset[Item]]:
-        require(given.keys() <= self.nodes.keys(), "a placement names an unknown node")
-        ids = {node: shaped(given.get(node, []), [str], "a placement") for node in self.nodes}
-        return {v: frozenset(Table([(self.items[item], v) for item in ids[v]])) for v in ids}
+def as_far_as(path: Path, answers: Callable[[str], bool]) -> Path:
+    return next((path[: at + 1] for at, node in enumerate(path) if answers(node)), path)
 
 
 class Link:
     """It costs `queue_cost(volume) + per_size * volume + per_object * objects a second`.
-
-    Volume is size per second. A stable one is 0, step, ... or last * step, plus up to `off_grid`.
-    """
+    Volume is size a second. A stable one is 0, step, ... or last * step, plus up to `off_grid`."""
 
     def __init__(self, link: Any, weight: Any, most: Fraction, step: Fraction) -> None:
         """No volume exceeds `most`, and each is a multiple of `step`, unless that is 0."""
         queue = link["queue"].strip().upper()
-        require(re.fullmatch(r"M/D/1|M/M/[0-9]{1,6}", queue), f"unknown queue {queue!r:.80}")
+        require(re.fullmatch(r"M/D/1|M/M/([1-9][0-9]{0,4}|100000)", queue), "an unknown queue")
         self.servers, self.deterministic = int(queue[4:]), queue == "M/D/1"
         speed = shaped(link["service_rate"], (Fraction, None), "service_rate")
-        require(0 < self.servers <= MOST_SERVERS, f"a queue needs 1 to {MOST_SERVERS:,} servers")
+        require(speed != 0 and link["weight"], "a link's rate or weight is 0")
         self.pace = Fraction(1, self.servers) / speed if speed else Fraction(0)  # load per volume
         self.weight, self.constant = weight, weight["link-delay"] * link["latency"]
         self.per_size = weight["price"] * link["price"]
         self.per_object = weight["delay"] / weight["requests"] * link["latency"]
         unstable = SATURATED / self.pace if speed else most + 1
-        finest = min(most, unstable) / FINEST_GRID
+        finest = min(most, unstable) / 10**30  # any finer grid is replaced by this one
         self.step, self.off_grid = max(step, finest) or Fraction(1), finest * (step < finest)
         self.last = min(most // self.step, ceil(unstable / self.step) - 1)
+        self.least_net_cost = lru_cache(64)(self._least_net_cost)
 
     def queue_cost(self, volume: Fraction, rounding: int) -> Fraction:
         """It is convex in the volume, and never falls. Only M/M/k with k > 1 is rounded."""
@@ -281,55 +218,171 @@ class Link:
         rest = weight["load"] * load + weight["wait-probability"] * waits + self.constant
         return (size * load + time) * stay + rest
 
+    def _least_net_cost(self, price: Fraction, volume: Fraction) -> int:
+        """At most `queue_cost(y) - price * y` at any stable y; close if that is least at `volume`.
+        From a point of the grid, a convex function falls no faster than over its first step."""
 
-def links_of(network: Network, cost_function: str) -> dict[Ends, Link]:
-    """The cost function is a sum such as "delay + 5e+1 * price"."""
-    weight, requests = dict.fromkeys(COSTS, Fraction(0)), network.requests
-    for term in re.split(r"(?<![0-9.][eE])\+", cost_function):
-        factors = [factor.strip() for factor in term.split("*")]
-        names = [factor for factor in factors if factor in COSTS]
-        require(len(names) == 1 and len(factors) <= 3, f"unknown cost {term!r:.80}")
-        numbers = shaped([exact(f) for f in factors if f not in COSTS], [Fraction], "a weight")
-        weight[names[0]] += prod(numbers)
-    weight["requests"] = rate = Fraction(sum(request.rate for request in requests) or 1)
-    weight["mean size"] = (sum(r.rate * r.item.size for r in requests) or 1) / rate
-    tick = Fraction(1, lcm(*{request.rate.denominator for request in requests}))
-    ticks: dict[Ends, list[int]] = {ends: [] for ends in network.links}  # all that may cross
-    for request in requests:
-        volume = request.rate // tick * request.item.size
-        for ends in {ends for path in request.paths for ends in crossed(path)}:
-            ticks[ends].append(volume)
-    whole = all(len(request.paths) == 1 for request in requests)  # or one may be split
-    sums = {ends: (sum(own) * tick, whole * gcd(*own) * tick) for ends, own in ticks.items()}
-    return {ends: Link(link, weight, *sums[ends]) for ends, link in network.links.items()}
+        def net(point: int, rounding: int) -> Fraction:
+            return self.queue_cost(point * self.step, rounding) - price * point * self.step
+
+        point = min(round(volume / self.step), self.last)
+        here, sides = net(point, UP), ((point - 1, point), (point + 1, self.last - point))
+        fall = max([0] + [(here - net(first, DOWN)) * steps for first, steps in sides if steps])
+        return units(net(point, DOWN) - fall - price * self.off_grid)
 
 
-def cost_of(network: Network, links: dict[Ends, Link], placement: Table, routes: Any) -> Fraction:
-    """The upper bound: the cost of a feasible placement on its routes, rounded up."""
-    held, listed = network.placement(placement), defaultdict(list)
-    for node, cache in network.caches.items():
-        require(cache.holding(held[node]).held == held[node], "a pin is missing", NotProved)
-    for route in routes:
-        require(route["request"] < len(network.requests), "a route is for an unknown request")
-        listed[route["request"]].append((tuple(route["path"]), route["share"]))
-    objects, volume = (dict.fromkeys(links, Fraction(0)) for _ in range(2))
-    for at, (item, rate, paths) in enumerate(network.requests):
-        holders = item.servers | {node for path in paths for node in path if item in held[node]}
-        ways = [as_far_as(path, holders) for path in paths]
-        streams = listed.get(at, [(ways[0], 1)])
-        require(sum(share for _, share in streams) == 1, "shares do not add up to 1", NotProved)
-        for way, share in streams:
-            require(way in ways, "a route is not open to its request", NotProved)
-            require(way[-1] in holders, "a route ends where its item is not", NotProved)
-            for ends in crossed(way):
-                objects[ends] += rate * share
-                volume[ends] += rate * share * item.size
-    total = 0
-    for ends, link in links.items():
-        require(volume[ends] * link.pace < SATURATED, "a link is unstable", NotProved)
-        linear = link.per_object * objects[ends] + link.per_size * volume[ends]
-        total += units(link.queue_cost(volume[ends], UP) + linear, UP)
-    return Fraction(total, ONE)
+class Network:
+    """An instance, checked. Its `edges` and `links` are by the step of a path that they serve."""
+
+    def __init__(self, instance: dict[str, Any], cost_function: str, free: bool = False) -> None:
+        self.nodes = Table([(node["id"], node) for node in instance["nodes"]])
+        rows = ((i["id"], (*i["servers"],), i["size"], i["cacheable"]) for i in instance["items"])
+        self.items = Table([(row[0], Item(*row)) for row in rows])
+        served = all(i.servers and {*i.servers} <= self.nodes.keys() for i in self.items.values())
+        require(served and all(sizes := [i.size for i in self.items.values()]), "a faulty item")
+        self.edges = Table([((e["target"], e["source"]), e) for e in instance["links"]])
+        self.edges |= {(b, a): e for (a, b), e in self.edges.items() if (b, a) not in self.edges}
+        self.any_route, self.beyond = instance["routing"] == "any", defaultdict(list)
+        for near, far in self.edges:
+            require(self.nodes[near] is not self.nodes[far], "a link joins a node to itself")
+            self.beyond[near].append(far)
+        others = [(self.path(a["path"]), a["for"] == "all") for a in instance["alternatives"]]
+
+        @cache
+        def paths(own: Path, servers: tuple[str, ...]) -> tuple[Path, ...]:
+            require({*self.path(own)} & {*servers} == {own[-1]}, "a path misses its first server")
+            more = (p for p, for_all in others if p[0] == own[0] and (for_all or p[-1] in servers))
+            return own, *(as_far_as(path, servers.__contains__) for path in more)
+
+        asked = ((self.items[r["item"]], r["rate"], (*r["path"],)) for r in instance["requests"])
+        self.requests = [Request(item, rate, paths(own, item.servers)) for item, rate, own in asked]
+        self.may_split = self.any_route or any(len(request.paths) > 1 for request in self.requests)
+        self.links = dict(self.links_under(cost_function, free))
+        constant = any(link.deterministic and link.pace for link in self.links.values())
+        require(len(set(sizes)) <= 1 or not constant, "M/D/1 needs items of one size")
+        pinned, current = self.placement(instance["pinned"]), self.placement(instance["current"])
+        unit, total = gcd(*(i.size for i in self.items.values() if i.cacheable)) or 1, sum(sizes)
+        self.caches: Case = {}
+        for at, node in self.nodes.items():
+            limits = node["capacity"], node["capacity" if node["refill"] is None else "refill"]
+            room, refill = (min(n, total) // unit * unit for n in limits)  # the rest is of no use
+            self.caches[at] = Cache(room, refill, current[at]).holding(pinned[at])
+
+    def path(self, nodes: Collection[str]) -> Path:
+        path = tuple(self.nodes[node]["id"] for node in nodes)
+        require(len(set(path)) == len(path) > 0, "a path is empty, or has a loop")
+        require(all(step in self.edges for step in pairwise(path)), "a path leaves the links")
+        return path
+
+    def placement(self, given: Table) -> dict[str, frozenset[Item]]:
+        require(given.keys() <= self.nodes.keys(), "a placement names an unknown node")
+        ids = {node: shaped(given.get(node, []), [str], "a placement") for node in self.nodes}
+        return {v: frozenset(Table([(self.items[item], v) for item in ids[v]])) for v in ids}
+
+    def links_under(self, cost_function: str, free: bool) -> Iterator[tuple[Path, Link]]:
+        """The cost is a sum such as "delay + 5e+1 * price". If `free`, its weights are 0."""
+        weight, requests = dict.fromkeys(COSTS, Fraction(0)), self.requests
+        for term in re.split(r"(?<![0-9.][eE])\+", cost_function):
+            factors = [factor.strip() for factor in term.split("*")]
+            names = [factor for factor in factors if factor in COSTS]
+            require(len(names) == 1 and len(factors) <= 3, f"unknown cost {term!r:.80}")
+            numbers = [exact(factor) for factor in factors if factor not in COSTS]
+            weight[names[0]] += prod(shaped(numbers, [Fraction], "a weight")) * (not free)
+        weight["requests"] = rate = Fraction(sum(request.rate for request in requests) or 1)
+        weight["mean size"] = (sum(r.rate * r.item.size for r in requests) or 1) / rate
+        tick = Fraction(1, lcm(*{request.rate.denominator for request in requests}))
+        ticks = defaultdict(list)  # for each link, the volumes that may cross it
+        for item, rate, paths, _ in requests:
+            volume, listed = rate // tick * item.size, {s for p in paths for s in pairwise(p)}
+            for step in self.edges if self.any_route else listed:
+                ticks[step].append(volume)
+        for step, edge in self.edges.items():
+            common = 0 if self.may_split else gcd(*ticks[step])
+            yield step, Link(edge, weight, sum(ticks[step]) * tick, common * tick)
+
+    def distances(self, length: dict[Any, Any], root: str) -> dict[str, Any]:
+        """Dijkstra's algorithm, over the steps that have a length."""
+        found, queue = {}, [(0, root)]
+        while queue:
+            distance, near = heappop(queue)
+            if near not in found:
+                found[near] = distance
+                for far in (far for far in self.beyond[near] if (near, far) in length):
+                    heappush(queue, (distance + length[near, far], far))
+        return found
+
+    def rerouted(self, failure: set[str]) -> Iterator[Request]:
+        """A failure is a cache's node, or a link's two. A broken path gives way to a shortest one
+        to the nearest server, with ties to what is listed first, or else ends at the break."""
+        weight = {step[::-1]: e["weight"] for step, e in self.edges.items() if {*step} != failure}
+        away = cache(partial(self.distances, weight))
+        for item, rate, (path, *_), _ in self.requests:
+            if not all(step in weight for step in pairwise(path)):
+                reached = [away(server) for server in item.servers if path[0] in away(server)]
+                left = min(reached, key=lambda each: each[path[0]], default={})
+                path = path[:1] if left else tuple(node for node in path if node in away(path[0]))
+                while left.get(near := path[-1]):
+                    intact = (far for far in self.beyond[near] if (far, near) in weight)
+                    path += (next(v for v in intact if left[v] + weight[v, near] == left[near]),)
+            yield Request(item, rate, (path,))
+
+    def traffic(self, requests: Any, held: Any, routes: Any) -> tuple[Any, Any]:
+        """Each link's objects and volume a second. What no node on its path answers adds none."""
+        objects, volume = (dict.fromkeys(self.links, Fraction(0)) for _ in range(2))
+        for at, (item, rate, paths, _) in enumerate(requests):
+            has = partial(lambda item, node: node in item.servers or item in held[node], item)
+            for way, _ in routes.get(at, ()):
+                free = [way] if self.any_route and way[0] == paths[0][0] else []
+                ways = (as_far_as(path, has) for path in (*free, *paths))
+                require(way in ways and has(way[-1]), "a route is not open", NotProved)
+            for way, share in routes.get(at, [(own := as_far_as(paths[0], has), has(own[-1]))]):
+                for step in pairwise(way):
+                    objects[step] += rate * share
+                    volume[step] += rate * share * item.size
+        return objects, volume
+
+
+class Claim(Network):
+    """Its placements must keep every load within `max_load` after each of the `failures`."""
+
+    def __init__(self, proof: dict[str, Any], free: bool) -> None:
+        super().__init__(proof["instance"], proof["cost_function"], free)
+        kind, self.max_load = proof["survive"], proof["max_load"] * AT_LIMIT
+        require(not (kind and self.may_split), "failures are covered on fixed paths only")
+        self.failures = [{*s} for s in self.edges if s[0] < s[1] and kind in ("links", "both")]
+        caches = self.nodes.items() if kind in ("caches", "both") else ()
+        self.failures += [{at} for at, node in caches if node["capacity"]]
+        self.paces, self.payers = [], list(self.requests)
+        for at, limit in enumerate(proof["limits"]):
+            failure, step = set(limit["failure"]), (limit["target"], limit["source"])
+            require(failure in self.failures, "a limit's failure need not be survived", NotProved)
+            self.paces.append(self.links[self.path(step)].pace)
+            for item, rate, (path,), _ in self.rerouted(failure):
+                if step in pairwise(path) and path[-1] in item.servers:
+                    before = (node for node in path[: path.index(step[1])] if {node} != failure)
+                    self.payers.append(Request(item, rate, ((*before, path[-1]),), at))
+
+    def cost(self, placement: Table, listed: list[Any]) -> Fraction:
+        """The upper bound: the cost of a feasible placement on its routes, rounded up."""
+        held, routes = self.placement(placement), defaultdict(list)
+        for node, pinned in self.caches.items():
+            require(pinned.holding(held[node]).held == held[node], "a pin is missing", NotProved)
+        for route in listed:
+            require(route["request"] < len(self.requests), "a route is for an unknown request")
+            routes[route["request"]].append((self.path(route["path"]), route["share"]))
+        totals = {sum(share for _, share in own) for own in routes.values()}
+        require(totals <= {1}, "a request's shares do not add up to 1", NotProved)
+        for failure in self.failures:
+            working = {node: () if {node} == failure else held[node] for node in held}
+            volume = self.traffic(self.rerouted(failure), working, {})[1]
+            loads = (volume[step] * link.pace for step, link in self.links.items())
+            require(all(x <= self.max_load for x in loads), "a failure overloads a link", NotProved)
+        total, (objects, volume) = 0, self.traffic(self.requests, held, routes)
+        for step, link in self.links.items():
+            require(volume[step] * link.pace < SATURATED, "a link is unstable", NotProved)
+            linear = link.per_object * objects[step] + link.per_size * volume[step]
+            total += units(link.queue_cost(volume[step], UP) + linear, UP)
+        return Fraction(total, ONE)
 
 
 def leaves(tree: Any, case: Case, items: Table) -> Iterator[tuple[Any, Case]]:
@@ -337,81 +390,64 @@ def leaves(tree: Any, case: Case, items: Table) -> Iterator[tuple[Any, Case]]:
     if type(tree) is not Table or "held" not in tree:
         yield tree, case
         return
-    split = shaped(tree, SPLIT, "a split")
+    split = shaped(tree, {"node": str, "item": str, "held": object, "barred": object}, "a split")
     node, item = split["node"], items[split["item"]]
-    require(node in case, "the tree splits on an unknown node")
-    require(case[node].is_open_to(item), "the tree splits on a pair that is not open", NotProved)
+    require(node in case and case[node].is_open_to(item), "a split's pair is not open", NotProved)
     barred = case[node]._replace(barred=case[node].barred | {item})
     yield from leaves(split["held"], case | {node: case[node].holding([item])}, items)
     yield from leaves(split["barred"], case | {node: barred}, items)
 
 
-@lru_cache(maxsize=2**14)
-def least_net_cost(link: Link, price: Fraction, volume: Fraction) -> int:
-    """At most `queue_cost(y) - price * y` at every stable y, and close if it is least at `volume`.
-
-    From a point of the grid, a convex function falls no faster than over its first step.
-    """
-
-    def net(point: int, rounding: int) -> Fraction:
-        return link.queue_cost(point * link.step, rounding) - price * point * link.step
-
-    point = min(round(volume / link.step), link.last)
-    here, sides = net(point, UP), ((point - 1, point), (point + 1, link.last - point))
-    fall = max([0] + [(here - net(first, DOWN)) * steps for first, steps in sides if steps])
-    return units(net(point, DOWN) - fall - price * link.off_grid)
-
-
 class Leaf:
-    """The lower bound: no stable placement of the case costs less than `bound`."""
+    """The lower bound: no feasible placement of the case costs less than `bound`."""
 
-    def __init__(self, network: Network, links: dict[Ends, Link], leaf: Any, case: Case) -> None:
-        self.network, self.case, self.cheapest = network, case, lru_cache(2**12)(self.prices_along)
-        leaf = shaped(leaf, LEAF, "a leaf")
+    def __init__(self, claim: Claim, leaf: Any, case: Case) -> None:
+        self.claim, self.case, self.cheapest = claim, case, lru_cache(2**12)(self.prices)
+        leaf, links = shaped(leaf, LEAF, "a leaf"), claim.links
         price, volume = (dict(one_each(links, leaf[key])) for key in ("prices", "volumes"))
-        self.per_size = {e: units(price[e] + link.per_size) for e, link in links.items()}
-        self.per_object = {e: units(link.per_object) for e, link in links.items()}
-        queues = sum(least_net_cost(link, price[e], volume[e]) for e, link in links.items())
-        requests = self.by_node if leaf["by"] == "node" else self.by_item
-        self.bound = Fraction(queues + requests(leaf["paid"], leaf["rents"]), ONE)
+        self.per_size = {step: units(price[step] + link.per_size) for step, link in links.items()}
+        self.per_object = {step: units(link.per_object) for step, link in links.items()}
+        self.per_limit = [units(m * pace) for pace, m in one_each(claim.paces, leaf["limits"])]
+        total = sum(link.least_net_cost(price[step], volume[step]) for step, link in links.items())
+        total -= units(sum(leaf["limits"]) * claim.max_load, UP)
+        rest = self.by_node if leaf["by"] == "node" else self.by_item
+        self.bound = Fraction(total + rest(leaf["paid"], leaf["rents"]), ONE)
 
-    def prices_along(self, paths: tuple[Path, ...], size: int) -> dict[str, int]:
-        """The least price of one object from each node that the paths reach."""
-        least = {paths[0][0]: 0}
-        for path in paths:
-            price = 0
-            for ends in crossed(path):
-                price += self.per_size[ends] * size + self.per_object[ends]
-                least[ends[0]] = min(price, least.get(ends[0], price))
-        return least
+    def prices(self, paths: tuple[Path, ...], size: int, limit: int | None) -> dict[str, int]:
+        """The least price of one object from each node that can answer."""
+        if limit is not None:
+            return dict.fromkeys(paths[0], 0) | {paths[0][-1]: self.per_limit[limit] * size}
+        steps = self.per_size if self.claim.any_route else (s for p in paths for s in pairwise(p))
+        price: Any = {s: self.per_size[s] * size + self.per_object[s] for s in steps}
+        if self.claim.any_route:
+            return self.claim.distances(price, paths[0][0])
+        sums = (zip(p, accumulate([0, *map(price.get, pairwise(p))]), strict=True) for p in paths)
+        return dict(sorted(chain(*sums), key=lambda stop: -stop[1]))  # the last of each node stays
 
     def payments(self, requests: list[Request], offers: Any) -> tuple[int, Any]:
         """The sum of `paid`, each cut to the price of a server, and `worth[node][item]`."""
         total, worth = 0, defaultdict[str, dict[Item, int]](dict)
-        for (item, rate, paths), offer in one_each(requests, shaped(offers, [Fraction], "paid")):
-            (count, seconds), one = rate.as_integer_ratio(), self.cheapest(paths, item.size)
+        for (item, rate, paths, limit), u in one_each(requests, shaped(offers, [Fraction], "paid")):
+            (count, seconds), one = rate.as_integer_ratio(), self.cheapest(paths, item.size, limit)
             price = {node: one[node] * count // seconds for node in one}
-            paid = min(units(offer), *(price[node] for node in price if node in item.servers))
-            total += paid
-            for node in price:
-                if paid > price[node]:
-                    worth[node][item] = worth[node].get(item, 0) + paid - price[node]
+            total += (paid := min(units(u), *(price[v] for v in price if v in item.servers)))
+            for node in (node for node in price if paid > price[node]):
+                worth[node][item] = worth[node].get(item, 0) + paid - price[node]
         return total, worth
 
     def by_node(self, paid: list[Any], rents: list[Any]) -> int:
         """With `paid` given, nodes are independent. Each has a tree, with rents at its leaves."""
-        bound, worth = self.payments(self.network.requests, paid)
+        bound, worth = self.payments(self.claim.payers, paid)
         for node, tree in one_each(self.case, rents):
-            cases = leaves(tree, self.case, self.network.items)
+            cases = leaves(tree, self.case, self.claim.items)
             bound -= max(case[node].most(worth[node], rent) for rent, case in cases)
         return bound
 
     def by_item(self, paid: list[Any], rents: list[Any]) -> int:
         """With rents given, items are independent. Each has a tree, with `paid` at its leaves."""
-        rent = dict(one_each(self.case, rents))
-        unused = {node: cache.most({}, rent[node]) for node, cache in self.case.items()}
-        asking = defaultdict(list)
-        for request in self.network.requests:
+        rent, asking = dict(one_each(self.case, rents)), defaultdict(list)
+        unused = {node: own.most({}, rent[node]) for node, own in self.case.items()}
+        for request in self.claim.payers:
             asking[request.item].append(request)
 
         def least(item: Item, offers: Any, case: Case) -> int:
@@ -420,50 +456,45 @@ class Leaf:
             return total - sum(case[n].most(worth[n], rent[n]) - unused[n] for n in nodes)
 
         bound = -sum(unused.values())
-        for item, tree in one_each(self.network.items.values(), paid):
+        for item, tree in one_each(self.claim.items.values(), paid):
             alone = Table([(item.id, item)])  # a split on another would charge its rent twice
             bound += min(least(item, *leaf) for leaf in leaves(tree, self.case, alone))
         return bound
 
 
 def bounds(proof: dict[str, Any]) -> tuple[Fraction | None, Fraction]:
-    """The cost of the placement, and the least bound of any leaf."""
-    network, upper = Network(proof["instance"]), None
-    links = links_of(network, proof["cost_function"])
-    if proof["placement"] is not None:
-        upper = cost_of(network, links, proof["placement"], proof["routes"])
-    if proof["lower_bound"] == "inf":  # were all free, a stable placement would cost 0
-        links = links_of(network, "0 * load")
-    cases = leaves(proof["tree"], network.caches, network.items)
-    lower = min(Leaf(network, links, *leaf).bound for leaf in cases)
-    return upper, max(lower, Fraction(0))
+    """The cost of the placement, and the least bound of any leaf. For a claim that no placement is
+    feasible, everything is free, and so one that was would cost 0."""
+    claim = Claim(proof, free=proof["lower_bound"] == "inf")
+    upper = None if proof["placement"] is None else claim.cost(proof["placement"], proof["routes"])
+    cases = leaves(proof["tree"], claim.caches, claim.items)
+    return upper, max(min(Leaf(claim, *leaf).bound for leaf in cases), Fraction(0))
 
 
 def check(data: bytes) -> dict[str, Any]:
     """Return the proof if its claims hold. Raise NotAProof or NotProved if not."""
     proof: dict[str, Any] = shaped(parse(data), PROOF, "the file")
     cost, hopeless = proof["cost"], proof["lower_bound"] == "inf"
-    claim = 0 if hopeless else shaped(proof["lower_bound"], Fraction, "lower_bound")
+    least = 0 if hopeless else shaped(proof["lower_bound"], Fraction, "lower_bound")
     require((proof["placement"] is None) == (cost is None), "a placement and its cost go together")
     upper, lower = bounds(proof)
     require(upper is None or upper <= cost, "the placement costs more than is claimed", NotProved)
-    require(lower > 0 or not hopeless, "a case may have a stable placement", NotProved)
-    require(lower >= claim, "a case may cost less than the lower bound", NotProved)
+    require(lower > 0 or not hopeless, "a case may have a feasible placement", NotProved)
+    require(lower >= least, "a case may cost less than the lower bound", NotProved)
     return proof
 
 
-def main(arguments: list[str]) -> int:
+def main(path: str = "") -> int:
     try:
-        require(len(arguments) == 1, "give one file, as in: python checker.py PROOF")
-        with open(arguments[0], "rb") as file:
+        with open(path, "rb") as file:
             check(data := file.read(MOST_BYTES + 1))
     except (NotProved, NotAProof, OSError) as refusal:
         print("Not proved:" if type(refusal) is NotProved else "Not a proof:", ascii(str(refusal)))
         return 1 if type(refusal) is NotProved else 2
-    claim = json.loads(data, parse_float=str, parse_int=str)  # as they are written
-    print(f"Proved: {claim['lower_bound']} <= optimum <= {claim.get('cost') or 'inf'}")
+    text, keys = json.loads(data, parse_float=str), ("lower_bound", "cost", "survive", "max_load")
+    print("Proved:", ", ".join(f"{key} {text[key]}" for key in keys if text.get(key) is not None))
     return 0
 
 
 if __name__ == "__main__":
-    sys.exit(main(sys.argv[1:]))
+    sys.exit(main(*sys.argv[1:2]))

@@ -56,9 +56,9 @@ class Draft:
     @cached_property
     def grid(self) -> tuple[Floats, Floats]:
         """For each row of the loads, the checker's step between stable loads, and the highest."""
-        network = checker.Network(as_checked(self._instance))
+        network = checker.Network(as_checked(self._instance), self._cost)
         step, top = np.zeros(len(self._meter)), np.full(len(self._meter), 0.5)  # meters stay under
-        for row, link in enumerate(checker.links_of(network, self._cost).values()):
+        for row, link in enumerate(network.links.values()):
             top[row] = float(link.last * link.step * link.pace)
             step[row] = top[row] / link.last if 0 < link.last < 10**8 else 0.0  # finer is no grid
         return step, top

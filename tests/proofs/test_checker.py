@@ -1,7 +1,6 @@
 """The checker on proofs that are written by hand, true and forged."""
 
 import ast
-import contextlib
 import json
 import math
 import subprocess
@@ -105,10 +104,52 @@ def bound_only(lower_bound, base=line, /, **changes):
     return edited(base, placement=None, cost=None, lower_bound=lower_bound, **changes)
 
 
+def ring():
+    """u holds a, from s, or b, from t. If s - u fails, a comes by way of t and overloads t - u
+    unless u holds it. So u must, though b costs more: the load of b is 1/2, which costs 1."""
+    ends = {"su": 4, "tu": 1, "st": 4}
+    instance = {
+        "nodes": [{"id": "u", "capacity": 1}, {"id": "s"}, {"id": "t"}],
+        "links": [{"source": s, "target": t, "service_rate": ends[s + t]} for s, t in ends],
+        "items": [{"id": "a", "servers": ["s"]}, {"id": "b", "servers": ["t"]}],
+        "requests": [
+            {"item": "a", "path": [*"us"], "rate": 1},
+            {"item": "b", "path": [*"ut"], "rate": 0.5},
+        ],
+    }
+    links = {"prices": [0, 2, 0, 0, 0, 0], "volumes": [0, 0.5, 0, 0, 0, 0], "limits": [10]}
+    return line() | {
+        "instance": line()["instance"] | instance,
+        "survive": "links",
+        "max_load": 0.6,
+        "limits": [{"failure": [*"us"], "source": "t", "target": "u"}],
+        "cost": 1,
+        "lower_bound": 0.6,
+        "tree": split(
+            "a",
+            {"by": "node", **links, "limits": [0], "paid": [0, 1, 0, 0], "rents": [{}] * 3},
+            {"by": "node", **links, "paid": [0, 0, 10, 0], "rents": [{}] * 3},
+        ),
+    }
+
+
+ANY_ROUTE = {"i__alternatives": GONE, "i__routing": "any"}
 BOTH = {"placement": {"u": ["a", "b"]}, "cost": 0, "lower_bound": 0}
 HOLDING_A, WITHOUT_A = by_node(2, 0.25, [0, 0.5], 0), by_node(4, 0.5, [2, 0], 0)
 SIZED = {"i__nodes__0__capacity": 3, "i__items__0__size": 2, "i__items__1__size": 2}
 SIZED |= {"i__items__2": {"id": "c", "servers": ["s"]}, "i__links__0__service_rate": 2}
+CUT_OFF = {"survive": "links", "i__nodes__2": {"id": "v"}, "i__links__0__target": "v"}
+CUT_OFF |= {"i__links__1": {"source": "v", "target": "u", "service_rate": 1}, "max_load": 0.1}
+CUT_OFF |= {f"i__requests__{at}__path": [*"uvs"] for at in range(2)}
+CUT_OFF |= {"limits": [{"failure": [*"vs"], "source": "v", "target": "u"}]}
+CUT_OFF["tree"] = {
+    "by": "node",
+    "prices": [0] * 4,
+    "volumes": [0] * 4,
+    "paid": [0, 0],
+    "limits": [1],
+    "rents": [{}] * 3,
+}
 
 TRUE = {
     "one leaf": edited(),
@@ -123,6 +164,9 @@ TRUE = {
         tree=by_node(1, 0.5, [0.5, 0.5], 0.25),
     ),
     "split requests": edited(diamond),
+    "any route": edited(diamond, **ANY_ROUTE),
+    "a failure": edited(ring),
+    "a request cut off": edited(survive="links", max_load=0),
     "a bound alone": bound_only(0.333333),
     "hopeless": bound_only(
         "inf", i__links__0__service_rate=0.25, tree=by_node(1, 0, [0.25, 0.25], 0.25)
@@ -141,6 +185,23 @@ NOT_PROVED = {
         edited(i__nodes__0__capacity=2),
         edited(tree=split("a", HOLDING_A, by_node(0, 0, [0, 0], 0))),
         edited(tree=split("a", by_node(0, 0, [0, 0], 0), WITHOUT_A)),
+        bound_only(
+            4.001,
+            diamond,
+            **ANY_ROUTE,
+            tree__prices=[9, 4, 9, 4] + [0] * 4,
+            tree__paid=[18],
+            tree__volumes=[2 / 3, 0.5] * 2 + [0] * 4,
+        ),
+        bound_only(
+            4.001,
+            diamond,
+            **ANY_ROUTE,
+            tree__prices=[9, 99, 9, 99] + [0] * 4,
+            tree__paid=[18],
+            tree__volumes=[2 / 3, 0] * 2 + [0] * 4,
+        ),
+        edited(ring, max_load=1),
         # Each of these would pass if one term of the bound were left out, or not cut off.
         bound_only(0.34, tree=by_node(2, 0.25, [9, 9], 9)),
         bound_only(0.34, tree=by_node(2, 0.25, [0.5, 0.5], 0)),
@@ -168,7 +229,14 @@ NOT_PROVED = {
             tree__volumes=[2 / 3, 0.5] * 2 + [0] * 4,
         ),
     ],
-    "may have a stable placement": [
+    "failure overloads": [
+        edited(ring, placement={"u": ["b"]}),
+        edited(ring, max_load=0.499999999),
+        edited(ring, survive="both", i__links__0__service_rate=1.5),
+    ],
+    "need not be survived": [edited(ring, survive="caches"), edited(ring, survive=None)],
+    "may have a feasible placement": [
+        bound_only("inf", **CUT_OFF),  # a request that is cut off loads no link
         bound_only("inf"),
         bound_only("inf", diamond, tree__prices=[1] * 4 + [0] * 4, tree__paid=[2]),
         bound_only(
@@ -184,16 +252,19 @@ NOT_PROVED = {
         edited(diamond, routes__1=GONE),
         edited(diamond, routes__0__share=0.4999999999),
     ],
-    "not open to its request": [
+    "route is not open": [
+        edited(diamond, **ANY_ROUTE, routes__0__path=[*"as"], lower_bound=0),
+        edited(
+            diamond, **ANY_ROUTE, i__nodes__2__capacity=1, placement={"b": ["x"]}, lower_bound=0
+        ),
         edited(diamond, i__alternatives=GONE, lower_bound=0),
         edited(diamond, routes__0__path=["s"], lower_bound=0),
         edited(diamond, i__nodes__1__capacity=1, placement={"a": ["x"]}, lower_bound=0),
         edited(diamond, i__alternatives__0={"path": [*"ubsa"], "for": "served"}, lower_bound=0),
+        edited(diamond, i__alternatives__0__path=[*"ub"], routes__1__path=[*"ub"], lower_bound=0),
     ],
-    "ends where its item is not": [
-        edited(diamond, i__alternatives__0__path=[*"ub"], routes__1__path=[*"ub"], lower_bound=0)
-    ],
-    "pair that is not open": [
+    "pair is not open": [
+        edited(tree=split("a", HOLDING_A, WITHOUT_A, node="z")),
         edited(tree=split("a", HOLDING_A, split("a", HOLDING_A, WITHOUT_A))),
         edited(tree=split("a", split("a", HOLDING_A, WITHOUT_A), WITHOUT_A)),
         edited(tree=split("a", HOLDING_A, HOLDING_A, node="s")),
@@ -205,7 +276,7 @@ NO_PROOF = {
     "nests over": [edited(i__meta=json.loads("[" * 500 + "]" * 500))],
     "over 100 characters": [respelt(b"0.333333", b"0." + b"3" * 99), respelt(b"0.25", b"1" * 5000)],
     "is no number": [edited(cost=math.nan), edited(cost=math.inf), edited(i__meta=-math.inf)],
-    "exponent": [respelt(b"0.333334", b"1e401"), respelt(b"0.333333", b"1e-401")],
+    "exponent": [respelt(b"0.333334", b"1e400"), respelt(b"0.333333", b"1e-400")],
     "given twice": [
         respelt(b'"cost":', b'"cost": 0, "cost":'),
         edited(placement={"u": ["a", "a"]}),
@@ -226,7 +297,7 @@ NO_PROOF = {
         edited(tree=split("a", HOLDING_A, None)),
         edited(tree__paid__0=False),
     ],
-    "unknown key": [edited(i__routing="some"), edited(tree__rents__0__bonus=1), edited(note="")],
+    "unknown key": [edited(i__speed=1), edited(tree__rents__0__bonus=1), edited(note="")],
     "unknown value": [edited(version=2), edited(format="kcn-solution"), edited(tree__by="magic")],
     "is negative": [
         edited(tree__prices__1=-1),
@@ -239,7 +310,6 @@ NO_PROOF = {
         edited(i__links__0__service_rate=GONE),
         edited(tree={"node": "u", "item": "a", "held": HOLDING_A}),
         edited(placement={"u": ["z"]}),
-        edited(i__items__0__servers=["z"]),
         # In an item's tree, a split on another item would be paid for twice.
         edited(tree=by_item(2, 0.25, [split("b", [0.5], [0.5]), [0.5]], 0.5)),
     ],
@@ -249,17 +319,20 @@ NO_PROOF = {
     ],
     "items of one size": [edited(i__links__0__queue="M/D/1", i__items__1__size=2)],
     "first server": [edited(i__requests__0__path=["u"]), edited(i__items__1__servers=["u", "s"])],
-    "size above 0": [edited(i__items__1__size=0), edited(i__items__2={"id": "c", "servers": []})],
+    "faulty item": [
+        edited(i__items__0__servers=["z"]),
+        edited(i__items__1__size=0),
+        edited(i__items__2={"id": "c", "servers": []}),
+    ],
     "empty, or has a loop": [
         edited(i__requests__0__path=[]),
         edited(diamond, i__requests__0__path=[*"ubuas"]),
     ],
     "leaves the links": [edited(diamond, i__alternatives__0__path=[*"us"])],
     "names an unknown node": [edited(placement={"u": ["a"], "z": ["b"]})],
-    "splits on an unknown node": [edited(tree=split("a", HOLDING_A, WITHOUT_A, node="z"))],
-    "unknown queue": [edited(i__links__0__queue="M/G/1")],
-    "weight or rate is 0": [edited(i__links__0__service_rate=0), edited(i__links__0__weight=0)],
-    "servers": [edited(i__links__0__queue="M/M/100001"), edited(i__links__0__queue="M/M/0")],
+    "unknown queue": [edited(i__links__0__queue=q) for q in ("M/G/1", "M/M/100001", "M/M/0")],
+    "rate or weight is 0": [edited(i__links__0__service_rate=0), edited(i__links__0__weight=0)],
+    "fixed paths only": [edited(diamond, survive="links", max_load=9)],
     "unknown cost": [edited(cost_function="queue-size*load"), edited(cost_function="")],
     "unknown request": [edited(routes=[{"request": 2, "path": ["u"], "share": 1}])],
     "go together": [edited(placement=None), edited(cost=None)],
@@ -283,16 +356,9 @@ def refuses(module, data, verdict, reason):
 def passes_the_tests(module):
     """Those of this file, in short."""
     module.MOST_BYTES = 200_000
-    return (
-        all(refuses(module, *refusal.values) for refusal in REFUSALS)
-        and refuses(module, edited() + b" " * 200_000, "NotAProof", "bytes")
-        and refuses_no_arguments(module)
+    return all(refuses(module, *refusal.values) for refusal in REFUSALS) and refuses(
+        module, edited() + b" " * 200_000, "NotAProof", "bytes"
     )
-
-
-def refuses_no_arguments(module):
-    with contextlib.suppress(IndexError):
-        return module.main([]) == 2
 
 
 def mutant(source):
@@ -329,22 +395,29 @@ def test_no_check_can_be_removed():
 @pytest.mark.parametrize(
     ("term", "weakened"),
     [
-        ("paid = min(units(offer), ", "paid = max(units(offer), "),
+        ("min(units(u), ", "max(units(u), "),
         ("total += value\n", "pass\n"),
         ("total += max(profit - for_refill * self.fetch(item), 0)", "pass"),
         ("max(profit - for_refill * self.fetch(item), 0)", "profit - for_refill"),
         ("total = for_room * self.room + ", "total = "),
         (" + for_refill * self.refill", ""),
         ("(point - 1, point)", "(point - 1, 0)"),
-        ("link.last - point", "0"),
-        ("min(price, least.get(ends[0], price))", "price"),
-        ("min(price, least.get(ends[0], price))", "least.get(ends[0], price)"),
-        ("all(len(request.paths) == 1 for request in requests)", "True"),
+        ("self.last - point", "0"),
+        ("-stop[1]", "stop[1]"),
+        ("0 if self.may_split else ", ""),
+        ("if self.claim.any_route:", "if False:"),
+        ("self.edges if self.any_route else listed", "listed"),
+        (" and way[0] == paths[0][0]", ""),
+        (" and has(way[-1])", ""),
+        ("total -= units(", "units("),
+        (" and path[-1] in item.servers", ""),
+        ("() if {node} == failure else ", ""),
+        ("10**9", "10**8"),
         ("bound -= max(", "bound -= min("),
         ("bound += min(", "bound += max("),
         ("bound = -sum(unused.values())", "bound = 0"),
-        ("lower = min(", "lower = max("),
-        ("self.case, alone)", "self.case, self.network.items)"),
+        ("max(min(Leaf", "max(max(Leaf"),
+        ("self.case, alone)", "self.case, self.claim.items)"),
         ('yield from leaves(split["held"]', '(split["held"]'),
         ('yield from leaves(split["barred"]', '(split["barred"]'),
         ("10**12", "10**11"),
@@ -358,7 +431,7 @@ def test_no_term_of_the_bound_can_be_removed(term, weakened):
 @pytest.mark.parametrize("servers", [1, 2, 7, 60])
 @pytest.mark.parametrize("load", [Fraction(0), Fraction(1, 3), Fraction(9999, 10000)])
 def test_erlang_c_is_rounded_to_either_side(servers, load):
-    given = {"queue": f"M/M/{servers}", "service_rate": 1, "latency": 0, "price": 0}
+    given = {"queue": f"M/M/{servers}", "service_rate": 1, "latency": 0, "price": 0, "weight": 1}
     weight = dict.fromkeys(checker.COSTS, Fraction(0)) | {"requests": 1, "mean size": 1}
     link = checker.Link(given, weight | {"wait-probability": 1}, Fraction(servers), Fraction(0))
     terms = [(servers * load) ** n / math.factorial(n) for n in range(servers + 1)]
@@ -405,7 +478,7 @@ def test_no_float_arises(name):
 @pytest.mark.parametrize(
     ("data", "status", "says"),
     [
-        (edited(), 0, "Proved: 0.333333 <= optimum <= 0.333334"),
+        (edited(), 0, "Proved: lower_bound 0.333333, cost 0.333334"),
         (edited(lower_bound=0.333334), 1, "Not proved"),
         (respelt(b"0.333334", b"1e999999999"), 2, "exponent"),
         (edited(placement={"u": ["\x1b[2J"]}), 2, "Not a proof"),

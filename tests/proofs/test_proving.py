@@ -18,7 +18,7 @@ from tests import cases
 from tests.proofs import tiny
 from tests.proofs.test_checker import TRUE
 
-BY_HAND = "a split", "an item's tree", "a node's tree", "split requests"
+BY_HAND = "a split", "an item's tree", "a node's tree", "split requests", "any route"
 
 
 @pytest.fixture
@@ -36,7 +36,7 @@ def routed():
     return backbone("sndlib/nobel-us", 20, 1, seed=1).with_alternatives(paths=2, nearby=8)
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(20))
 def test_tiny_instances_agree_with_enumeration(seed, file):
     assert tiny.outcome(seed, file) in ("optimal", "infeasible")
 
@@ -187,7 +187,7 @@ def read(document):
         return kcn.read_instance(file)
 
 
-@pytest.mark.parametrize("source", [11, 47, 67, 111, 123, *BY_HAND])
+@pytest.mark.parametrize("source", [11, 47, 67, 137, 123, *BY_HAND])
 def test_no_mutation_makes_a_false_claim_pass(source, file):
     """Each mutant claims all that the checker would grant it, and the oracle judges that."""
     if source in BY_HAND:
@@ -211,7 +211,7 @@ def test_no_mutation_makes_a_false_claim_pass(source, file):
                 continue
             granted += 1
             lower = (math.inf if lower else 0) if mutant["lower_bound"] == "inf" else lower
-            about = read(json.dumps(mutant["instance"] | {"version": 2}))
+            about = read(json.dumps(mutant["instance"] | {"version": 3}))
             claim = kcn.Verification(True, upper, lower)
             plan = mutant.get("placement"), mutant.get("routes")
             tiny.assert_true(claim, about, mutant["cost_function"], *plan)

@@ -39,7 +39,8 @@ class LinearTree(Stage):
         super().__init__(search, *after)
         self._draft, loads = draft, search.compiled
         tight = loads.equal_sizes and not loads.splits_requests
-        self.suits = loads.term_count <= (SETTINGS.lp_terms if tight else SETTINGS.loose_lp_terms)
+        most = SETTINGS.lp_terms if tight else SETTINGS.loose_lp_terms
+        self.suits = loads.term_count + loads.flow_count <= most
 
     def least_work(self) -> float:
         can_grow = self.suits and (self.tree is None or self.tree.can_grow)
@@ -113,16 +114,16 @@ class _Program:
         self._scale = SCALED_OBJECTIVE / (known if 0 < known < math.inf else 1.0)
         self._steepest = SCALED_OBJECTIVE / self._scale / self._unit
         self._fixed_slope = search.costs.tangents(np.minimum(loads.base_load, SATURATED)).slope
-        on_terms, on_pairs, lower = loads.linking()
+        on_terms, on_pairs, lower = (full := loads.in_full()).linking()
         if not loads.splits_requests:  # a row for each whole prefix has the duals that we need
             parent, reach = sparse.eye_array(len(lower)) - on_terms, on_pairs
             while (reach := parent @ reach).count_nonzero():
                 on_pairs = on_pairs + reach
             on_terms, lower = sparse.eye_array(len(lower)), np.ones(len(lower))
-        self._linking, self._first_load = len(lower), loads.size + loads.term_count
+        self._linking, self._first_load = len(lower), loads.size + full.term_count
         cells, shape = (loads.node, np.arange(loads.size)), (len(loads.room), loads.size)
         blocks = [[on_pairs, on_terms, None]]
-        carried = sparse.diags_array(-1 / self._unit) @ loads.matrix[rows]
+        carried = sparse.diags_array(-1 / self._unit) @ full.matrix[rows]
         blocks += [[None, carried, sparse.eye_array(len(rows), 2 * len(rows))]]
         for limit, counts in zip(
             loads.usable, np.broadcast_arrays(True, loads.fetched), strict=True
