@@ -28,6 +28,7 @@ class LinkCosts(ABC):
     def __init__(self, queues: Queues) -> None:
         self.queues = queues
         self.per_object, self.per_size = np.zeros((2, len(queues)))
+        self.is_limit = np.zeros(len(queues), dtype=bool)  # rows of no cost, which are no links
 
     @abstractmethod
     def value(self, load: Floats, links: Ints | None = None) -> Floats:
