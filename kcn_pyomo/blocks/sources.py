@@ -10,6 +10,7 @@ from scipy import sparse
 from kcn_pyomo.arrays import Floats, Ints, SparseMatrix, numbered, offsets, sum_by
 from kcn_pyomo.errors import InputError
 from kcn_pyomo.formulation.interface import Formulation
+from kcn_pyomo.network.detours import LIST_PATHS
 from kcn_pyomo.network.tables import Tables
 
 
@@ -38,6 +39,8 @@ class Sources:
     def served(self, source: Hashable, item: Hashable, node: Hashable) -> dict[int, float]:
         """By term, the share that the node answers: what reaches it, less what passes it."""
         tables, links = self._tables, self._tables.links
+        if tables.any_route:
+            raise InputError(f"served() cannot be stated over any route. {LIST_PATHS}")
         start, at = tables.nodes.position(source), tables.nodes.position(node)
         requests = self._requests(start)
         requests = requests[tables.demand.item[requests] == tables.items.position(item)]

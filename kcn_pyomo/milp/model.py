@@ -14,9 +14,11 @@ from kcn_pyomo.blocks.loads import LoadBlockData
 from kcn_pyomo.blocks.placement import PlacementBlockData, PlacementRows
 from kcn_pyomo.engine.columns import Columns, Known, substituted
 from kcn_pyomo.engine.rows import Rows
+from kcn_pyomo.errors import InputError
 from kcn_pyomo.milp.cuts import Cuts
 from kcn_pyomo.milp.flows import Flows, SharedTerms
 from kcn_pyomo.milp.survey import Survey, defining_constraints
+from kcn_pyomo.network.detours import LIST_PATHS
 
 _HIGHEST_EXCESS = 1e3  # a finite bound above this only upsets the simplex method
 _STEEPEST = 1e17  # of any tangent: about that at a load of 1 - 1e-7
@@ -72,6 +74,12 @@ class CompiledModel:
         self.derived = self.mask([f.derived for f in self.flows] + [c.derived for c in self.costs])
         self.derived |= self.mask(rows.is_open[rows.is_open >= 0] for _, rows in self.placements)
         self.x = self.mask(rows.x for _, rows in self.placements)
+        if not all(flows.compiled.lists_paths for flows in self.flows) and self.rewards_load():
+            raise InputError(
+                "The model can gain from a higher load, by its objective, a lower limit or an "
+                "equality. Over any route that cannot be stated exactly, as traffic could go in "
+                f"circles. Limit loads from above only, or list the paths. {LIST_PATHS}"
+            )
 
     @property
     def chooses_rates(self) -> bool:
