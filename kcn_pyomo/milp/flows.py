@@ -114,6 +114,8 @@ class Flows:
             keys = compiled.placement_keys(point[rows.x] > 0.5)
             carried = traffic(tables_of(self.block.instance), keys, compiled.streams(z))
             load = compiled.meter.loads(carried.flow, carried.volume)
+            if compiled.meter.limits:
+                load = np.append(load, compiled.loads(z)[len(load) :])
         else:
             load = compiled.loads(np.clip(point[rows.z], 0.0, 1.0))
         point[rows.load] = load[rows.varying] / rows.unit

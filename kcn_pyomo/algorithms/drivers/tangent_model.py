@@ -61,7 +61,7 @@ class TangentModel:
         model, meter = load_model(search, compiled), compiled.meter
         self._queues = CandidateQueues(search.tables, search.cost_function, model.loads, {})
         self._queues.keep_under(search.cost)
-        self._row_prices = meter.scale * (np.arange(len(meter)) >= meter.links)
+        self._row_prices = meter.prices
         parts = search.instance, model.loads, self._queues, self._row_prices
         model.links = LinkCostBlock(rule=lambda block: block.formulate(*parts))
         model.goal = pyo.Objective(expr=model.links.cost)
