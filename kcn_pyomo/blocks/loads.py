@@ -122,6 +122,8 @@ class LoadBlockData(FollowingBlockData):
         self._unit = compiled.peak_load.copy()
         queued = np.flatnonzero(np.isfinite(self._tables.links.queues.throughput))
         self._unit[queued] = np.minimum(self._unit[queued], full)
+        first_limit = len(compiled.meter) - compiled.meter.limits  # those rows are at most 1
+        self._unit[first_limit:] = np.minimum(self._unit[first_limit:], 1.0)
         self.z = DeferredVar(
             compiled.true_terms(np.zeros(compiled.size), np.zeros(compiled.term_count))
         )
@@ -130,9 +132,10 @@ class LoadBlockData(FollowingBlockData):
         self._load, names = dict[int, VarData](), link_names(self._tables)
         for row in self._varying.tolist():
             second, link = divmod(row, len(self._tables.links))
-            load = self._load[row] = self.scaled_load[*names[link], *["objects"] * second]
-            unit = float(self._unit[row])
-            load.bounds = 0, float(compiled.peak_load[row]) / unit * (1 + 1e-12)
+            name = ("limit", row) if row >= first_limit else (*names[link], *["objects"] * second)
+            load, unit = self._load.setdefault(row, self.scaled_load[name]), float(self._unit[row])
+            most = unit if row >= first_limit else float(compiled.peak_load[row])
+            load.bounds = 0, most / unit * (1 + 1e-12)
             load.set_value(float(idle_caches[row]) / unit, skip_validation=True)
         if not self.statements:
             # A constraint on an idle link must still be a constraint, and not the constant True.
