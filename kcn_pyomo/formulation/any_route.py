@@ -8,8 +8,9 @@ Every Lagrangian bound takes its prices from `term_weights`, and so holds over a
 from __future__ import annotations
 
 import copy
+import sys
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -71,6 +72,7 @@ class Legs:
         if not np.array_equal(slope, self._slope):
             self._slope, meter = np.empty(0), self.meter  # a time limit may end this at any line
             rows = slope * (1 / meter.throughput + meter.per_object / self.sizes[:, None])
+            rows = rows[:, : len(meter) - meter.limits]
             links = rows.reshape(len(rows), 1 + bool(meter.scale), meter.links).sum(axis=1)
             self._paths.search(np.repeat(links, len(self.sources), axis=0))
             self._slope = slope.copy()
@@ -116,6 +118,7 @@ class AnyRoute(Choices):
     lists_paths = False
 
     legs: Legs
+    chains: Prefixes | None = None  # of limits; they follow the legs, and never change
 
     @property
     def matrix(self) -> SparseMatrix:
@@ -123,7 +126,7 @@ class AnyRoute(Choices):
 
     @cached_property
     def peak_load(self) -> Floats:
-        return self.all_traffic
+        return self._with_limits(self.all_traffic, lambda: self.loads(self.whole_paths))
 
     @property
     def pricing_work(self) -> float:
@@ -131,20 +134,26 @@ class AnyRoute(Choices):
 
     @cached_property
     def flow_count(self) -> int:
-        return len(self.legs.sources) * len(np.unique(self.size_class)) * self.meter.links
+        flows = len(self.legs.sources) * len(np.unique(self.size_class)) * self.meter.links
+        return sys.maxsize if self.meter.limits else flows  # flows on links have no chains
 
     def term_weights(self, row_weights: Floats) -> Floats:
         """No path has a lower price."""
         legs, length = self.legs, self.legs.priced(row_weights).length
-        price = length[legs.tree, legs.node][self.prefix]
+        chains = [] if self.chains is None else self.chains.per_size @ row_weights
+        price = np.append(length[legs.tree, legs.node], chains)[self.prefix]
         if self._chords is not None:
             price = price * (1 - self._chords[1]) + length.take(self._chords[0]) * self._chords[1]
         return price * self._amounts[0]
 
     def at(self, slope: Floats) -> Self:
         twin = copy.copy(self)  # it shares what is cached, none of which depends on the paths
-        vars(twin).update(prefixes=self.legs.prefixes(slope))
+        legs = self.legs.prefixes(slope)
+        vars(twin).update(prefixes=legs if self.chains is None else legs.followed_by(self.chains))
         return twin
+
+    def with_chains(self, chains: Choices, tables: Tables) -> Self:
+        return replace(super().with_chains(chains, tables), chains=chains.prefixes)
 
     def carrier(self) -> Callable[[Floats, Floats | None], Floats]:
         legs, mix = self.legs, self.legs.mix
@@ -152,6 +161,7 @@ class AnyRoute(Choices):
         def carry(z: Floats, slope: Floats | None) -> Floats:
             nonlocal mix
             taken = np.flatnonzero(z)
+            taken = taken[self.prefix[taken] < len(legs.tree)]
             leg, commodity, count = self.prefix[taken], self.commodity[taken], len(legs.tree)
             traffic = [
                 sum_by(leg, z[taken] * a[commodity], count) for a in (self.rate, self.volume)
@@ -159,7 +169,8 @@ class AnyRoute(Choices):
             step = (mix.slope, 0.0) if slope is None else (slope, SETTINGS.path_pace)
             mix = legs.mix = mix.moved(legs, traffic[1] > 0, *step)
             hops = (np.repeat(a[mix.leg] * mix.share, mix.paths.hop_count) for a in traffic)
-            return self.meter.loads(*(sum_by(mix.paths.links, a, self.meter.links) for a in hops))
+            load = self.meter.loads(*(sum_by(mix.paths.links, a, self.meter.links) for a in hops))
+            return self._with_limits(load, lambda: self.loads(z))
 
         return carry
 
@@ -179,7 +190,12 @@ class AnyRoute(Choices):
 
     def streams_along(self, ways: Streams) -> Streams:
         """Those of all the requests. Where prices tie, a path may have passed a copy."""
-        return shortened(self.legs.tables, self.held, self.shared_out(ways))
+        every, tables = self.shared_out(ways), self.legs.tables
+        return shortened(tables, self.held, every.take(every.request < len(tables.demand)))
+
+    def _with_limits(self, load: Floats, with_chains: Callable[[], Floats]) -> Floats:
+        real = len(self.meter) - self.meter.limits
+        return np.append(load[:real], with_chains()[real:]) if self.meter.limits else load
 
     @cached_property
     def _chords(self) -> tuple[Ints, Floats] | None:
@@ -187,5 +203,7 @@ class AnyRoute(Choices):
         legs, (near, far, weight) = self.legs, self.legs.between(self.size_class)
         if not weight.any():
             return None
-        tree = legs.tree[self.prefix] + ((far - near) * len(legs.sources))[self.commodity]
-        return tree * len(legs.tables.nodes) + legs.node[self.prefix], weight[self.commodity]
+        real = self.prefix < len(legs.tree)
+        leg, across = self.prefix * real, ((far - near) * len(legs.sources))[self.commodity] * real
+        cell = (legs.tree[leg] + across) * len(legs.tables.nodes) + legs.node[leg]
+        return cell, weight[self.commodity] * real

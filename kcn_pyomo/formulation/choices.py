@@ -35,7 +35,7 @@ from kcn_pyomo.arrays import (
 from kcn_pyomo.costs.meter import Meter
 from kcn_pyomo.evaluation.streams import Streams
 from kcn_pyomo.formulation.forest import Forest, shards_of
-from kcn_pyomo.formulation.interface import Formulation, Linking
+from kcn_pyomo.formulation.interface import Formulation, Linking, pairs_of
 from kcn_pyomo.network.links import LinkTable
 from kcn_pyomo.network.routing import Routes
 from kcn_pyomo.network.tables import Tables
@@ -62,6 +62,18 @@ class Prefixes:
 
     def first(self, route: Ints) -> Ints:
         return self.routes.start[route] + route
+
+    def followed_by(self, other: Prefixes) -> Prefixes:
+        return Prefixes(
+            self.routes.followed_by(other.routes),
+            np.append(self.route, other.route + len(self.routes)),
+            np.append(self.hop_count, other.hop_count),
+            np.append(self.node, other.node),
+            np.append(self.beyond, other.beyond + len(self)),
+            sparse.vstack((self.per_object, other.per_object), "csr"),
+            sparse.vstack((self.per_size, other.per_size), "csr"),
+            np.append(self.along, other.along + len(self)),
+        )
 
 
 def prefixes_of(routes: Routes, links: LinkTable, meter: Meter) -> Prefixes:
@@ -168,8 +180,11 @@ class Choices(Formulation):
 
     @cached_property
     def peak_load(self) -> Floats:
-        whole_paths = self.beyond == np.arange(self.term_count) + 1
-        return np.minimum(self.loads(whole_paths.astype(np.float64)), self.all_traffic)
+        return np.minimum(self.loads(self.whole_paths), self.all_traffic)
+
+    @property
+    def whole_paths(self) -> Floats:
+        return (self.beyond == np.arange(self.term_count) + 1).astype(np.float64)
 
     @property
     def all_traffic(self) -> Floats:
@@ -179,6 +194,23 @@ class Choices(Formulation):
     def at(self, slope: Floats) -> Self:
         """With each option on its cheapest path at these prices. A listed one has only one."""
         return self
+
+    def with_chains(self, chains: Choices, tables: Tables) -> Self:
+        """With the virtual requests of limits as well, which are numbered after the real ones."""
+        keys, variable = numbered(np.append(self.keys, chains.keys))
+        own, other = (np.append(part, -1) for part in np.split(variable, [self.size]))
+        shifts = dict.fromkeys(("prefix", "own_prefix"), len(self.prefixes))
+        shifts |= {"requests": len(tables.demand), "commodity_of": len(self.rate)}
+        shifts |= dict.fromkeys(("rate", "volume", "size_class"), 0)
+        fields = pairs_of(tables, keys).fields()
+        fields |= {k: np.append(getattr(self, k), getattr(chains, k) + shifts[k]) for k in shifts}
+        return dataclasses.replace(
+            self,
+            **fields,
+            variable=np.append(own[self.variable], other[chains.variable]),
+            start=np.append(self.start, chains.start[1:] + self.term_count),
+            prefixes=self.prefixes.followed_by(chains.prefixes),
+        )
 
     def carrier(self) -> Callable[[Floats, Floats | None], Floats]:
         """The loads of one iterate after another, whose paths may follow the prices given."""

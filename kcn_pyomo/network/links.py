@@ -40,7 +40,7 @@ class LinkTable:
         )
 
     def __len__(self) -> int:
-        return len(self.records)
+        return len(self.source)
 
     def _add(self, link: Link, place: str) -> tuple[int, bool]:
         source = self._nodes.position(link.source, f"{place}.source")

@@ -15,9 +15,12 @@ class Problem:
     def __init__(self, instance: Instance, cost: Cost) -> None:
         self.instance, self.cost_function, self.tables = instance, cost, tables_of(instance)
         self.link_costs = link_costs(self.tables, cost)
-        self.meter = Meter(self.tables, self.link_costs)
+        self.meter = self._meter()
         self.costs = self.meter.row_costs(self.link_costs)  # of the compiled loads' rows
         self._coverage: Coverage | None = None
+
+    def _meter(self) -> Meter:
+        return Meter(self.tables, self.link_costs)
 
     @cached_property
     def forest(self) -> Forest:
