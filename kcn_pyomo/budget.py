@@ -174,6 +174,9 @@ class Budget:
                 watchdog.dismiss()
         except _Abandoned:
             watchdog.dismiss()  # the first call may be what was abandoned
+            # Pyomo shares one walker of expressions, which refuses all work if it was left halfway.
+            if (pyomo := sys.modules.get("pyomo.core.expr.visitor")) is not None:
+                pyomo.identify_variables.visitor = pyomo.IdentifyVariableVisitor()
             return None
         finally:
             log.removeFilter(in_time)

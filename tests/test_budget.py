@@ -2,7 +2,9 @@ import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import pyomo.environ as pyo
 import pytest
+from pyomo.core.expr import identify_variables
 
 from kcn_pyomo.budget import Budget
 
@@ -65,3 +67,17 @@ def test_work_is_limited_for_a_while_and_for_good():
     assert budget.stop_reason(closed=False) == "work-limit"
     with budget.overrunning(0):
         assert not budget.spent
+
+
+def test_abandoned_work_leaves_pyomo_usable():
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var(range(2000))
+    total = sum(x * x for x in model.x.values())
+
+    def walk_for_ever():
+        while list(identify_variables(total)):
+            pass
+
+    for _ in range(3):
+        assert Budget(0.01).attempt(walk_for_ever) is None
+        assert len(list(identify_variables(total))) == 2000
