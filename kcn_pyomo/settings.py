@@ -134,6 +134,13 @@ class Settings:
     steepening: float = 16.0  # the most by which a cut is steeper than its link's others
     strong_branches: int = 24  # new pairs tried before a split; more make the tree smaller
 
+    # Failures
+    limit_gain: float = 20.0  # a limit has no cost to warn of it, so its multiplier moves faster
+    limits_per_round: int = 30  # more make fewer rounds, and each of them slower
+    plain_solve: Rate = Rate(2.0, 1e-5)  # the most work for the optimum that need not survive
+    plain_share: float = 0.25  # and its share of a limit on work or time
+    probe: Rate = Rate(1.0, 2e-5)  # the first work for one step of the search for the least limit
+
     # The schedule
     growth: float = 0.5  # a run's work over its stage's so far; more decides less, and overshoots
     hope: float = 0.3  # more tries new stages sooner

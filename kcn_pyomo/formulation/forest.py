@@ -152,8 +152,10 @@ class Forest(Formulation):
         return self
 
     def anchored(self, held: Mask, load: Floats) -> Forest:
-        """Shifted to give these loads at `held`, as a split routing would."""
-        return replace(self, base_load=self.base_load + (load - self.loads(self.misses(held))))
+        """Shifted to give these loads at `held`, as a split routing would. Limits have none."""
+        shift = load - self.loads(self.misses(held))
+        shift[len(shift) - self.meter.limits :] = 0.0
+        return replace(self, base_load=self.base_load + shift)
 
     def sum_down(self, shard: Shard, x: Floats, out: Floats) -> None:
         """One shard's part of `prefix_sums`."""

@@ -27,17 +27,21 @@ class LinkPrices:
     def __init__(self, costs: LinkCosts, point: Floats, peak_load: Floats) -> None:
         self.costs, self.point, self._can_overload = costs, point, peak_load >= SATURATED
         self._multiplier = np.zeros(len(point))
+        self._gain = np.where(costs.is_limit, SETTINGS.limit_gain, 1.0)
         self.lines = costs.tangents(point)
 
-    def follow(self, load: Floats, pace: float) -> None:
+    def follow(self, load: Floats, pace: float, *, rounding: bool = False) -> None:
+        """While `rounding`, any excess over a limit raises its multiplier at the full pace."""
         # Slopes are steep near 1, so a point moves by at most a share of its distance from there.
         room = 1 - self.point
         move = np.clip(load - self.point, -room, room / 2)
         self.point = np.minimum(self.point + pace * move, 1 - 1e-7)
         if self._can_overload.any():
             slope = self.lines.slope
-            scale = np.maximum(slope, 1e-3 * slope[self._can_overload].max() or slope.max() or 1.0)
-            change = pace / 2 * scale * np.clip(load - 1, -1, 1)
+            peers = self._can_overload | self.costs.is_limit.any()  # limits have no slope
+            scale = np.maximum(slope, 1e-3 * slope[peers].max() or slope.max() or 1.0)
+            excess = self._gain * (load - 1) + rounding * (self.costs.is_limit & (load > 1))
+            change = pace / 2 * scale * np.clip(excess, -1, 1)
             self._multiplier = np.clip(self._multiplier + change, 0.0, 1e100) * self._can_overload
         tangents = self.costs.tangents(self.point)
         self.lines = Lines(tangents.intercept - self._multiplier, tangents.slope + self._multiplier)
@@ -133,6 +137,7 @@ class PDHG:
         self.links.follow(
             self.multipliers.load,
             SETTINGS.price_pace / (1 + self.steps / SETTINGS.steps_to_half_pace),
+            rounding=penalty > 0,
         )
         if (
             self.steps < 2 * SETTINGS.steps_per_rescaling
