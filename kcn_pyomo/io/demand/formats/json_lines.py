@@ -9,7 +9,7 @@ from typing import Any
 import polars as pl
 
 from kcn_pyomo.errors import InputError
-from kcn_pyomo.io.demand.formats.records import SAMPLE_ROWS, ServerLines, tidy
+from kcn_pyomo.io.demand.formats.records import SAMPLE_ROWS, ServerLines, numbered_lines, tidy
 from kcn_pyomo.io.text.options import FileOptions
 from kcn_pyomo.io.text.source import Source
 
@@ -18,6 +18,7 @@ KeyPath = tuple[str, ...]
 _MOST_DEPTH = 8
 _MOST_KEYS = 1000
 _STRING = r'"(?:[^"\\\n]|\\.)*"'
+_VALUE = rf"{_STRING} *(?:[,}}\]]|: *null)"  # or a key that has none
 
 
 class JsonLines(ServerLines):
@@ -25,7 +26,7 @@ class JsonLines(ServerLines):
 
     def __init__(self, source: Source, options: FileOptions) -> None:
         super().__init__(source, options)
-        self.examples = list(_with_new_keys(self.lines()))
+        self.examples = list(_with_new_keys(source))
         objects = (_object(text) or {} for lines in self.examples for text in lines["text"])
         paths = dict.fromkeys(path for content in objects for path, _ in _leaves(content))
         if not paths:
@@ -48,14 +49,19 @@ class JsonLines(ServerLines):
         return tidy(pl.DataFrame({"line": list(leaves), **texts}, schema=schema))
 
 
-def _with_new_keys(frames: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+def _with_new_keys(source: Source) -> Iterator[pl.DataFrame]:
     """Some lines from wherever a key first has a value. A pattern is quicker than parsing them."""
-    keys: set[str] = set()
-    for lines in frames:
+    keys = {'""'}
+
+    def is_usual(texts: pl.Series) -> pl.Series:
+        key = "|".join(map(pl.escape_regex, sorted(keys)))
+        return texts.str.contains(rf'^[^"]*(?:(?:(?:{key}) *:|{_VALUE})[^"]*)*$')
+
+    for block in source.blocks(lenient=True):
+        usual = is_usual(pl.Series([block[1].decode()])).all()
+        lines = pl.DataFrame() if usual else numbered_lines(block, "#")
         while len(lines) and len(keys) < _MOST_KEYS:
-            known = "|".join(map(pl.escape_regex, ['""', *keys]))
-            usual = rf'^[^"]*(?:(?:(?:{known})\s*:|{_STRING}\s*(?:[,}}\]]|:\s*null))[^"]*)*$'
-            lines = lines.filter(~pl.col("text").str.contains(usual))
+            lines = lines.filter(~is_usual(lines["text"]))
             first, lines = lines[:SAMPLE_ROWS], lines[SAMPLE_ROWS:]
             strings = re.findall(rf"({_STRING})(\s*:\s*+(?!null))?", "\n".join(first["text"]))
             if new := {key for key, colon in strings if colon and len(key) < 200} - keys:

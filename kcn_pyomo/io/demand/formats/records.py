@@ -84,8 +84,7 @@ class ServerLines(Records):
         return pl.concat(parts) if any(map(len, parts)) else super().sample()
 
     def lines(self) -> Iterator[pl.DataFrame]:
-        for block in self.source.blocks(lenient=True):
-            yield numbered_lines(block).filter(~pl.col("text").str.starts_with("#"))
+        return (numbered_lines(block, "#") for block in self.source.blocks(lenient=True))
 
 
 def like_requests(lines: pl.Series) -> pl.Series:
@@ -94,14 +93,15 @@ def like_requests(lines: pl.Series) -> pl.Series:
     return lines.filter(telling & ~lines.str.contains(ERROR_LINE))
 
 
-def numbered_lines(block: Block) -> pl.DataFrame:
-    """The lines that are not blank."""
+def numbered_lines(block: Block, comment: str = "\n") -> pl.DataFrame:
+    """The lines that are neither blank nor comments."""
     line, text = block
     if b"\r" in text:
         text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     # An empty line in front keeps polars from taking the first bytes for a packing.
     lines = pl.read_lines(b"\n" + text).to_series()[1:].str.strip_chars(" \0\x1a\ufeff")
-    return numbered(pl.DataFrame({"text": lines}), line).filter(pl.col("text") != "")
+    kept = (lines.str.len_bytes() > 0) & ~lines.str.starts_with(comment)
+    return numbered(pl.DataFrame({"text": lines}), line).filter(kept)
 
 
 def numbered(frame: pl.DataFrame, first: int) -> pl.DataFrame:
