@@ -101,6 +101,10 @@ class Solution:
     No placement costs less than `lower_bound`. `gap` is `(cost - lower_bound) / cost`, and `ratio`
     is the share of the best possible gain over `baseline_cost` that is certified. `routes` lists
     the paths of the requests that do not simply follow their own, if there are alternatives.
+
+    With `survive`, `failures` is as in an evaluation, and `survival` has `survive`, `max_load` and
+    `plain_cost`, the cost without that limit. If no placement was found to survive, it also has the
+    safest `placement` with its `least_max_load`, which is then that of `failures`.
     """
 
     method: str
@@ -116,6 +120,8 @@ class Solution:
     placement: dict[Hashable, list[Hashable]] | None
     seconds: float
     routes: list[Route] | None = None
+    failures: list[FailureResult] | None = None
+    survival: Mapping[str, Any] | None = None
 
     def __repr__(self) -> str:
         figures = [f"{self.method} {self.status}"]

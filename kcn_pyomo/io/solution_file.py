@@ -22,6 +22,7 @@ from kcn_pyomo.network.records import Placement, Route
 FORMAT = "kcn-solution"
 Caches = dict[Hashable, list[Hashable]]
 _Figure = float | UnsetType | None
+_OF_FAILURES = "failures", "survival"  # only a solution that has them writes these keys
 _PLACEMENT, _ROUTES = ("node", "item"), ("request", "path", "share")
 
 
@@ -39,11 +40,15 @@ class _Figures(Document):
     gap: _Figure = UNSET
     ratio: _Figure = UNSET
     seconds: float | UnsetType = UNSET
+    failures: list[dict[str, Any]] | UnsetType = UNSET
+    survival: dict[str, Any] | UnsetType = UNSET
     meta: Any = UNSET
 
     def solution(self, placement: Caches | None, routes: list[Route] | None) -> Solution:
         bare, given = bare_solution(placement, routes), self.given()
-        return dataclasses.replace(bare, **{k: given[k] for k in _figures_of(bare) if k in given})
+        return dataclasses.replace(
+            bare, **{k: given[k] for k in (*_figures_of(bare), *_OF_FAILURES) if k in given}
+        )
 
 
 def bare_solution(placement: Caches | None, routes: list[Route] | None = None) -> Solution:
@@ -62,7 +67,19 @@ def bare_solution(placement: Caches | None, routes: list[Route] | None = None) -
 
 def _figures_of(solution: Solution) -> dict[str, Any]:
     figures = {k: value for k, value in vars(solution).items() if k not in ("placement", "routes")}
-    return {k: finite(v) if isinstance(v, float) else v for k, v in figures.items()}
+    more = {k: _with_ids(v) for k in _OF_FAILURES if (v := figures.pop(k)) is not None}
+    return {k: finite(v) if isinstance(v, float) else v for k, v in figures.items()} | more
+
+
+def _with_ids(value: Any, is_label: bool = False) -> Any:
+    if isinstance(value, dict):
+        return {
+            str(key): _with_ids(own, key == "cache" and "max_load" in value)
+            for key, own in value.items()
+        }
+    if isinstance(value, list):
+        return [_with_ids(entry, True) for entry in value]
+    return str(value) if is_label else value
 
 
 def placement_ids(placement: Placement) -> dict[str, list[str]]:

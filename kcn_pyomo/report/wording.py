@@ -132,7 +132,7 @@ def at_most(share: float) -> str:
 
 def rounded_down(bound: float) -> float:
     """To the six digits that are shown."""
-    unit = 10.0 ** (math.floor(math.log10(bound)) - 5) if bound > 0 else 1.0
+    unit = 10.0 ** (math.floor(math.log10(abs(bound))) - 5) if bound else 1.0
     return math.floor(bound / unit) * unit
 
 
@@ -157,9 +157,43 @@ def failures(results: Sequence[FailureResult]) -> str:
     )
 
 
+def price_of_safety(solution: Solution) -> str | None:
+    if not (solution.survival and solution.failures and solution.cost):
+        return None
+    plain, worst = solution.survival["plain_cost"], failure_rows(solution.failures)[0]
+    price = f"{solution.cost / plain - 1:.2%}" if plain else "all"
+    return (
+        f"Safety adds {price} to the cost of the best plan found without it. "
+        f"{failures(solution.failures)} The worst is that of {worst['failure']}, at a load of "
+        f"{worst['highest load']}."
+    )
+
+
+def _hopeless(solution: Solution, claim: str, worst: dict[str, str]) -> str:
+    assert solution.survival is not None
+    least = -rounded_down(-solution.survival["least_max_load"] / (1 + 1e-10))
+    return (
+        (
+            f"Proved: no {claim}."
+            if solution.status == "infeasible"
+            else f"So far no {claim}. Allow more time."
+        )
+        + f" Even in the safest found, the failure of {worst['failure']} loads {worst['on link']} "
+        f"to {worst['highest load']}. It meets --max-load {least:.6g}, and --json has it."
+    )
+
+
 def certificate(solution: Solution, instance: Instance) -> str:
     rivals = "placement and routing" if tables_of(instance).has_choice else "placement"
     rivals += " within the refill limits" if instance.refill else ""
+    if (survival := solution.survival) is not None:
+        kind = {"links": "link", "caches": "cache"}.get(survival["survive"], "link or cache")
+        limit = f"every load at or under {survival['max_load']:.10g} after any one {kind} fails"
+        if solution.failures and solution.placement is None:
+            return _hopeless(
+                solution, f"{rivals} keeps {limit}", failure_rows(solution.failures)[0]
+            )
+        rivals += f" that keeps {limit}" * (solution.placement is not None)
     if solution.status == "infeasible":
         return f"Proved: no {rivals} keeps every link's load below 1."
     if solution.placement is None:
