@@ -61,6 +61,10 @@ def solve(
     proof: Annotated[
         Path | None, option("FILE", "Prove the gap in exact arithmetic, for kcn verify to check.")
     ] = None,
+    survive: Annotated[
+        str | None, option("links|caches|both", "Keep to --max-load after any one such failure.")
+    ] = None,
+    max_load: Annotated[float | None, option("L", "For --survive; by default 0.9.")] = None,
     current: Current = None,
     refill: Refill = None,
     as_json: AsJson = False,
@@ -94,7 +98,9 @@ def solve(
         overhead = max(time.monotonic() - started - 2, 0)
         left = None if time_limit is None else max(time_limit - overhead, 0)
         limits = left, work_limit
-        solution, log = solve_in_stages(network, chosen, cost, limits, seed, bound, progress, proof)
+        solution, log = solve_in_stages(
+            network, chosen, cost, limits, seed, bound, progress, proof, survive, max_load
+        )
     placement, after = solution.placement, None
     table = file if file is not None and file.suffix.lower() == ".csv" else None
     if file is not None and table is None:

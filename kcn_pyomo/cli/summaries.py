@@ -43,11 +43,21 @@ def show_solved(
     certificate = wording.certificate(solution, instance)
     if solution.placement is None or after is None:
         screen.say(certificate)
+        _add_failures(screen, solution.failures or ())
     else:
         comparison = Comparison.of(instance, solution.placement, after, solution.cost_function)
         known = tables_of(instance).items
         lacking = sum(item not in known for held in now.values() for item in set(held))
-        _add_comparison(screen, comparison, [certificate, comparison.changes_in_words(lacking)])
+        _add_comparison(
+            screen,
+            comparison,
+            [
+                certificate,
+                wording.price_of_safety(solution),
+                comparison.routing_in_words(),
+                comparison.changes_in_words(lacking),
+            ],
+        )
     screen.show()
 
 

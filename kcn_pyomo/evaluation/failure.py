@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from kcn_pyomo.arrays import Floats, Ints, Mask, contains, numbered, running_totals, sum_by
-from kcn_pyomo.errors import InputError, check_choice
+from kcn_pyomo.errors import InputError, check_choice, check_number
 from kcn_pyomo.evaluation.evaluator import link_loads
 from kcn_pyomo.evaluation.results import FailureResult
 from kcn_pyomo.network.alternatives import Alternatives
@@ -68,6 +68,17 @@ def single_failures(tables: Tables, kind: str) -> list[Failure]:
     links = [Failure((at, number[b, a])) for (a, b), at in number.items() if at < number[b, a]]
     caches = [Failure((), (node,)) for node in np.flatnonzero(tables.capacity).tolist()]
     return links * (kind != "caches") + caches * (kind != "links")
+
+
+def checked_max_load(survive: str | None, max_load: float | None) -> float:
+    if max_load is None:
+        return MAX_LOAD
+    if survive is None:
+        raise InputError(
+            "The max load is the limit after a failure. Say which failures to survive."
+        )
+    check_number("The max load", max_load)
+    return float(max_load)
 
 
 def rerouted(tables: Tables, failure: Failure) -> tuple[Tables, Ints]:

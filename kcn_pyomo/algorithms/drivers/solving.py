@@ -1,6 +1,7 @@
 """`solve`: from an instance and a method to a certified solution."""
 
 import copy
+import dataclasses
 from functools import partial
 
 import numpy as np
@@ -17,12 +18,14 @@ from kcn_pyomo.algorithms.core.methods import (
 )
 from kcn_pyomo.algorithms.core.search import Search, StageRun
 from kcn_pyomo.algorithms.drivers import certify
+from kcn_pyomo.algorithms.drivers.surviving import Survival
 from kcn_pyomo.algorithms.submodular.continuous import Step, climb
 from kcn_pyomo.algorithms.submodular.greedy import greedy
 from kcn_pyomo.arrays import Ints
 from kcn_pyomo.budget import Budget, Progress
 from kcn_pyomo.costs.named import Cost
 from kcn_pyomo.errors import InputError, check_count, warn
+from kcn_pyomo.evaluation.failure import checked_max_load
 from kcn_pyomo.evaluation.results import SMALLEST_GAP, Solution
 from kcn_pyomo.formulation.interface import pairs_of
 from kcn_pyomo.io.text.source import FilePath
@@ -46,6 +49,8 @@ def solve(
     bound: bool = True,
     progress: Progress | None = None,
     proof: FilePath | None = None,
+    survive: str | None = None,
+    max_load: float | None = None,
 ) -> Solution:
     """Find a placement, and a bound on how much better any other could be.
 
@@ -56,10 +61,12 @@ def solve(
 
     `proof` names a file for a proof in exact arithmetic, which `verify` checks. The gap and the
     bound are then those that are proved, and the time limit is 60 s unless one is given.
+
+    `survive` is "links", "caches" or "both": after each single failure of that kind, every load
+    must be at or under `max_load`, by default 0.9. The cost is still that with nothing failed.
     """
-    limits = time_limit, work_limit
-    method = as_method(method)
-    return solve_in_stages(instance, method, cost, limits, seed, bound, progress, proof)[0]
+    limits, method, asked = (time_limit, work_limit), as_method(method), (proof, survive, max_load)
+    return solve_in_stages(instance, method, cost, limits, seed, bound, progress, *asked)[0]
 
 
 def solve_in_stages(
@@ -71,6 +78,8 @@ def solve_in_stages(
     bound: bool,
     progress: Progress | None,
     proof: FilePath | None = None,
+    survive: str | None = None,
+    max_load: float | None = None,
 ) -> tuple[Solution, list[StageRun]]:
     """`solve`, with the log of its stages."""
     check_count("The seed", seed)
@@ -81,10 +90,18 @@ def solve_in_stages(
         Budget(time_limit, progress, work_limit),
         isinstance(method, tuple(_CERTIFIED)),
     )
+    max_load, facts = checked_max_load(survive, max_load), {}
+    if survive is not None and not certifies:
+        raise InputError(f"{method.name} cannot plan for failures. Use auto, exact or relax.")
+    if survive is not None and proof is not None:
+        raise InputError("A proof does not cover failures. Leave out the proof, or survive.")
     with budget.catching_interrupt():
         search = Search(instance, cost, method.gap, budget)
         method_runs = partial(run, method, search, np.random.default_rng(seed))
-        if proof is not None:
+        if survive is not None:
+            find = partial(run, method, rng=np.random.default_rng(seed))
+            facts = Survival(search, survive, find).solve(max_load)
+        elif proof is not None:
             from kcn_pyomo.algorithms.drivers.proving import prove  # only this needs HiGHS at once
 
             prove(search, proof, None if certifies else method_runs)
@@ -95,7 +112,7 @@ def solve_in_stages(
                 add_bound(search)
         with_bound = bound or certifies or proof is not None
         solution = search.solution(method.name, seeks_gap=certifies, with_bound=with_bound)
-    return solution, search.log
+    return dataclasses.replace(solution, **facts), search.log
 
 
 def add_bound(search: Search) -> None:
