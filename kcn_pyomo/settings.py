@@ -81,6 +81,7 @@ class Settings:
     routed_exactly: int = 20_000  # options; for more, a routing well within the gap will do:
     routing_gap: float = 0.02  # within this share of it
     routing_rounds: int = 200
+    routing_columns: tuple[float, float] = (0.5, 0.1)  # new in a round, per row and per old one
     averaging_rounds: int = 10  # cheap guesses at the prices, which save the LP most of its columns
     routing_grace: float = 1.0  # seconds past the limit; without routes a placement is worth little
 

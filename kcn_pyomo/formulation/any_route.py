@@ -50,22 +50,20 @@ class Legs:
 
     def number(self, source: Ints, size: Ints, counts: Ints, node: Ints) -> Ints:
         """The legs of options. Each request has `counts`, whose nodes count on from its source."""
-        count = max(len(self.tables.nodes), 1)
-        tree = self.between(size)[0] * len(self.sources) + np.searchsorted(self.sources, source)
-        cells, leg = numbered(np.repeat(tree * count, counts) + node)
-        self.tree = cells // count
-        self.node = (cells + self.roots[self.tree]) % count
-        return leg
+        count, sizes = max(len(self.tables.nodes), 1), np.arange(len(self.sizes))[:, None]
+        cells, leg = numbered(
+            np.repeat(np.searchsorted(self.sources, source) * count, counts) + node
+        )
+        self.tree = (cells // count + sizes * len(self.sources)).ravel()
+        self.node = (np.tile(cells, len(sizes)) + self.roots[self.tree]) % count
+        return leg + np.repeat(self.between(size)[0] * len(cells), counts)
 
-    def between(self, size: Ints) -> tuple[Ints, Ints, Floats]:
-        """The nearest of `sizes`, the one on the other side, and that one's weight in the chord."""
+    def between(self, size: Ints) -> tuple[Ints, Floats]:
+        """The last of `sizes` that is no larger, and the next one's weight per unit of size."""
         size = np.maximum(size, 1)
-        high = np.searchsorted(self.sizes, size)
-        low = high - (self.sizes[high] > size)
-        span = np.maximum(self.sizes[high] - self.sizes[low], 1)
-        up = (size - self.sizes[low]) / span * (self.sizes[high] / size)  # per unit of size
-        far = np.where(up > 0.5, low, high)
-        return low + high - far, far, np.minimum(up, 1 - up)
+        low = np.searchsorted(self.sizes, size, side="right") - 1
+        below, above = self.sizes[low], self.sizes[np.searchsorted(self.sizes, size)]
+        return low, (size - below) / np.maximum(above - below, 1) * (above / size)
 
     def priced(self, slope: Floats) -> ShortestPaths:
         """Its lengths are the prices of a unit of size a second."""
@@ -141,15 +139,16 @@ class AnyRoute(Choices):
         """No path has a lower price."""
         legs, length = self.legs, self.legs.priced(row_weights).length
         chains = [] if self.chains is None else self.chains.per_size @ row_weights
-        price = np.append(length[legs.tree, legs.node], chains)[self.prefix]
-        if self._chords is not None:
-            price = price * (1 - self._chords[1]) + length.take(self._chords[0]) * self._chords[1]
-        return price * self._amounts[0]
+        price = np.append(length[legs.tree, legs.node], chains)
+        first, *rest = (volume * price[leg] for leg, volume in self._chords)
+        return sum(rest, first)
 
     def at(self, slope: Floats) -> Self:
-        twin = copy.copy(self)  # it shares what is cached, none of which depends on the paths
-        legs = self.legs.prefixes(slope)
+        twin, legs = copy.copy(self), self.legs.prefixes(slope)  # it shares what is cached
         vars(twin).update(prefixes=legs if self.chains is None else legs.followed_by(self.chains))
+        if len(ends := [leg for leg, _ in self._chords]) > 1:
+            low, high = (replace(twin, prefix=leg).path_prices(slope) for leg in ends)
+            vars(twin).update(prefix=np.where(low <= high, *ends))
         return twin
 
     def with_chains(self, chains: Choices, tables: Tables) -> Self:
@@ -162,12 +161,11 @@ class AnyRoute(Choices):
             nonlocal mix
             taken = np.flatnonzero(z)
             taken = taken[self.prefix[taken] < len(legs.tree)]
-            leg, commodity, count = self.prefix[taken], self.commodity[taken], len(legs.tree)
-            traffic = [
-                sum_by(leg, z[taken] * a[commodity], count) for a in (self.rate, self.volume)
-            ]
+            parts = (sum_by(k[taken], z[taken] * v[taken], len(legs.tree)) for k, v in self._chords)
+            volume = np.sum([*parts], axis=0)
             step = (mix.slope, 0.0) if slope is None else (slope, SETTINGS.path_pace)
-            mix = legs.mix = mix.moved(legs, traffic[1] > 0, *step)
+            mix = legs.mix = mix.moved(legs, volume > 0, *step)
+            traffic = volume / legs.sizes.repeat(len(legs.sources))[legs.tree], volume
             hops = (np.repeat(a[mix.leg] * mix.share, mix.paths.hop_count) for a in traffic)
             load = self.meter.loads(*(sum_by(mix.paths.links, a, self.meter.links) for a in hops))
             return self._with_limits(load, lambda: self.loads(z))
@@ -198,12 +196,14 @@ class AnyRoute(Choices):
         return np.append(load[:real], with_chains()[real:]) if self.meter.limits else load
 
     @cached_property
-    def _chords(self) -> tuple[Ints, Floats] | None:
-        """Per option: its node in the tree of the size on the other side, and that one's weight."""
-        legs, (near, far, weight) = self.legs, self.legs.between(self.size_class)
-        if not weight.any():
-            return None
+    def _chords(self) -> list[tuple[Ints, Floats]]:
+        """Each option's volume, shared between the legs of the sizes below and above its own."""
+        legs, volume = self.legs, self._amounts[0]
+        low, up = legs.between(self.size_class)
+        if not up.any():
+            return [(self.prefix, volume)]
         real = self.prefix < len(legs.tree)
-        leg, across = self.prefix * real, ((far - near) * len(legs.sources))[self.commodity] * real
-        cell = (legs.tree[leg] + across) * len(legs.tables.nodes) + legs.node[leg]
-        return cell, weight[self.commodity] * real
+        low, up = low[self.commodity], up[self.commodity] * real
+        count = len(legs.tree) // len(legs.sizes)
+        leg = np.where(real, self.prefix % count + low * count, self.prefix)
+        return [(leg, volume * (1 - up)), (leg + count * (up > 0), volume * up)]

@@ -126,6 +126,8 @@ def _lower_cost(
     # Near saturation, the LP's tolerance must be small beside what is left of a link.
     unit = np.minimum(options.load_unit, 1e5 * np.maximum(1 - load, 1 - _HIGHEST_LOAD))
     least, slope, each = costs.total(load), costs.tangents(load).slope, sparse.eye_array(len(load))
+    if slope @ (load - _all_on_cheapest(options, slope).load) <= gap * least / 2:
+        return best, slope  # the Frank-Wolfe gap is closed, as with any linear cost
     signs = np.repeat([1.0, -1.0, 1.0], [1, SETTINGS.chords, SETTINGS.chords])
     master = _Master(options, best, unit, sparse.kron(signs[None], each, "csc"))
     for _ in range(SETTINGS.routing_rounds):
@@ -188,12 +190,16 @@ class _Master:
         options, now = options.at(self.slope), np.full(count, np.inf)
         cheapest = options.cheapest(price := options.path_prices(self.slope))
         np.minimum.at(now, ways.request, self.slope @ columns)
-        self._cheaper = _Routing.of(options, cheapest[price[cheapest] < now * (1 - 1e-11)])
-        self.bound = outcome.bound - float(np.maximum(now - price[cheapest], 0.0).sum())
+        gain = np.maximum(now - price[cheapest], 0.0)
+        better = np.flatnonzero(gain > 1e-11 * now)
+        most = round(SETTINGS.routing_columns[0] * len(slope) + SETTINGS.routing_columns[1] * moves)
+        better = better[np.argsort(-gain[better], kind="stable")[:most]]
+        self._cheaper = _Routing.of(options, cheapest[better])
+        self.bound = outcome.bound - float(gain.sum())
         return True
 
     def add_cheaper(self) -> bool:
-        """Let each commodity move to its cheapest way. Return whether any is new."""
+        """Let those that gain most move to their cheapest way. Return whether any is new."""
         (ways, columns), listed = self._cheaper, self._listed
         relief = self._first[:, ways.request] - columns
         self._lp.add_moves(sparse.diags_array(1 / self._unit) @ relief, ways.request)
