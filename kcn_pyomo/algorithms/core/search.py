@@ -61,6 +61,7 @@ class Search(Problem, Bounds[Plan]):
         plan, self.baseline = self._priced(self.tables.pinned, None, None)
         Bounds.__init__(self, plan, self.baseline, float(self.costs.idle().sum()), gap)
         self.log: list[StageRun] = []
+        self._last_routed: tuple[Ints, float, tuple[Streams, Floats]] | None = None  # keys and gap
         self.most_leaves = math.inf  # of a tree; in a proof, each has to be checked
         self.exhausted = False  # a complete search has ended, so nothing more can be tried
         self._own_paths_load, self._stage, self._compiled = plan.load, "solving", False
@@ -200,7 +201,11 @@ class Search(Problem, Bounds[Plan]):
         gap = self._routing_gap(choices, gap)
         if slope is None and self.keys is not self.tables.pinned:
             slope = self.incumbent.slope
-        return best_routing(choices, keys, self.costs, self.budget, gap, slope)
+        last = self._last_routed
+        if last is None or gap < last[1] or not np.array_equal(keys, last[0]):
+            found = best_routing(choices, keys, self.costs, self.budget, gap, slope)
+            last = self._last_routed = keys, gap, found
+        return last[2]
 
     def _routing_gap(self, choices: Choices, asked: float | None) -> float:
         few = choices.term_count < SETTINGS.routed_exactly

@@ -99,7 +99,10 @@ class Relaxation:
         keys = part.placement_keys(held)
         search.budget.spend(SETTINGS.bounding.of(part.term_count))
         if part.splits_requests:
-            search.offer(keys, slope)
+            if self.loads.size:
+                search.offer(keys, slope)
+            else:
+                self.dive()
             return
         # The evaluator goes over all the requests, so it is spared what is sure to lose, and on a
         # large instance what is soon to be beaten.
