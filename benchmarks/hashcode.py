@@ -11,6 +11,8 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 import kcn_pyomo as kcn
 from benchmarks.measure import header, row, timed
 
@@ -45,6 +47,17 @@ def read(path: Path) -> Contest:
         to_caches.append(dict(zip(pairs[::2], pairs[1::2], strict=True)))
     requests = [(next(numbers), next(numbers), next(numbers)) for _ in range(lines)]
     return Contest(caches, capacity, sizes, to_centre, to_caches, requests)
+
+
+def trending(videos: int = 10_000, caches: int = 100, seed: int = 0) -> Contest:
+    """The shape of `trending_today`: the videos fill the caches exactly, and each of as many
+    endpoints reaches every cache in 100 ms, against 600. So the best score is 500,000."""
+    rng, capacity = np.random.default_rng(seed), 500 * videos // caches
+    cuts = (rng.choice(capacity - 1, videos // caches - 1, replace=False) + 1 for _ in range(caches))
+    sizes = np.concatenate([np.diff([0, *np.sort(at), capacity]) for at in cuts])
+    asked = rng.integers([videos, caches, 10_000], size=(10 * videos, 3)) + np.array([0, 0, 1])
+    near, requests = dict.fromkeys(range(caches), 100), list(map(tuple, asked.tolist()))
+    return Contest(caches, capacity, rng.permutation(sizes).tolist(), [600] * caches, [near] * caches, requests)
 
 
 def instance_of(contest: Contest) -> kcn.Instance:

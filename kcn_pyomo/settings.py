@@ -76,6 +76,9 @@ class Settings:
     sweep_gain: float = 0.05  # a sweep that saves under this share of the aim is the last,
     sweep_gap: float = 0.1  # or of this share of the gap, if that is more
     loyalties: tuple[float, ...] = (0.0, 0.02, 0.1)  # added to held items' values, try by try
+    annealing_sweeps: int = 12  # in its first run
+    annealing_blend: float = 1.0  # the most weight of the relaxation's worth; over 1 it scrambles
+    annealing_noise: float = 0.03  # of a value
 
     # Routing a placement
     routed_exactly: int = 20_000  # options; for more, a routing well within the gap will do:
@@ -181,12 +184,12 @@ class Settings:
         Rate(1.3e-4, 1.7e-8),
         Rate(1.5e-4, 2.2e-8),
     )  # paths, or routes
-    packing: Rate = Rate(1e-4, 1e-7)  # per pair
-    look: float = 3e-9  # at one item, in a knapsack's search
+    packing: Rate = Rate(5e-5, 1e-7)  # per pair
+    look: float = 2.5e-9  # at one item, in a knapsack's search
     mixing: Rate = Rate(4e-4, 1e-7)  # per pair
     sweeping: Rate = Rate(1e-3, 1e-7)
     swapping: Rate = Rate(1.5e-4, 5e-8)  # per load that a node's pairs can remove
-    repacking: Rate = Rate(1.5e-4, 5e-8)  # likewise
+    repacking: Rate = Rate(5e-5, 2e-8)  # likewise
     routing: Rate = Rate(2e-3, 3e-8)
     routing_round: Rate = Rate(2e-3, 1e-7)
     path_pricing: Rate = Rate(6e-4, 1.5e-7)  # per link of each tree of shortest paths
@@ -197,6 +200,7 @@ class Settings:
     subtrees: Rate = Rate(0.0, 6e-5)  # and the trees of its knapsacks or items, per term
     subtree_level: float = 1.5e-5  # for a pair or a saving, in each level of those
     # Estimates, by which a stage is first scheduled
+    annealing: Rate = Rate(2.5e-4, 3e-8)  # a sweep: per cache, and per term
     greedy: Rate = Rate(3e-3, 5e-7)
     milp: Rate = Rate(0.025, 5e-6)
     loose_milp: Rate = Rate(0.025, 4e-7)  # per term squared: with sizes or routes its LP is weak

@@ -57,7 +57,7 @@ class Search(Problem, Bounds[Plan]):
 
     def __init__(self, instance: Instance, cost: Cost, gap: float, budget: Budget) -> None:
         Problem.__init__(self, instance, cost)
-        self.budget = budget
+        self.budget, self.rng = budget, np.random.default_rng(0)
         plan, self.baseline = self._priced(self.tables.pinned, None, None)
         Bounds.__init__(self, plan, self.baseline, float(self.costs.idle().sum()), gap)
         self.log: list[StageRun] = []

@@ -129,6 +129,7 @@ def add_bound(search: Search) -> None:
 
 
 def run(method: Method, search: Search, rng: np.random.Generator) -> None:
+    search.rng = rng
     for kind, close_gap in _CERTIFIED.items():
         if isinstance(method, kind):
             return close_gap(search)

@@ -9,6 +9,7 @@ import numpy as np
 from kcn_pyomo.algorithms.core.search import Search
 from kcn_pyomo.algorithms.core.stage import Stage, open_gap
 from kcn_pyomo.algorithms.core.tree import Tree
+from kcn_pyomo.algorithms.heuristics.local_search import Annealing, improve
 from kcn_pyomo.algorithms.lagrangian.relaxation import Relaxation
 from kcn_pyomo.formulation.compiling import Loads
 from kcn_pyomo.settings import SETTINGS
@@ -122,6 +123,28 @@ class KnapsackSteps(_Stepping):
         self.relaxation.use_knapsacks()
         self.relaxation.advance(SETTINGS.knapsack_steps)
         self._penalty.start_afresh()
+
+
+class Anneal(_OnRelaxation):
+    """Local search from the incumbent, after an annealing that is slower each time."""
+
+    name, growth = "annealing", 0.0
+
+    def least_work(self) -> float:
+        part = self.relaxation.run.compiled
+        if part.equal_sizes or self.search.cost == math.inf:
+            return math.inf
+        return self._sweep_work() * SETTINGS.annealing_sweeps * 2**self.runs
+
+    def run(self, work: float) -> None:
+        run, sweeps = self.relaxation.run, math.ceil(work / self._sweep_work())
+        held = self.search.best_in(run.compiled)
+        improve(self.search, held, run.compiled, annealing=Annealing(run.worth, sweeps))
+
+    def _sweep_work(self) -> float:
+        part = self.relaxation.run.compiled
+        visits = np.count_nonzero(np.diff(part.node_start))
+        return SETTINGS.annealing.call * visits + SETTINGS.annealing.element * part.term_count
 
 
 class ByItem(_OnRelaxation):

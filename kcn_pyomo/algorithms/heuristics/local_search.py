@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import takewhile
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,11 +41,23 @@ class _PenalisedCosts:
         return np.where(load > _KNEE, self._penalty, slope)
 
 
+class Annealing(NamedTuple):
+    """A start for local search, in which caches value items partly at the relaxation's `worth`.
+
+    An item is worth little to a cache while a neighbour holds it, so no single cache would take it
+    over. The relaxation's worth is blind to who holds what, and lets items move.
+    """
+
+    worth: Floats
+    sweeps: int
+
+
 def improve(
     search: Search,
     held: Mask,
     compiled: Loads | None = None,
     at: tuple[Floats, Floats] | None = None,
+    annealing: Annealing | None = None,
 ) -> None:
     """Sweep over the caches until a sweep gains next to nothing, and offer the result.
 
@@ -63,6 +76,8 @@ def improve(
     if ready := search.budget.attempt(set_up):
         coverage, holding = ready
         costs = _PenalisedCosts(search.costs, compiled.peak_load)
+        if annealing:
+            _anneal(search, coverage, holding, costs, annealing)
         for _ in range(SETTINGS.sweeps):
             saved = _sweep(search, coverage, holding, costs)
             enough = max(search.target_gap, SETTINGS.sweep_gap * min(search.gap, 1.0))
@@ -108,8 +123,7 @@ def _swap(
 ) -> float:
     """Exchange the node's least useful items for the most useful others. Return the saving."""
     shifts, held = holding.shifts(reach), holding.held[reach.variables]
-    bonus = np.where(held, -bonus, bonus)
-    rise = -holding.gains(reach, shifts, costs) - bonus
+    rise = -holding.gains(reach, shifts, costs) - np.where(held, -bonus, bonus)
     order = np.argsort(rise, kind="stable")
     entering, leaving = order[~held[order] & (rise[order] < 0)], order[held[order]]
     pairs = min(len(entering), free + len(leaving))
@@ -144,24 +158,48 @@ def _repack(
     saved = 0.0
     for node, variables in _by_node(search, forest, hopeful):
         reach, had = coverage.reach(variables), held[variables]
-        shifts, sign = holding.shifts(reach), np.where(had, -1.0, 1.0)
-        value = sign * holding.gains(reach, shifts, costs) + bonus[variables]
-        size, fetched = forest.item_size[variables], forest.fetched[variables]
-        limits = room[node : node + 1], refill[node : node + 1]
-        cache = Pairs(variables, np.zeros_like(variables), size, fetched, *limits, variables[:0])
+        shifts, cache = holding.shifts(reach), _cache(forest, variables, room[node], refill[node])
+        value = np.where(had, -1.0, 1.0) * holding.gains(reach, shifts, costs)
         # The values of several changes do not quite add up. If they mislead, change fewer.
         for loyalty in SETTINGS.loyalties:
-            _, best, work = pack(cache, value * (1 + loyalty * had))
-            flipped = best != had
-            search.budget.spend(work + SETTINGS.repacking.of(len(reach.stream)))
-            if not flipped.any():
-                break
-            if gain := _flip_if_it_pays(
-                holding, reach, costs, shifts, flipped, sign * bonus[variables]
-            ):
-                saved += gain
+            score = (value + bonus[variables]) * (1 + loyalty * had)
+            flipped = _best_filling(search, cache, reach, score) != had
+            gain = _flip_if_it_pays(holding, reach, costs, shifts, flipped, bonus[variables])
+            saved += gain
+            if gain or not flipped.any():
                 break
     return saved
+
+
+def _anneal(
+    search: Search, coverage: Coverage, holding: Holding, costs: _PenalisedCosts, plan: Annealing
+) -> None:
+    forest, rng = coverage.forest, search.rng
+    caches = [
+        (_cache(forest, own, forest.room[node], forest.refill[node]), coverage.reach(own))
+        for node, own in _by_node(search, forest, np.ones(forest.size, dtype=bool))
+    ]
+    for heat in np.linspace(1, 0, plan.sweeps, endpoint=False):
+        search.report()
+        for cache, reach in takewhile(lambda _: not search.budget.spent, caches):
+            shifts, had = holding.shifts(reach), holding.held[reach.variables]
+            value = np.where(had, -1.0, 1.0) * holding.gains(reach, shifts, costs)
+            blend = heat * SETTINGS.annealing_blend * rng.random(cache.size)
+            score = value + blend * (plan.worth[reach.variables] - value)
+            score *= 1 + heat * SETTINGS.annealing_noise * rng.normal(size=cache.size)
+            flipped = _best_filling(search, cache, reach, score) != had
+            _flip_if_it_pays(holding, reach, costs, shifts, flipped, score - value)
+
+
+def _cache(pairs: Pairs, variables: Ints, room: int, refill: int) -> Pairs:
+    size, fetched, limits = pairs.item_size[variables], pairs.fetched[variables], [[room], [refill]]
+    return Pairs(variables, 0 * variables, size, fetched, *np.array(limits), variables[:0])
+
+
+def _best_filling(search: Search, cache: Pairs, reach: Reach, score: Floats) -> Mask:
+    _, best, work = pack(cache, score)
+    search.budget.spend(work + SETTINGS.repacking.of(len(reach.stream)))
+    return best
 
 
 def _flip_if_it_pays(
@@ -172,6 +210,10 @@ def _flip_if_it_pays(
     flipped: Mask,
     bonus: Floats,
 ) -> float:
+    """`bonus` is what holding each variable is worth, beyond what it saves."""
+    if not flipped.any():
+        return 0.0
+    bonus = np.where(holding.held[reach.variables], -bonus, bonus)
     touched, link = numbered(reach.group_link)
     before = costs.value(holding.load[touched], touched)
     moved = sum_by(link, shifts * flipped[reach.group_owner], len(touched))
