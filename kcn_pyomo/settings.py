@@ -86,7 +86,7 @@ class Settings:
     routing_rounds: int = 200
     routing_columns: tuple[float, float] = (0.5, 0.1)  # new in a round, per row and per old one
     averaging_rounds: int = 10  # cheap guesses at the prices, which save the LP most of its columns
-    routing_grace: float = 1.0  # seconds past the limit; without routes a placement is worth little
+    grace: float = 1.0  # seconds past the time limit, to fill the caches and to route
 
     # Any route. With latency, each size has its own paths: more sizes are truer, and slower.
     sizes_routed: tuple[int, int] = (8, 64)  # the least and the most that get their own, so as to
@@ -160,9 +160,10 @@ class Settings:
     pdhg_steps: int = 20  # in the shortest run
     settled: float = 4.0  # PDHG slows down once it has under 1 / this of the gap to gain
     settling_steps: int = 60  # before which no other stage is worth a try
-    knapsacks_from: float = 0.03  # the share of the gap that they must close at once, to take over
+    knapsack_hope: float = 10.0  # times what whole knapsacks add to the bound before any step
     knapsack_steps: int = 200
     steps_before_items: int = 130  # worth of work that Dantzig-Wolfe is taken for; it needs prices
+    sized_items_hope: float = 0.05  # of Dantzig-Wolfe with unequal sizes; more tries it sooner
     penalty_steps: int = 50
     nearly_closed: float = 5.0  # aims from the bound; from there a short penalty often closes it
     penalty_growth: float = 3.0  # of its steps; a slower penalty finds what a quicker one did not

@@ -54,11 +54,13 @@ def first_state(compiled: Loads, held: Mask, slope: Floats) -> Floats:
     return np.array([shares, _rents(compiled, price, paid)])
 
 
-def duals_of(compiled: Loads, state: Floats, slope: Floats) -> Floats:
+def duals_of(compiled: Loads, state: Floats | None, slope: Floats) -> Floats:
+    """With no `state`, the highest that pay nothing to any pair."""
     weights = compiled.term_weights(slope)
     if isinstance(compiled, Forest):
-        return np.multiply(weights, state, out=weights)
-    return compiled.least(weights + state[1] * _scale(compiled, weights)[compiled.commodity])
+        return np.multiply(weights, 0.0 if state is None else state, out=weights)
+    rents = 0.0 if state is None else state[1] * _scale(compiled, weights)[compiled.commodity]
+    return compiled.least(weights + rents)
 
 
 def restricted_state(

@@ -43,7 +43,7 @@ class Bounds(Generic[Point]):
 
     def prove(self, bound: float) -> None:
         if bound > self.bound:
-            self.bound = bound
+            self.bound = float(bound)
             self._check()
 
     def _check(self) -> None:

@@ -123,7 +123,7 @@ class Search(Problem, Bounds[Plan]):
             return None
         plan = self._consider(keys, None, None)
         if self._compiled and self.choices:
-            with self.budget.overrunning(SETTINGS.routing_grace):
+            with self.budget.overrunning(SETTINGS.grace):
                 plan = self._consider(keys, *self._routed(self.choices, keys, slope, gap))
         return plan
 

@@ -78,8 +78,8 @@ def schedule(search: Search, stages: Sequence[Stage], *, patience: float = 0.0) 
         turns = [
             ((stage.work + work) / (stage.share() + SETTINGS.least_share), place, work)
             for place, stage in enumerate(stages)
-            if stage.runs < SETTINGS.fair_trial or stage.share() >= patience
             if (work := stage.next_work()) < math.inf
+            if stage.runs < SETTINGS.fair_trial or stage.share() >= patience
         ]
         if not turns:
             return

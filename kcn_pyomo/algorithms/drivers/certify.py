@@ -11,7 +11,7 @@ from kcn_pyomo.algorithms.core.stage import Stage, schedule
 from kcn_pyomo.algorithms.drivers import stages
 from kcn_pyomo.algorithms.heuristics.filling import fill_incumbent, first_placement
 from kcn_pyomo.algorithms.heuristics.local_search import improve
-from kcn_pyomo.algorithms.lagrangian.bound import least_cost
+from kcn_pyomo.algorithms.lagrangian.bound import least_cost, obvious_bound
 from kcn_pyomo.algorithms.lagrangian.relaxation import Relaxation
 from kcn_pyomo.algorithms.submodular.greedy import greedy
 from kcn_pyomo.errors import InputError
@@ -121,9 +121,11 @@ def _greedy(search: Search) -> None:
 
 
 def _prove_the_obvious(search: Search) -> None:
-    compiled = search.compiled
-    decided = compiled.size == 0 and not compiled.splits_requests
-    search.prove(search.cost if decided else least_cost(compiled, search.costs))
+    compiled, costs = search.compiled, search.costs
+    if search.choices:
+        search.budget.spend(SETTINGS.bounding.of(compiled.term_count))
+        search.prove(obvious_bound(compiled, costs).value)
+    search.prove(least_cost(compiled, costs) if compiled.size or search.choices else search.cost)
 
 
 def _without_branching(search: Search, relaxation: Relaxation) -> list[Stage]:

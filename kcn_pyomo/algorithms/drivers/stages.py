@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from kcn_pyomo.algorithms.core.search import Search
-from kcn_pyomo.algorithms.core.stage import Stage, open_gap
+from kcn_pyomo.algorithms.core.stage import Stage
 from kcn_pyomo.algorithms.core.tree import Tree
 from kcn_pyomo.algorithms.heuristics.local_search import Annealing, improve
 from kcn_pyomo.algorithms.lagrangian.relaxation import Relaxation
@@ -96,26 +96,31 @@ class Penalty(_OnRelaxation):
 class KnapsackSteps(_Stepping):
     """PDHG on mixes of whole knapsacks, which takes over from that on fractions for good.
 
-    Fractions serve among many small items, so it waits until whole ones would raise the bound.
+    Fractions serve among many small items, so its hope is in what whole ones add to the bound.
     """
 
     name = "PDHG on knapsacks"
 
     def __init__(self, search: Search, relaxation: Relaxation, penalty: Penalty) -> None:
         super().__init__(search, relaxation)
-        self._penalty, self._step, self._rise = penalty, SETTINGS.settling_steps - 1, 0.0
+        self._penalty, self._step, self._rise = penalty, 0, 0.0
 
     def least_work(self) -> float:
-        search, relaxation = self.search, self.relaxation
-        if not relaxation.on_knapsacks:
-            if not search.compiled.equal_sizes and relaxation.run.steps > self._step:
-                self._step = 2 * relaxation.run.steps
-                self._rise = (
-                    relaxation.best.with_whole_items(search.budget).value - relaxation.bound
-                )
-            if self._rise <= SETTINGS.knapsacks_from * open_gap(search):
-                return math.inf
+        early = self.relaxation.run.steps < SETTINGS.settling_steps and not self.runs
+        if early or self.search.compiled.equal_sizes:
+            return math.inf
         return self.work_of(SETTINGS.knapsack_steps)
+
+    def share(self) -> float:
+        if self.runs:
+            return super().share()
+        best, steps = self.relaxation.best, self.relaxation.run.steps
+        if steps >= 2 * self._step:
+            self._step, self._rise = (
+                steps,
+                best.with_whole_items(self.search.budget).value - best.value,
+            )
+        return self.of_gap(SETTINGS.knapsack_hope * self._rise)
 
     def run(self, work: float) -> None:
         if self.relaxation.on_knapsacks:
@@ -151,42 +156,41 @@ class ByItem(_OnRelaxation):
     """With a choice of route, much of the gap lies within single items.
 
     The first run bounds the root of a Dantzig-Wolfe decomposition, the second dives from it, and
-    the others are branch-and-price. With unequal sizes the dive packs badly, so there are none.
+    the others are branch-and-price. It prices room by the byte, so with unequal sizes its mixes
+    pack badly: there is only the first run, which pays among many small items.
     """
 
-    name, hope = "Dantzig-Wolfe", 1.0
+    name = "Dantzig-Wolfe"
     root: "DantzigWolfe | None" = None
     tree: Tree | None = None
 
     @property
     def tried(self) -> bool:
-        return self.runs > 1
+        return self.runs > 1 or not self.search.compiled.equal_sizes
 
     def share(self) -> float:
-        return super().share() if self.runs > 2 else self.hope
+        if not self.search.compiled.equal_sizes:
+            return SETTINGS.sized_items_hope
+        return super().share() if self.runs > 2 else 1.0
 
     def least_work(self) -> float:
         choices = self.search.choices
-        if (
-            not (choices and choices.size and choices.equal_sizes)
-            or len(choices.base_load) + len(choices.room) > SETTINGS.master_rows
-            or not fits_an_lp(choices)
-            or (self.root is None and math.isinf(self.relaxation.run.value()))
-            or (self.tree and not self.tree.can_grow)
-        ):
+        if not (choices and choices.size and fits_an_lp(choices)):
             return math.inf
-        return self.work_of(SETTINGS.steps_before_items) if self.root is None else 0.0
+        if self.root is None:
+            rows = np.count_nonzero(choices.peak_load[: choices.meter.links]) + len(choices.room)
+            ready = rows <= SETTINGS.master_rows and math.isfinite(self.relaxation.run.value())
+            return self.work_of(SETTINGS.steps_before_items) if ready else math.inf
+        return 0.0 if choices.equal_sizes and (not self.tree or self.tree.can_grow) else math.inf
 
     def run(self, work: float) -> None:
         from kcn_pyomo.algorithms.decomposition.dantzig_wolfe import DantzigWolfe
 
         assert self.search.choices is not None
         if self.root is None:
-            self.root, self.name = (
-                DantzigWolfe(self.search, self.search.choices, self.relaxation.run),
-                "dive",
-            )
+            self.root = DantzigWolfe(self.search, self.search.choices, self.relaxation.run)
             self.root.settle()
+            self.name = "dive"
         elif self.tree is None:
             self.tree, self.name = Tree(self.search, self.root), "branch-and-price"
             self.root.dive()

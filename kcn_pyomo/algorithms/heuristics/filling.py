@@ -26,21 +26,23 @@ def first_placement(search: Search) -> Mask:
                 np.minimum(forest.loads(z), SETTINGS.comfortable_load)
             ).slope
         held = best_per_node(forest, forest.savings(held, z, slope) * (wave == turn), held)
-    held = filled(forest, held, slope)
+    held = filled(search, forest, held, slope)
     return held if compiled.lists_paths else contains(forest.keys[held], compiled.keys)
 
 
-def filled(forest: Forest, held: Mask, slope: Floats, *, drop: bool = True) -> Mask:
+def filled(search: Search, forest: Forest, held: Mask, slope: Floats, *, drop: bool = True) -> Mask:
     """Drop what no request reaches, and add until nothing that fits would lower the cost."""
-    while True:
-        z = forest.misses(held)
-        held = held & forest.reached(z) if drop else held
-        if not (forest.fit_in(*forest.left(held)) & ~held).any():
-            return held
-        more = best_per_node(forest, forest.savings(held, z, slope), held)
-        if (more == held).all():
-            return held
-        held = more
+    with search.budget.overrunning(SETTINGS.grace):
+        while not search.budget.spent:
+            search.budget.spend(SETTINGS.bounding.of(forest.term_count))
+            z = forest.misses(held)
+            held = held & forest.reached(z) if drop else held
+            if not (forest.fit_in(*forest.left(held)) & ~held).any():
+                break
+            before, held = held, best_per_node(forest, forest.savings(held, z, slope), held)
+            if (held == before).all():
+                break
+    return held
 
 
 def fill_incumbent(search: Search) -> None:
@@ -48,7 +50,7 @@ def fill_incumbent(search: Search) -> None:
     compiled = search.compiled
     if not compiled.splits_requests:
         held = search.best_in(compiled)
-        more = filled(search.forest, held, search.prices())
+        more = filled(search, search.forest, held, search.prices())
         if (more & ~held).any():
             search.offer(compiled.placement_keys(more))
         if (more != held).any():
@@ -60,7 +62,8 @@ def fill_incumbent(search: Search) -> None:
         if not (compiled.fit_in(*compiled.left(held)) & ~held).any():
             return
         rest = compiled.restricted(~held, held).as_forest(search.prices())
-        if not (more := filled(rest, np.zeros(rest.size, bool), search.prices(), drop=False)).any():
+        more = filled(search, rest, np.zeros(rest.size, bool), search.prices(), drop=False)
+        if not more.any():
             return
         search.offer(rest.placement_keys(more))
         if search.cost == cost:

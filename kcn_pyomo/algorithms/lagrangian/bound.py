@@ -14,6 +14,7 @@ from kcn_pyomo.arrays import Floats, Mask
 from kcn_pyomo.budget import Budget
 from kcn_pyomo.costs.link_costs import Lines, LinkCosts, bracket
 from kcn_pyomo.formulation.compiling import Loads
+from kcn_pyomo.formulation.multipliers import duals_of
 from kcn_pyomo.knapsacks.fractional import Prices, room_prices
 from kcn_pyomo.knapsacks.whole import pack
 from kcn_pyomo.network.queues import SATURATED
@@ -78,12 +79,12 @@ def lagrangian_bound(compiled: Loads, lines: Lines, duals: Floats) -> Lagrangian
 
 
 def obvious_bound(compiled: Loads, costs: LinkCosts) -> LagrangianBound:
-    """`least_cost`, with multipliers that show it."""
+    """`least_cost`, and what each request pays at its cheapest, with multipliers that show it."""
     overloaded = (compiled.base_load >= SATURATED).astype(np.float64)
     lines = (
         Lines(-overloaded, overloaded) if overloaded.any() else costs.tangents(compiled.base_load)
     )
-    return lagrangian_bound(compiled, lines, np.zeros(1))
+    return lagrangian_bound(compiled, lines, duals_of(compiled, None, lines.slope))
 
 
 def least_cost(compiled: Loads, costs: LinkCosts) -> float:
