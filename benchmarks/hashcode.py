@@ -2,7 +2,8 @@
 
 python -m benchmarks.hashcode me_at_the_zoo.in videos_worth_spreading.in
 
-The files are in github.com/google/coding-competitions-archive (Apache-2.0).
+The files are in github.com/google/coding-competitions-archive (Apache-2.0). With none, it draws
+one of the shape of `trending_today`.
 """
 
 import argparse
@@ -53,11 +54,13 @@ def trending(videos: int = 10_000, caches: int = 100, seed: int = 0) -> Contest:
     """The shape of `trending_today`: the videos fill the caches exactly, and each of as many
     endpoints reaches every cache in 100 ms, against 600. So the best score is 500,000."""
     rng, capacity = np.random.default_rng(seed), 500 * videos // caches
-    cuts = (rng.choice(capacity - 1, videos // caches - 1, replace=False) + 1 for _ in range(caches))
+    cuts = (rng.permutation(capacity - 1)[: videos // caches - 1] + 1 for _ in range(caches))
     sizes = np.concatenate([np.diff([0, *np.sort(at), capacity]) for at in cuts])
     asked = rng.integers([videos, caches, 10_000], size=(10 * videos, 3)) + np.array([0, 0, 1])
     near, requests = dict.fromkeys(range(caches), 100), list(map(tuple, asked.tolist()))
-    return Contest(caches, capacity, rng.permutation(sizes).tolist(), [600] * caches, [near] * caches, requests)
+    return Contest(
+        caches, capacity, rng.permutation(sizes).tolist(), [600] * caches, [near] * caches, requests
+    )
 
 
 def instance_of(contest: Contest) -> kcn.Instance:
@@ -102,12 +105,12 @@ def best_possible(solution: kcn.Solution) -> int:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("files", type=Path, nargs="+", metavar="FILE")
+    parser.add_argument("files", type=Path, nargs="*", metavar="FILE")
     parser.add_argument("--time-limit", type=float, default=115, metavar="S")
     arguments = parser.parse_args()
     header("file", "score", "upper bound", "status", "seconds")
-    for path in arguments.files:
-        contest = read(path)
+    contests = {path.stem: read(path) for path in arguments.files} or {"trending": trending()}
+    for name, contest in contests.items():
         solution, seconds = timed(
             kcn.solve,
             instance_of(contest),
@@ -116,9 +119,9 @@ def main() -> None:
             time_limit=arguments.time_limit,
         )
         points, bound = score(contest, solution.placement or {}), best_possible(solution)
-        assert points <= bound, f"{path.stem} scores {points}, above its bound of {bound}"
+        assert points <= bound, f"{name} scores {points}, above its bound of {bound}"
         status = "proved optimal" if points == bound else "feasible"
-        row(path.stem, f"{points:,}", f"{bound:,}", status, seconds)
+        row(name, f"{points:,}", f"{bound:,}", status, seconds)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""From a file to a certified placement, beside version 0.1.0 where that can read the file.
+"""From a file to a certified placement, beside version 0.2.0.
 
 python -m benchmarks.scale [PART...] [--seed N]
 """
@@ -12,6 +12,7 @@ import sys
 import tarfile
 import tempfile
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -19,11 +20,13 @@ from typing import NamedTuple
 import numpy as np
 
 import kcn_pyomo as kcn
+from benchmarks.backbones import SHAPES
 from benchmarks.families import FAMILIES, family
 from benchmarks.measure import PAPER_SIZE, SMALL, both_demands, header, in_child, row, timed
 from kcn_pyomo.generators.families import backbone, hierarchy, long_paths, sparse
+from kcn_pyomo.generators.hard import HARD
 
-ROOT, RELEASE = Path(__file__).parents[1], "65c68fe"
+ROOT, RELEASE = Path(__file__).parents[1], "cb0055e"
 Draw = Callable[..., kcn.Instance]
 
 
@@ -48,7 +51,9 @@ def python(code: Path, *arguments: object) -> str:
     return subprocess.check_output(command, cwd=code, env=os.environ | variables, text=True)
 
 
-def solved(code: Path, gap: float, limit: float, *files: Path, method: str = "Auto") -> Figures:
+def solved(
+    code: Path, gap: float, limit: float, files: list[Path], method: str = "Auto"
+) -> Figures:
     script = ROOT / "benchmarks/solve_files.py"
     return Figures(*json.loads(python(code, script, method, gap, limit, *files)))
 
@@ -62,11 +67,11 @@ def beside_release(
     cases: dict[str, tuple[Draw, float, float]], release: Path, seed: int, repeats: int = 1
 ) -> None:
     """The sides take turns, and each shows its fastest run."""
-    header("instance", "classes", "aim", *["gap", "seconds", "GB"] * 2, "0.1.0's time over ours")
+    header("instance", "classes", "aim", *["gap", "seconds", "GB"] * 2, "0.2.0's time over ours")
     file = release / "instance.json"
     for name, (draw, gap, limit) in cases.items():
         classes = in_child(write, draw, seed, file)
-        runs = [solved(code, gap, limit, file) for code in [ROOT, release] * repeats]
+        runs = [solved(code, gap, limit, [file]) for code in [ROOT, release] * repeats]
         ours, theirs = (min(runs[side::2], key=lambda run: run.seconds) for side in (0, 1))
         row(name, classes, f"{gap:.2%}", *ours.cells, *theirs.cells, theirs.seconds / ours.seconds)
 
@@ -80,9 +85,9 @@ def small(release: Path, _: int) -> None:
     for number, instance in enumerate(both_demands(*PAPER_SIZE, *SMALL).values()):
         files.append(release / f"{number}.json")
         kcn.write_instance(instance, files[-1])
-    header("best of 9", "seconds", "0.1.0", "ours over that", "costs that differ")
+    header("best of 9", "seconds", "0.2.0", "ours over that", "costs that differ")
     for method in "Auto", "Exact":
-        runs = [solved(code, 1e-4, 60, *files, method=method) for code in [ROOT, release] * 9]
+        runs = [solved(code, 1e-4, 60, files, method) for code in [ROOT, release] * 9]
         change = np.abs(np.divide(runs[0].costs, runs[1].costs) - 1)
         differ = f"{np.count_nonzero(change > 1e-12)}, by at most {change.max():.1e}"
         ours, theirs = (np.min([r.each for r in runs[side::2]], axis=0).sum() for side in (0, 1))
@@ -90,6 +95,60 @@ def small(release: Path, _: int) -> None:
     times = [timed(python, c, "-m", "kcn_pyomo", "solve", "path")[1] for c in [ROOT, release] * 9]
     ours, theirs = min(times[::2]), min(times[1::2])
     row("kcn solve path", ours, theirs, ours / theirs, "")
+
+
+def at_once(cases: dict[str, tuple[Draw, float, float]], release: Path, seed: int) -> None:
+    """The sides run at the same time, a core each, so that a drift in speed slows both."""
+    header("instance", "aim", *["gap", "seconds"] * 2, "gap over 0.2.0's", "time over 0.2.0's")
+    with ThreadPoolExecutor(2) as pool:
+        for name, (draw, gap, limit) in cases.items():
+            write(draw, seed, file := release / "instance.npz")
+            ours, theirs = pool.map(
+                partial(solved, gap=gap, limit=limit, files=[file]), (ROOT, release)
+            )
+            ratios = ours.gap / theirs.gap, ours.seconds / theirs.seconds
+            row(name, f"{gap:.2%}", *ours.cells[:2], *theirs.cells[:2], *ratios)
+
+
+def repeatable(folder: Path, _: int) -> None:
+    """Each hard instance at a work limit: alone, beside four busy processes, and on one core."""
+    header("instance", "gap", "seconds alone", "busy", "on one core", "same placement and bound")
+    for name in HARD:
+        command = [sys.executable, "-m", "kcn_pyomo", "solve", name, "--work-limit", "2", "--json"]
+        runs = []
+        for rivals, prefix in (0, []), (4, []), (0, ["taskset", "--cpu-list", "0"]):
+            busy = [
+                subprocess.Popen([sys.executable, "-c", "while 1: pass"]) for _ in range(rivals)
+            ]
+            try:
+                runs.append(json.loads(subprocess.check_output(prefix + command)))
+            finally:
+                for process in busy:
+                    process.kill()
+        seconds = [run.pop("seconds") for run in runs]
+        row(name, f"{runs[0]['gap']:.3%}", *seconds, runs[0] == runs[1] == runs[2])
+
+
+def hard(gap: float, limit: float) -> dict[str, tuple[Draw, float, float]]:
+    def fixed(name: str, seed: int) -> kcn.Instance:
+        return HARD[name]()
+
+    return {name: (partial(fixed, name), gap, limit) for name in HARD}
+
+
+def backbones() -> dict[str, tuple[Draw, float, float]]:
+    def with_routes(shape: tuple[str, int, int], step: int, seed: int) -> kcn.Instance:
+        return backbone(*shape, seed=seed + step).with_alternatives(paths=3, nearby=8)
+
+    def with_sizes(shape: tuple[str, int, int], step: int, seed: int) -> kcn.Instance:
+        return backbone(*shape, seed=seed + step, size_sigma=1.5)
+
+    return {
+        f"{name} {draw.__name__}, seed + {step}": (partial(draw, shape, step), gap, limit)
+        for draw, gap, limit in ((with_sizes, 1e-3, 60), (with_routes, 5e-4, 30))
+        for name, shape in SHAPES.items()
+        for step in range(3)
+    }
 
 
 def ten_million(folder: Path, seed: int) -> None:
@@ -102,7 +161,7 @@ def ten_million(folder: Path, seed: int) -> None:
         seconds = []
         for tenths in 1, 10:
             classes = in_child(write, shape(tenths), seed, file := folder / "instance.npz")
-            seconds.append((figures := solved(ROOT, 1e-3, 240, file)).seconds)
+            seconds.append((figures := solved(ROOT, 1e-3, 240, [file])).seconds)
             row(name, classes, *figures.cells, seconds[-1] / seconds[0])
 
 
@@ -142,6 +201,10 @@ PARTS: dict[str, Callable[[Path, int], None]] = {
         {name: (partial(family, name), 1e-3, 60) for name in list(FAMILIES)[1:]},
         repeats=9,
     ),
+    "hard": partial(at_once, hard(1e-4, 15)),
+    "hard-minute": partial(at_once, hard(1e-3, 60)),
+    "backbones": partial(at_once, backbones()),
+    "repeatable": repeatable,
     "ten-million": ten_million,
     "hand-rule": hand_rule,
 }
