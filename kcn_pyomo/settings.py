@@ -29,7 +29,8 @@ class Settings:
     compiled_knapsacks_from: int = 100  # pairs
 
     # Whole knapsacks
-    knapsack_splits: int = 256  # at each node; more tighten the bound of one with many large items
+    filling_splits: int = 256  # at each node, where only the filling is wanted
+    bounding_splits: int = 2048  # at each node; more tighten the bound of one with many large items
     exchange_window: int = 48  # items in and out that may be swapped; more fill the room better
     knapsack_gap: float = 1e-5  # of a node's score, at which its search ends
     packings: int = 24  # that a node remembers; more project better, and take longer
@@ -161,7 +162,7 @@ class Settings:
     settled: float = 4.0  # PDHG slows down once it has under 1 / this of the gap to gain
     settling_steps: int = 60  # before which no other stage is worth a try
     knapsack_hope: float = 10.0  # times what whole knapsacks add to the bound before any step
-    knapsack_steps: int = 200
+    knapsack_steps: int = 150
     steps_before_items: int = 130  # worth of work that Dantzig-Wolfe is taken for; it needs prices
     sized_items_hope: float = 0.05  # of Dantzig-Wolfe with unequal sizes; more tries it sooner
     penalty_steps: int = 50

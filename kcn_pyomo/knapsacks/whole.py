@@ -27,11 +27,11 @@ class Packing(NamedTuple):
     work: float
 
 
-def pack(pairs: Pairs, score: Floats) -> Packing:
+def pack(pairs: Pairs, score: Floats, splits: int = SETTINGS.filling_splits) -> Packing:
     held, queue = np.zeros(pairs.size, dtype=bool), in_order(pairs, score / pairs.item_size)
     start = np.searchsorted(pairs.node[queue], np.arange(len(pairs.room) + 1))
     size = pairs.item_size[queue]
-    effort = SETTINGS.knapsack_splits, SETTINGS.knapsack_gap, SETTINGS.exchange_window
+    effort = splits, SETTINGS.knapsack_gap, SETTINGS.exchange_window
     items = score[queue], size, size * pairs.fetched[queue]
     most, held[queue], looks = _search(*items, start, pairs.room, pairs.refill, *effort)
     rounding = 2 * (np.diff(start) + 2) * np.spacing(most)

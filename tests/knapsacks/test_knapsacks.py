@@ -100,8 +100,7 @@ def test_knapsacks_of_many_tied_items_are_solved(rng):
 @given(cases.randoms)
 def test_a_knapsack_bound_holds_however_little_is_tried(rng):
     pairs, score, best = tied_knapsacks(rng)
-    with cases.tuned(knapsack_splits=rng.choice((0, 1, 3, 30))):
-        assert (best <= pack(pairs, score).most).all()
+    assert (best <= pack(pairs, score, rng.choice((0, 1, 3, 30))).most).all()
 
 
 @settings(max_examples=5)

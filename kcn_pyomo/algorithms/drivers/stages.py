@@ -41,10 +41,8 @@ class _Stepping(_OnRelaxation):
     hope, counts_placements = 1.0, False
 
     def share(self) -> float:
-        """The bound can rise no further than to the iterate's cost, and is of no use once another
-        stage has passed it."""
-        left = self.unsettled() if self.relaxation.bound >= self.search.bound else 0.0
-        return min(super().share(), self.of_gap(SETTINGS.settled * left) if self.runs else 1.0)
+        """Its bound is of no use once another stage has passed it."""
+        return 0.0 if self.runs and self.relaxation.bound < self.search.bound else super().share()
 
 
 class Steps(_Stepping):
@@ -63,6 +61,11 @@ class Steps(_Stepping):
         self.relaxation.advance(self.steps_in(work))
         if not self.search.closed:
             self.relaxation.round()
+
+    def share(self) -> float:
+        """The bound can rise no further than to the iterate's cost."""
+        most = self.of_gap(SETTINGS.settled * self.unsettled()) if self.runs else 1.0
+        return min(super().share(), most)
 
 
 class Penalty(_OnRelaxation):

@@ -192,8 +192,8 @@ def _anneal(
 
 
 def _cache(pairs: Pairs, variables: Ints, room: int, refill: int) -> Pairs:
-    size, fetched, limits = pairs.item_size[variables], pairs.fetched[variables], [[room], [refill]]
-    return Pairs(variables, 0 * variables, size, fetched, *np.array(limits), variables[:0])
+    columns = variables, 0 * variables, pairs.item_size[variables], pairs.fetched[variables]
+    return Pairs(*columns, np.array([room]), np.array([refill]), variables[:0])
 
 
 def _best_filling(search: Search, cache: Pairs, reach: Reach, score: Floats) -> Mask:

@@ -18,6 +18,7 @@ from kcn_pyomo.formulation.multipliers import duals_of
 from kcn_pyomo.knapsacks.fractional import Prices, room_prices
 from kcn_pyomo.knapsacks.whole import pack
 from kcn_pyomo.network.queues import SATURATED
+from kcn_pyomo.settings import SETTINGS
 
 ROUNDING = 1e-13
 
@@ -44,7 +45,7 @@ class LagrangianBound:
         """The tighter bound from knapsacks that split no large item."""
         if self.compiled.equal_sizes:
             return self
-        most, _, work = pack(self.compiled, self.worth)
+        most, _, work = pack(self.compiled, self.worth, SETTINGS.bounding_splits)
         budget.spend(work)
         return replace(self, most=np.minimum(self.most, most))
 
