@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from functools import cache, partial
 from itertools import islice
 from operator import attrgetter
-from typing import Any, TypeVar
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -31,7 +31,6 @@ from kcn_pyomo.network.demand import RequestColumns
 from kcn_pyomo.network.instance import Instance, tables_of
 
 _AT_ONCE = 100_000  # records; writing more at a time only takes memory
-Entry = TypeVar("Entry")
 _NEEDED, _OPTIONAL = ("item", "source", "rate"), ("path", "meta")
 
 
@@ -149,13 +148,9 @@ def _read_arrays(source: Source) -> Instance:
     document, arrays = read_arrays(source, _ArraysDocument, FORMAT, _NEEDED, _OPTIONAL)
     with located(source):
         check_lengths(arrays, _NEEDED + _OPTIONAL)
-        requests = RequestColumns(
-            arrays["item"],
-            arrays["source"],
-            arrays["rate"],
-            _by_request(arrays, "path", list(map(as_texts, document.request_paths))),
-            _by_request(arrays, "meta", document.request_meta),
-        )
+        paths = _by_request(arrays, "path", list(map(as_texts, document.request_paths)))
+        meta = _by_request(arrays, "meta", document.request_meta)
+        requests = RequestColumns(arrays["item"], arrays["source"], arrays["rate"], paths, meta)
         return document.instance(lambda *_: requests)
 
 
@@ -169,16 +164,12 @@ def _write_arrays(instance: Instance, path: FilePath) -> None:
     if demand.meta:
         arrays["meta"] = np.full(len(demand), -1)
         arrays["meta"][list(demand.meta)] = np.arange(len(demand.meta))
-    document = network_of(
-        instance,
-        _ArraysDocument,
-        request_paths=[tuple(map(str, demand.path(route))) for route in routes.tolist()],
-        request_meta=list(demand.meta.values()),
-    )
-    write_arrays(path, document, arrays)
+    paths = [tuple(map(str, demand.path(route))) for route in routes.tolist()]
+    lists = {"request_paths": paths, "request_meta": list(demand.meta.values())}
+    write_arrays(path, network_of(instance, _ArraysDocument, **lists), arrays)
 
 
-def _by_request(arrays: Arrays, name: str, entries: Sequence[Entry]) -> dict[int, Entry]:
+def _by_request(arrays: Arrays, name: str, entries: Sequence[Any]) -> dict[int, Any]:
     if name not in arrays:
         return {}
     found = looked_up(arrays, name, entries, optional=True)

@@ -92,19 +92,14 @@ def replay(
     if not tables.demand.rate.any():
         raise InputError("The instance has no requests. Import one from a log, and replay on that.")
     keys = tables.keys(placement, lenient=True)
-    splits = (
-        routed(tables, "queue-size", keys)
-        if routes is None
-        else given_streams(tables, keys, routes)
-    )
+    given = None if routes is None else given_streams(tables, keys, routes)
+    splits = given or routed(tables, "queue-size", keys)
     if not isinstance(log, Log):
         log = open_log(instance, log, duration, time_format, options)
     log_rng, planned_rng, own_rng, rng = np.random.default_rng(seed).spawn(4)
     room = tables.capacity - tables.size_per_node(tables.pinned)
-    planned, own = (
-        PathChooser(tables, splits, keys, planned_rng),
-        PathChooser(tables, None, tables.pinned, own_rng),
-    )
+    planned = PathChooser(tables, splits, keys, planned_rng)
+    own = PathChooser(tables, None, tables.pinned, own_rng)
     paths = {"placement": planned} | dict.fromkeys(policies, own)
     evicting = {policy: _EvictingCaches(tables, policy, room) for policy in policies}
     if reserve is not None:

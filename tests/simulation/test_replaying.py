@@ -190,3 +190,13 @@ def test_periods_cover_the_requests_after_the_warm_up():
         *((60, 20), (120, 60), (180, 60), (240, 60), (300, 60), (360, 40))
     ]
     assert [p["max_load"] for p in result.periods] == pytest.approx([0.5] * 6, rel=0.03)
+
+
+@pytest.mark.filterwarnings("ignore:.*own path")
+@pytest.mark.parametrize("routing", ["listed", "any"])
+def test_a_reserve_with_a_choice_of_route(routing):
+    instance = cases.diamond(rate=1.5, capacity=1).replace(routing=routing)
+    log = log_of([("u", "x")] * 200)
+    for share, same in ((0, "placement"), (1, "lru")):
+        results = replay(instance, {"b": ["x"]}, log, duration=200, reserve=share)
+        assert results["mixed"] == results[same]

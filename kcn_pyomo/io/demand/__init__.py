@@ -1,4 +1,4 @@
-"""Readers of demand tables and request logs, and the forecast from their counts.
+"""Readers of demand tables and request logs.
 
 `formats` gives a file's records as text, `log_file.py` makes requests of them, and `log.py` streams
 those of several files. `counting.py` sums them for `read_demand`. Start with `log.py`.

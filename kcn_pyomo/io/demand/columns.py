@@ -47,8 +47,7 @@ class Column:
         return read if read and len(read) == len(self.given) else None
 
     def mostly_numbers(self) -> bool:
-        numbers = sum(_loose_number(value) is not None for value in self.given)
-        return 2 * numbers >= max(len(self.given), 1)
+        return 2 * sum(_loose_number(x) is not None for x in self.given) >= max(len(self.given), 1)
 
     def has_seconds(self) -> bool:
         """Whether its times are those of single events, and not the starts of periods."""

@@ -305,12 +305,8 @@ def _files(paths: Sequence[FilePath]) -> Iterator[tuple[Path, str | None]]:
         shape = "".join(_WILDCARDS.get(piece) or re.escape(piece) for piece in pieces)
         for path in sorted(map(Path, matches)) or [pattern]:
             site = re.fullmatch(shape, str(path)) if matches and _SITE in str(pattern) else None
-            for file in _in_folder(path) if os.path.isdir(path) else [path]:
-                yield file, site[1] if site else None
-
-
-def _in_folder(folder: Path) -> list[Path]:
-    # Spark and others keep files of their own beside the data, such as _SUCCESS.
-    if found := [path for path in folder.iterdir() if path.is_file() and path.name[0] not in "._"]:
-        return sorted(found)
-    raise InputError(f"The folder {folder} has no files. Give a log or a table.")
+            # Spark and others keep files of their own beside the data, such as _SUCCESS.
+            inside = path.glob("[!._]*") if os.path.isdir(path) else [path]
+            if not (files := sorted(file for file in inside if not os.path.isdir(file))):
+                raise InputError(f"The folder {path} has no files. Give a log or a table.")
+            yield from ((file, site[1] if site else None) for file in files)

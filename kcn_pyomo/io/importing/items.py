@@ -63,9 +63,22 @@ def sizes_of(
         warn(f"{demand.name}: {demand.size_note}")
     known = {**demand.sizes, **listed}
     size = np.array([known.get(item, 0) for item in items], np.int64)
-    if unsized := [item for item in unlisted if item not in known]:
-        size[size == 0] = _for_the_rest(unsized, demand, default, size[size > 0])
-    return size
+    if not (unsized := [item for item in unlisted if item not in known]):
+        return size
+    lack = f"{len(unsized):,} item(s) have no size: {_listed(unsized)}."
+    if default is not None:
+        if size.any():
+            warn(f"{lack} They were given the --object-size.")
+        return np.where(size > 0, size, _size(default, "--object-size"))
+    # A server's log gives no size for an object that it only answered with 304.
+    if not (demand.sizes and demand.of_server):
+        raise InputError(
+            f"{lack} Capacities in bytes need them. Give a table with --sizes, the demand's "
+            "column with --size-column, or one size for all that lack one with --object-size."
+        )
+    median = int(np.median(size[size > 0]))
+    warn(f"{lack} They were given the median, {median:,} bytes; --object-size changes that.")
+    return np.where(size > 0, size, median)
 
 
 def matching(patterns: Sequence[str], names: Sequence[str], *, note: bool = False) -> Mask:
@@ -87,32 +100,11 @@ def _size(given: str | float, place: str) -> int:
     return size
 
 
-def _for_the_rest(
-    unsized: list[str], demand: DemandTable, default: str | float | None, others: Ints
-) -> int:
-    lack = f"{len(unsized):,} item(s) have no size: {_listed(unsized)}."
-    if default is not None:
-        if len(others):
-            warn(f"{lack} They were given the --object-size.")
-        return _size(default, "--object-size")
-    # A server's log gives no size for an object that it only answered with 304.
-    if not (demand.sizes and demand.of_server):
-        raise InputError(
-            f"{lack} Capacities in bytes need them. Give a table with --sizes, the demand's "
-            "column with --size-column, or one size for all that lack one with --object-size."
-        )
-    median = int(np.median(others))
-    warn(f"{lack} They were given the median, {median:,} bytes; --object-size changes that.")
-    return median
-
-
 def _note_unmatched(
     table: object, listed: Collection[str], items: Sequence[str], unlisted: Sequence[str]
 ) -> None:
     """Rows that match no request, while some requests match no row, are likely to be mistyped."""
-    if not (unlisted and listed):
-        return
-    requested = set(items)
+    requested = set(items) if unlisted and listed else listed
     if unmatched := [item for item in listed if item not in requested]:
         which = "no row matches" if len(unmatched) == len(listed) else "some rows do not match"
         warn(

@@ -44,11 +44,8 @@ class FileOptions:
             )
         for name in ("query", "hosts", "totals"):
             check_choice(f"choice of --{name}", getattr(self, name) or "keep", ("keep", "drop"))
-        _check_list("--methods", self.methods, r"[\w-]+", "GET,HEAD")
-        _check_list("--statuses", self.statuses, r"[0-9][0-9x]{2}", "2xx,304")
-
-
-def _check_list(option: str, given: object, word: str, example: str) -> None:
-    pattern = rf"(?i)all|{word}(, ?{word})*"
-    if given is not None and not (isinstance(given, str) and re.fullmatch(pattern, given)):
-        raise InputError(f"{option} takes a list such as {example}, or all; got {given!r}.")
+        lists = ("methods", r"[\w-]+", "GET,HEAD"), ("statuses", "[0-9][0-9x]{2}", "2xx,304")
+        for name, word, example in lists:
+            given, pattern = getattr(self, name), rf"(?i)all|{word}(, ?{word})*"
+            if given is not None and not (isinstance(given, str) and re.fullmatch(pattern, given)):
+                raise InputError(f"--{name} takes a list such as {example}, or all; got {given!r}.")

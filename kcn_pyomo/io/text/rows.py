@@ -65,7 +65,8 @@ def _sheet_rows(source: Source, page: Any, formulas: Callable[[], Any]) -> list[
     rows, blank = [], set()
     for line, row in _numbered(page):
         cells = [_as_shown(cell) for cell in row]
-        blank |= {c.coordinate for c in row if c.value is None and _is_stored_number(c)}
+        stored = (cell for cell in row if hasattr(cell, "coordinate") and cell.data_type == "n")
+        blank |= {cell.coordinate for cell in stored if cell.value is None}  # perhaps formulas
         if "".join(cells).strip():
             rows.append((line, cells))
     again = _numbered(formulas()[page.title]) if blank else ()
@@ -81,11 +82,6 @@ def _sheet_rows(source: Source, page: Any, formulas: Callable[[], Any]) -> list[
 def _numbered(page: Any) -> Iterable[tuple[int, Any]]:
     page.reset_dimensions()  # some writers understate them, which would cut rows off
     return enumerate(page.iter_rows(), start=1)
-
-
-def _is_stored_number(cell: Any) -> bool:
-    """A formula with no value looks like this, and so does an empty cell with a style."""
-    return cell.data_type == "n" and hasattr(cell, "coordinate")
 
 
 def _as_shown(cell: Any) -> str:

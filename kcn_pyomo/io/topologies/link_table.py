@@ -10,8 +10,8 @@ from kcn_pyomo.io.text.options import FileOptions
 from kcn_pyomo.io.text.rows import BLANKS, Row
 from kcn_pyomo.io.text.source import Source
 from kcn_pyomo.io.text.table import Table, plain_name
+from kcn_pyomo.io.topologies.figures import names_a_role
 from kcn_pyomo.io.topologies.listing import ListedLink, Listing, ends_of, is_figure, uncommented
-from kcn_pyomo.io.topologies.roles import names_a_role
 
 _ENDS = {
     "from": ("source", "from", "src", "srcnode", "sourcenode", "fromnode", "fromnodeid", "node1",

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from kcn_pyomo.errors import InputError
 from kcn_pyomo.io.text.rows import Row
 from kcn_pyomo.io.text.units import any_number, split_unit
+from kcn_pyomo.io.topologies.figures import names_a_role
 from kcn_pyomo.io.topologies.listing import (
     FIRST_LINE,
     ListedLink,
@@ -20,7 +21,6 @@ from kcn_pyomo.io.topologies.listing import (
     unexpected,
     worded_lines,
 )
-from kcn_pyomo.io.topologies.roles import names_a_role
 
 _WORDS = {"x": 1, "yes": 1, "true": 1, "no": 0, "false": 0}
 _WORDS |= dict.fromkeys(("", "-", "inf", "infinity", "∞", "na", "n/a", "nan", "none"), 0)

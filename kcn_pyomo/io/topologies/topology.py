@@ -9,9 +9,17 @@ import networkx as nx
 from kcn_pyomo.errors import InputError, check_choice, did_you_mean, some_of, warn
 from kcn_pyomo.io.text.source import utf8
 from kcn_pyomo.io.text.table import composed, note_near_names
-from kcn_pyomo.io.topologies.figures import Figures, read_figures
+from kcn_pyomo.io.topologies.figures import (
+    BANDWIDTH,
+    LATENCY,
+    PRICE,
+    SERVICE_RATE,
+    WEIGHT,
+    Figures,
+    Role,
+    read_figures,
+)
 from kcn_pyomo.io.topologies.listing import UNUSED, ListedNode, Listing
-from kcn_pyomo.io.topologies.roles import BANDWIDTH, LATENCY, PRICE, SERVICE_RATE, WEIGHT, Role
 
 NodeNames = Literal["label", "id"]
 
@@ -56,7 +64,13 @@ class Topology:
         self.account = [f"Topology: read as {listing.format}.", *listing.notes]
         self.account += [line for role in self._figures for line in self._account_of(role)]
         for key in [key for key in unused if key in listing.unnamed][:1]:
-            _warn_of_unnamed(name, key)
+            which = key.removeprefix("column ")
+            what = {"3": "the third column", "entries": "the matrix"}.get(which, key)
+            warn(
+                f"{name}: nothing says what the values in {what} are, so they were not used. Say "
+                f"so with --bandwidth-column {which}, --latency-column {which} or --weight-column "
+                f"{which}."
+            )
         if unused:
             self.account.append(f"Not used, of the links: {some_of(list(map(repr, unused)), 20)}.")
 
@@ -173,15 +187,6 @@ class Topology:
         span = f"{min(values) * scale:,.10g} to {max(values) * scale:,.10g} {unit}".strip()
         links = f"{len(values) // 2:,} of {self.graph.number_of_edges() // 2:,} links"
         return [f"{plural} of {links} come from {origins}.", f"{plural} run from {span}."]
-
-
-def _warn_of_unnamed(name: str, key: str) -> None:
-    which = key.removeprefix("column ")
-    what = {"3": "the third column", "entries": "the matrix"}.get(which, key)
-    warn(
-        f"{name}: nothing says what the values in {what} are, so they were not used. Say so with "
-        f"--bandwidth-column {which}, --latency-column {which} or --weight-column {which}."
-    )
 
 
 def _merged(links: Sequence[int], figures: Mapping[Role, Figures]) -> dict[str, float]:

@@ -18,8 +18,8 @@ from kcn_pyomo.io.text.table import composed
 from kcn_pyomo.io.topologies import dot, foreign, link_table, plain_lists
 from kcn_pyomo.io.topologies import graph_formats as graphs
 from kcn_pyomo.io.topologies import research_formats as research
+from kcn_pyomo.io.topologies.figures import BANDWIDTH, LATENCY, PRICE
 from kcn_pyomo.io.topologies.listing import Listing
-from kcn_pyomo.io.topologies.roles import BANDWIDTH, LATENCY, PRICE
 from kcn_pyomo.io.topologies.topology import NodeNames, Topology
 
 _MOST_BYTES = 1 << 28

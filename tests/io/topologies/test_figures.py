@@ -3,7 +3,7 @@ import json
 import pytest
 
 import kcn_pyomo as kcn
-from kcn_pyomo.io.topologies.roles import speed_in
+from kcn_pyomo.io.topologies.figures import speed_in
 
 pytestmark = pytest.mark.filterwarnings("ignore::kcn_pyomo.InputWarning")
 

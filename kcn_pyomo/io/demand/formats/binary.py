@@ -90,9 +90,7 @@ class Parquet(Records):
             raise damaged(self.source, "Parquet", cause) from None
 
 
-def _flat(
-    fields: dict[str, pl.Expr], types: dict[str, pl.DataType]
-) -> Iterator[tuple[str, pl.Expr]]:
+def _flat(fields: dict[str, pl.Expr], types: pl.Schema) -> Iterator[tuple[str, pl.Expr]]:
     for (name, field), kind in zip(fields.items(), types.values(), strict=True):
         if isinstance(kind, pl.Struct):
             inner = {f"{name}.{own.name}": field.struct[at] for at, own in enumerate(kind.fields)}
