@@ -92,7 +92,7 @@ class Survival:
             trial, outcomes = FailureTrial(self.plain.tables, keys, budget), Violations()
             with (
                 search.stage("failures"),
-                budget.overrunning(self._trial_seconds + SETTINGS.routing_grace),
+                budget.overrunning(self._trial_seconds + SETTINGS.grace),
             ):
                 for failures in self._dangerous, self._failures:
                     for failure in (failure for failure in failures if failure not in outcomes):
