@@ -6,15 +6,15 @@ import json
 import re
 import time
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
-from itertools import chain
+from itertools import chain, product
 from pathlib import Path
 from typing import Any
 
 from kcn_pyomo.algorithms.core.methods import Auto, Method, as_method
 from kcn_pyomo.benchmarking import bench_files
-from kcn_pyomo.benchmarking.bench_rows import BenchRow, is_below, rows_of_instance
+from kcn_pyomo.benchmarking.bench_rows import BenchRow, is_below, rows_of_instance, suffix
 from kcn_pyomo.benchmarking.hard_suite import best_known
 from kcn_pyomo.benchmarking.trials import (
     Plugin,
@@ -29,8 +29,9 @@ from kcn_pyomo.benchmarking.workers import run_locally, run_on_cluster
 from kcn_pyomo.budget import Progress
 from kcn_pyomo.costs.named import Cost
 from kcn_pyomo.errors import InputError, check_choice, check_count, check_number, warn
-from kcn_pyomo.generators.built_in import load_instance
+from kcn_pyomo.generators.built_in import generate, load_instance
 from kcn_pyomo.generators.hard import HARD
+from kcn_pyomo.generators.names import BUILT_IN
 from kcn_pyomo.io.atomic import check_writable, write_text
 from kcn_pyomo.io.text.source import FilePath
 from kcn_pyomo.network.instance import Instance
@@ -55,6 +56,8 @@ def bench(
     suite: str | None = None,
     latex: FilePath | None = None,
     proofs: bool = False,
+    vary: Mapping[str, Iterable[Any]] | None = None,
+    instance_seeds: int | None = None,
 ) -> list[BenchRow]:
     """Run every method on every instance with seeds 0 to `seeds - 1`, and write to `output`.
 
@@ -62,25 +65,27 @@ def bench(
     already holds are not repeated, unless they failed or one of their inputs has changed.
     `suite="hard"` adds the hard instances, and `latex` names a file for the summary as a table.
     With `proofs`, each optimum has a proof in the folder `proofs`.
+
+    With `vary`, as `{"capacity": [1, 2]}`, or `instance_seeds`, the instances are topologies for
+    `generate`. Each combination of the values is a family, with an instance for each seed.
     """
     check_count("The number of seeds", seeds, 1, 1_000_000)
     if time_limit is not None:
         check_number("The time limit", time_limit, zero=True)
     if proofs:
         check_provable(cost)
-    solvers = [_as_solver(method) for method in _listed(methods)]
+    solvers, given = [as_solver(method) for method in _listed(methods)], _listed(instances)
+    drawn = bool(vary) or instance_seeds is not None
+    loaded = [] if drawn else given
     if suite is not None:
         check_choice("suite", suite, ["hard"])
-        instances = [*_listed(instances), *(n for n in HARD if n not in _listed(instances))]
-    loaded = [
-        (i.name or "instance", i) if isinstance(i, Instance) else (_short_name(i), load_instance(i))
-        for i in _listed(instances)
-    ]
-    if not (solvers and loaded):
+        loaded = [*loaded, *(name for name in HARD if name not in loaded)]
+    if not (solvers and (given or loaded)):
         raise InputError("There is nothing to run. Give a method, and an instance or --suite hard.")
-    names = _distinct([name for name, _ in loaded])
-    problems = [
-        Problem(name, instance, cost) for name, (_, instance) in zip(names, loaded, strict=True)
+    problems = families(given, vary or {}, instance_seeds, cost) if drawn else []
+    problems += [
+        Problem(name, each if isinstance(each, Instance) else load_instance(each), cost)
+        for name, each in zip(_distinct(list(map(_short_name, loaded))), loaded, strict=True)
     ]
     entries = [
         (name, Trial(problem, solver, seed, time_limit))
@@ -95,6 +100,32 @@ def bench(
     files = bench_files.tables(rows, folder) | bench_files.plots(rows, folder)
     bench_files.write_all(files | (bench_files.latex_table(rows, Path(latex)) if latex else {}))
     return rows
+
+
+def families(
+    topologies: Sequence[Any], vary: Mapping[str, Iterable[Any]], seeds: int | None, cost: Cost
+) -> list[Problem]:
+    """`vary` takes the options of `generate`, and `rate` for a factor on all demand."""
+    values = {name.replace("-", "_"): list(dict.fromkeys(_listed(vary[name]))) for name in vary}
+    for name in values:
+        check_choice("option to vary", name, [*(generate.__kwdefaults__ or ()), "rate"])
+        check_count(f"The number of values of {name}", len(values[name]), 1)
+    if seeds is not None and "seed" in values:
+        raise InputError("Give --instance-seeds or --vary seed, and not both.")
+    check_count("The number of instance seeds", seeds := 1 if seeds is None else seeds, 1, 10**6)
+    if any(isinstance(topology, Instance) for topology in topologies):
+        raise InputError("An Instance cannot be drawn again. Give a topology, as for generate.")
+    names, problems = _distinct(list(map(_short_name, topologies))), []
+    named, combinations = zip(names, topologies, strict=True), product(*values.values())
+    for (name, topology), combination, seed in product(named, combinations, range(seeds)):
+        options = dict(zip(values, combination, strict=True))
+        base, _, demand = str(topology).partition(":")
+        keywords: dict[str, Any] = {"demand": demand} if demand and base in BUILT_IN else {}
+        keywords |= {"seed": (seed := options.pop("seed", seed)), **options}
+        factor = keywords.pop("rate", 1)
+        instance = generate(base if base in BUILT_IN else topology, **keywords).scaled(factor)
+        problems.append(Problem(name + suffix(options), instance, cost, options, seed))
+    return problems
 
 
 class Bench:
@@ -124,11 +155,12 @@ class Bench:
             and (known := best_known(problem.instance, problem.cost))
         }
         self._from_table = {} if proofs else self._known
-        stems = _distinct([re.sub(r"[^\w.=-]+", "-", p.name)[:200].lower() for p in self._entries])
-        self._proofs = {
-            p: self._folder / "proofs" / f"{s}.json"
-            for p, s in zip(self._entries, stems, strict=True)
+        names = {
+            p.identity: p.name + f" seed={p.seed}" * (p.seed is not None) for p in self._entries
         }
+        stems = _distinct([re.sub(r"[^\w.=-]+", "-", n)[-200:].lower() for n in names.values()])
+        files = (self._folder / "proofs" / f"{stem}.json" for stem in stems)
+        self._proofs = dict(zip(names, files, strict=True))
         try:
             for part in ["trials"] + ["proofs"] * proofs:
                 (self._folder / part).mkdir(parents=True, exist_ok=True)
@@ -193,7 +225,7 @@ class Bench:
     def _recall(self, trial: Trial) -> bool:
         try:
             result = TrialResult(**json.loads(self._file(trial).read_bytes()))
-            if trial.proves and _digest(self._proofs[trial.problem]) != result.proof:
+            if trial.proves and _digest(self._proofs[trial.problem.identity]) != result.proof:
                 return False
         except (OSError, ValueError, TypeError):
             return False
@@ -202,7 +234,7 @@ class Bench:
 
     def _record(self, trial: Trial, result: TrialResult) -> None:
         if result.proof:
-            write_text(file := self._proofs[trial.problem], result.proof)
+            write_text(file := self._proofs[trial.problem.identity], result.proof)
             result = dataclasses.replace(result, proof=_digest(file))
         self._results[trial.identity] = result
         if not result.error:
@@ -216,9 +248,11 @@ class Bench:
             runs = [
                 (name, t.seed, results[t.identity]) for name, t in entries if t.identity in results
             ]
-            rows += rows_of_instance(
+            own = rows_of_instance(
                 problem.name, self._baselines[problem], reference, runs, known_cost
             )
+            family: dict[str, Any] = {"options": problem.options, "instance_seed": problem.seed}
+            rows += [dataclasses.replace(row, **family) for row in own]
         return rows
 
     def _save(self) -> None:
@@ -229,7 +263,7 @@ def _digest(file: Path) -> str:
     return hashlib.sha256(file.read_bytes()).hexdigest()
 
 
-def _as_solver(method: str | Method | Solver) -> Method | Plugin:
+def as_solver(method: str | Method | Solver) -> Method | Plugin:
     if isinstance(method, str) and (":" in method or method.endswith(".py")):
         return plugin_from_file(method)
     return plugin_from_function(method) if callable(method) else as_method(method)
@@ -239,7 +273,9 @@ def _listed(given: Any) -> list[Any]:
     return [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
 
 
-def _short_name(path: FilePath) -> str:
+def _short_name(path: Instance | FilePath) -> str:
+    if isinstance(path, Instance):
+        return path.name or "instance"
     if path in HARD:
         return str(path)
     return Path(path).name.removesuffix(".gz").removesuffix(".json").removesuffix(".npz")

@@ -15,7 +15,15 @@ from typing import Any
 import numpy as np
 
 from kcn_pyomo.arrays import Floats
-from kcn_pyomo.benchmarking.bench_rows import BenchRow, SummaryRow, latex, summarise
+from kcn_pyomo.benchmarking.bench_rows import (
+    BenchRow,
+    PairRow,
+    SummaryRow,
+    latex,
+    pairs,
+    suffix,
+    summarise,
+)
 from kcn_pyomo.errors import InputError, warn
 from kcn_pyomo.io.atomic import write_text
 from kcn_pyomo.io.result_tables import write_csv
@@ -26,10 +34,12 @@ _LEAST_EXCESS = 1e-4  # the default gap: smaller differences in cost are drawn a
 
 
 def tables(rows: Sequence[BenchRow], folder: Path) -> Writers:
-    return {
+    files = {
         folder / "results.csv": partial(write_records, BenchRow, rows),
         folder / "summary.csv": partial(write_records, SummaryRow, summarise(rows)),
+        folder / "pairs.csv": partial(write_records, PairRow, compared := pairs(rows)),
     }
+    return {path: write for path, write in files.items() if compared or path.stem != "pairs"}
 
 
 def plots(rows: Sequence[BenchRow], folder: Path) -> Writers:
@@ -48,8 +58,11 @@ def latex_table(rows: Sequence[BenchRow], file: Path) -> Writers:
 
 
 def write_records(kind: type, records: Sequence[object], path: Path) -> None:
-    header = [field.name for field in dataclasses.fields(kind)]
-    write_csv(path, header, ([*vars(record).values()] for record in records))
+    """Each of the records' `options` is a column."""
+    cells = [vars(record) | vars(record).get("options", {}) for record in records]
+    header = [field.name for field in dataclasses.fields(kind) if field.name != "options"]
+    header += dict.fromkeys(name for r in records for name in getattr(r, "options", ()))
+    write_csv(path, header, ([row.get(column) for column in header] for row in cells))
 
 
 def write_if_possible(writers: Writers) -> None:
@@ -90,10 +103,38 @@ def bench_plots(rows: Sequence[BenchRow]) -> dict[str, Any]:
     _plot_profiles(times, profiles(rows, "seconds"), less=0, start=1)
     costs.set(xlabel="cost / least cost found - 1, at most", ylabel="share of the runs")
     times.set(xlabel="time / least time, at most")
+    for option in dict.fromkeys(name for row in rows for name in row.options):
+        panels = defaultdict(list)
+        for row in rows:
+            if option in row.options:
+                panels[row.instance.removesuffix(suffix(row.options))].append(row)
+        if len({row.options[option] for own in panels.values() for row in own}) > 1:
+            figure = figures[f"ratio-{option}"] = new_figure(2 + 4 * min(len(panels), 10), 3.8)
+            for at, (topology, own) in enumerate(panels.items(), 1):
+                plot_sweep(figure.add_subplot(1, len(panels), at), own, option, "ratio", topology)
     for figure in figures.values():
         lines, labels = figure.axes[0].get_legend_handles_labels()
         figure.legend(lines, labels, loc="outside right upper", frameon=False)
     return figures
+
+
+def plot_sweep(axes: Any, rows: Sequence[BenchRow], option: str, figure: str, title: str) -> None:
+    """The "ratio" or the "gain" against an option. Other options are averaged, seed by seed."""
+    summary = summarise(dataclasses.replace(row, instance=str(row.options[option])) for row in rows)
+    values = list(dict.fromkeys(row.instance for row in summary))
+    styles = zip(dict.fromkeys(row.method for row in summary), cycle(COLOURS), cycle("osv^Dx+*"))
+    for method, colour, marker in styles:
+        own = [row for row in summary if row.method == method]
+        means = np.array([getattr(row, figure) for row in own], dtype=float)  # None is not drawn
+        error = np.array([getattr(row, f"{figure}_ci95", None) for row in own], dtype=float)
+        axes.plot(means, color=colour, marker=marker, markerfacecolor="none", label=_label(method))
+        axes.fill_between(range(len(own)), means - error, means + error, color=colour, alpha=0.15)
+    gain = {str(r.options[option]): (r.baseline_cost or 0) - (r.best_cost or 0) for r in rows}
+    best = [gain[value] if figure == "gain" else 1 for value in values]
+    axes.plot(best, color="black", linestyle="--", linewidth=1, label="optimum")
+    axes.set_xticks(range(len(values)), list(map(literal, values)))
+    axes.set(title=literal(title), xlabel=option, ylabel=figure)
+    tidy(axes)
 
 
 def profiles(rows: Sequence[BenchRow], figure: str) -> dict[str, tuple[Floats, Floats]]:
@@ -103,18 +144,17 @@ def profiles(rows: Sequence[BenchRow], figure: str) -> dict[str, tuple[Floats, F
     within no factor.
     """
     finished = [row for row in rows if row.cost is not None]
-    least: dict[str, float] = defaultdict(lambda: math.inf)
+    least: dict[object, float] = defaultdict(lambda: math.inf)
     for row in finished:
-        least[row.instance] = min(least[row.instance], getattr(row, figure))
         known = row.best_cost if row.against == "optimum" else row.known_cost
-        if figure == "cost" and known is not None:
-            least[row.instance] = min(least[row.instance], known)
+        own = [getattr(row, figure), *([known] if figure == "cost" and known is not None else [])]
+        least[row.instance, row.instance_seed] = min(least[row.instance, row.instance_seed], *own)
     runs = Counter(row.method for row in rows)
     factors: dict[str, list[float]] = {method: [] for method in runs}
     for row in finished:
-        own, best = getattr(row, figure), least[row.instance]
-        if own == best or best > 0:
-            factors[row.method].append(1.0 if own == best else own / best)
+        spent, best = getattr(row, figure), least[row.instance, row.instance_seed]
+        if spent == best or best > 0:
+            factors[row.method].append(1.0 if spent == best else spent / best)
     return {
         method: (np.sort(own), np.arange(1, len(own) + 1) / runs[method])
         for method, own in factors.items()

@@ -2,11 +2,14 @@
 
 import math
 import re
+import sys
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import combinations
+from operator import attrgetter
 from statistics import fmean, stdev
-from typing import Literal
+from typing import Any, Literal, get_args
 
 from scipy.special import stdtrit
 
@@ -39,6 +42,7 @@ class BenchRow:
     Both are measured `against` the optimum or, where that was not reached, a lower bound. Then the
     true ratio is no lower, and the true excess no higher. `known_cost` is the best known
     cost of an instance of the hard suite. That optimum or bound is `proved` if it has a proof.
+    In a family, `instance` is the family's name, and `options` are what it was drawn with.
     """
 
     instance: str
@@ -56,6 +60,8 @@ class BenchRow:
     error: str
     known_cost: float | None = None
     proved: bool = False
+    instance_seed: int | None = None
+    options: Mapping[str, Any] = field(default_factory=dict, hash=False)
 
     @property
     def beats_known(self) -> bool:
@@ -66,7 +72,8 @@ class BenchRow:
 
 @dataclass(frozen=True)
 class SummaryRow:
-    """Means over the seeds, and half the widths of their 95% confidence intervals.
+    """Means over the seeds, and half the widths of their 95% confidence intervals. In a family,
+    those are over its `instances`, each with the mean of its own runs.
 
     A run with no stable placement has `failed`. If any has, there are no means: those of the rest
     would flatter the method.
@@ -89,6 +96,31 @@ class SummaryRow:
     seconds_ci95: float | None
     known_cost: float | None
     proved: bool
+    instances: int
+    options: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class PairRow:
+    """Two methods on the same instances of a family: the mean by which the first's ratio is higher,
+    and the instances on which it costs less, the same, and more."""
+
+    instance: str
+    method: str
+    other: str
+    ratio_difference: float | None
+    ratio_difference_ci95: float | None
+    wins: int
+    ties: int
+    losses: int
+    options: Mapping[str, Any]
+
+
+def suffix(options: Mapping[str, Any]) -> str:
+    """What a family's name has after that of its topology."""
+    return "".join(
+        f" {k}={v:.12g}" if isinstance(v, float) else f" {k}={v}" for k, v in options.items()
+    )
 
 
 def is_below(cost: float, other: float) -> bool:
@@ -136,34 +168,57 @@ def rows_of_instance(
 
 
 def summarise(rows: Iterable[BenchRow]) -> list[SummaryRow]:
-    groups: dict[tuple[str, str], list[BenchRow]] = defaultdict(list)
+    return [_summary(runs) for runs in _grouped(rows, "instance", "method").values()]
+
+
+def pairs(rows: Iterable[BenchRow]) -> list[PairRow]:
+    """For each family of several instances, every two methods."""
+    compared = []
+    for family in _grouped(rows, "instance").values():
+        drawn = [summarise(runs) for runs in _grouped(family, "instance_seed").values()]
+        means = [{row.method: row for row in summary} for summary in drawn]
+        for one, other in combinations(means[0] if len(means) > 1 else (), 2):
+            both = [(each[one], each[other]) for each in means if {one, other} <= each.keys()]
+            ahead = _of_all(
+                None if a.ratio is None or b.ratio is None else a.ratio - b.ratio for a, b in both
+            )
+            costs = [
+                [sys.float_info.max if r.cost is None else r.cost for r in pair] for pair in both
+            ]
+            wins, losses = (
+                sum(is_below(a, b) for a, b in costs),
+                sum(is_below(b, a) for a, b in costs),
+            )
+            figures = _mean(ahead), half_width(ahead), wins, len(both) - wins - losses, losses
+            compared.append(PairRow(family[0].instance, one, other, *figures, family[0].options))
+    return compared
+
+
+def _grouped(rows: Iterable[BenchRow], *keys: str) -> dict[Any, list[BenchRow]]:
+    groups = defaultdict(list)
     for row in rows:
-        groups[row.instance, row.method].append(row)
-    return [_summary(runs) for runs in groups.values()]
+        groups[attrgetter(*keys)(row)].append(row)
+    return groups
 
 
 def _summary(runs: Sequence[BenchRow]) -> SummaryRow:
-    costs, ratios = _of_all(run.cost for run in runs), _of_all(run.ratio for run in runs)
-    gains, excesses = _of_all(run.gain for run in runs), _of_all(run.excess for run in runs)
-    seconds = _of_all(run.seconds for run in runs)
+    instances, means = _grouped(runs, "instance_seed").values(), dict[str, Any]()
+    samples = instances if len(instances) > 1 else [[run] for run in runs]
+    for key in "cost", "gain", "ratio", "excess", "seconds":
+        each = _of_all(_mean(_of_all(map(attrgetter(key), sample))) for sample in samples)
+        means |= {key: _mean(each)} | ({} if key == "gain" else {f"{key}_ci95": half_width(each)})
     return SummaryRow(
         instance=runs[0].instance,
         method=runs[0].method,
         runs=len(runs),
         failed=sum(run.cost is None for run in runs),
-        cost=_mean(costs),
-        gain=_mean(gains),
-        ratio=_mean(ratios),
-        worst_ratio=min(ratios, default=None),
-        excess=_mean(excesses),
-        against=runs[0].against,
-        seconds=_mean(seconds),
-        cost_ci95=_half_width(costs),
-        ratio_ci95=_half_width(ratios),
-        excess_ci95=_half_width(excesses),
-        seconds_ci95=_half_width(seconds),
+        worst_ratio=min(_of_all(run.ratio for run in runs), default=None),
+        against=max((run.against for run in runs), key=get_args(Against).index),
         known_cost=runs[0].known_cost,
-        proved=runs[0].proved,
+        proved=all(run.proved for run in runs),
+        instances=len(instances),
+        options=runs[0].options,
+        **means,
     )
 
 
@@ -178,7 +233,7 @@ def _mean(values: Sequence[float]) -> float | None:
     return fmean(values) if values else None
 
 
-def _half_width(values: Sequence[float]) -> float | None:
+def half_width(values: Sequence[float]) -> float | None:
     """By Student's t."""
     if (count := len(values)) < 2:
         return None
@@ -191,6 +246,16 @@ def table(summary: Sequence[SummaryRow]) -> tuple[list[list[str]], str]:
     header = max(([*row] for row in rows), key=len)
     lines = [header, *([row.get(column, "-") for column in header] for row in rows)]
     return lines, "".join("<" if column in _WORDS else ">" for column in header)
+
+
+def pairs_table(compared: Sequence[PairRow]) -> tuple[list[list[object]], str]:
+    lines: list[list[object]] = [
+        ["instance", "method", "other", "ratio ahead", "wins", "ties", "losses"]
+    ]
+    for row in compared:
+        ahead = _with_interval(row.ratio_difference, row.ratio_difference_ci95, ".6f")
+        lines.append([row.instance, row.method, row.other, ahead, row.wins, row.ties, row.losses])
+    return lines, "<<<>>>>"
 
 
 def latex(summary: Sequence[SummaryRow]) -> str:
@@ -211,16 +276,17 @@ def _cells(row: SummaryRow) -> dict[str, str]:
         **({} if row.known_cost is None else {"best known": figure(row.known_cost)}),
         "gain": figure(row.gain),
         "ratio": _with_interval(row.ratio, row.ratio_ci95, ".6f"),
+        **({"worst": figure(row.worst_ratio)} if row.instances > 1 else {}),
         "excess": _with_interval(row.excess, row.excess_ci95, ".2%"),
         "against": f"{row.against}, proved" if row.proved else row.against,
         "seconds": figure(row.seconds, 2),
     }
 
 
-def _with_interval(mean: float | None, half_width: float | None, form: str) -> str:
+def _with_interval(mean: float | None, interval: float | None, form: str) -> str:
     if mean is None:
         return "-"
-    return f"{mean:{form}}" if half_width is None else f"{mean:{form}} ± {half_width:{form}}"
+    return f"{mean:{form}}" if interval is None else f"{mean:{form}} ± {interval:{form}}"
 
 
 def _escaped(text: str) -> str:

@@ -53,7 +53,7 @@ def checksum(instance: Instance) -> str:
         *(demand.item, demand.source, demand.route, demand.routes.start, demand.routes.links),
         *(others.routes.start, others.routes.links, others.served_only),
     )
-    digest = hashlib.sha256()
+    digest = hashlib.sha256(b"any" * tables.any_route)
     for column in wholes:
         digest.update(column.astype("<i8").tobytes() + b"|")
     for reals in links.queues.service_rate, links.latency, links.price, demand.rate:

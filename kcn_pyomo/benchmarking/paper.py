@@ -1,24 +1,23 @@
 """The paper's evaluation, with the certified optimum in each figure."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from kcn_pyomo.algorithms.core.methods import ContinuousGreedy, Method, as_method
 from kcn_pyomo.benchmarking import bench_files
-from kcn_pyomo.benchmarking.bench import Bench
-from kcn_pyomo.benchmarking.bench_files import plot_ratios, plot_seconds
-from kcn_pyomo.benchmarking.bench_rows import BenchRow, SummaryRow, summarise
+from kcn_pyomo.benchmarking.bench import Bench, families
+from kcn_pyomo.benchmarking.bench_files import plot_ratios, plot_seconds, plot_sweep
+from kcn_pyomo.benchmarking.bench_rows import BenchRow, suffix, summarise
 from kcn_pyomo.benchmarking.trials import Problem, Trial
 from kcn_pyomo.budget import Progress
 from kcn_pyomo.errors import check_count, import_extra
-from kcn_pyomo.generators.built_in import generate, load_instance
+from kcn_pyomo.generators.built_in import load_instance
 from kcn_pyomo.generators.names import BUILT_IN
 from kcn_pyomo.generators.worst_cases import WORST_CASES
 from kcn_pyomo.io.text.source import FilePath
-from kcn_pyomo.network.instance import Instance
-from kcn_pyomo.report.figures import COLOURS, new_figure, tidy
+from kcn_pyomo.report.figures import new_figure
 
 METHODS = ("greedy", "cg-rs500", "cg-ps1", "cg-ps2", "cgt", "random")
 _RANDOM_SEEDS = 100
@@ -46,9 +45,8 @@ def rerun_paper(
     check_count("The number of seeds", seeds, 1)
     solvers = [_with_steps(as_method(name), steps) for name in methods]
     entries = []
-    for name, instance in _instances().items():
-        problem = Problem(name, instance, "queue-size")
-        least = _WORST_CASE_SEEDS if name.startswith(tuple(WORST_CASES)) else 1
+    for problem in _problems():
+        least = _WORST_CASE_SEEDS if problem.name.startswith(tuple(WORST_CASES)) else 1
         for solver in solvers:
             count = {"random": max(seeds, _RANDOM_SEEDS), "greedy": 1}.get(
                 solver.name, max(seeds, least)
@@ -66,29 +64,15 @@ def _with_steps(method: Method, steps: int) -> Method:
     )
 
 
-def _instances() -> dict[str, Instance]:
-    instances = {n + mark: load_instance(n + mark) for mark in _DEMANDS.values() for n in BUILT_IN}
+def _problems() -> Iterator[Problem]:
+    for name in (name + mark for mark in _DEMANDS.values() for name in BUILT_IN):
+        yield Problem(name, load_instance(name), "queue-size")
     for sweep, panels in _SWEEPS.items():
+        option = "fast_rate" if sweep == "M" else sweep
         for name, values in panels.items():
-            instances |= {
-                _point(name, sweep, value): _varied(name, sweep, value) for value in values
-            }
-    return instances
-
-
-def _point(name: str, sweep: str, value: float) -> str:
-    return f"{name} {sweep}={value:g}"
-
-
-def _varied(name: str, sweep: str, value: float) -> Instance:
-    if sweep == "M":
-        return generate(name, fast_rate=value)
-    usual = generate(name)
-    if sweep == "capacity":
-        return usual.replace(capacity=int(value))
-    return usual.replace(
-        requests=[dataclasses.replace(r, rate=r.rate * value) for r in usual.requests]
-    )
+            for each in families([name], {option: values}, None, "queue-size"):
+                options = {sweep: each.options[option]}  # under the paper's name
+                yield dataclasses.replace(each, name=name + suffix(options), options=options)
 
 
 def _topologies(rows: list[BenchRow]) -> Any:
@@ -108,26 +92,11 @@ def _topologies(rows: list[BenchRow]) -> Any:
 
 
 def _sweeps(rows: list[BenchRow]) -> Any:
-    summary, best = summarise(rows), {row.instance: row for row in rows}
     figure = new_figure(10, 8.5)
     grid = figure.subplots(len(_SWEEPS), 2)
     for line, (sweep, panels) in zip(grid, _SWEEPS.items(), strict=True):
-        for axes, (name, values) in zip(line, panels.items(), strict=True):
-            _plot_sweep(axes, {_point(name, sweep, v): v for v in values}, summary, best)
-            axes.set(title=name, xlabel=sweep, ylabel="gain")
+        for axes, name in zip(line, panels, strict=True):
+            own = [row for row in rows if row.instance.startswith(f"{name} {sweep}=")]
+            plot_sweep(axes, own, sweep, "gain", name)
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside right upper", frameon=False)
     return figure
-
-
-def _plot_sweep(
-    axes: Any, points: Mapping[str, float], summary: list[SummaryRow], best: Mapping[str, BenchRow]
-) -> None:
-    gains = {(row.instance, row.method): row.gain for row in summary}
-    methods = dict.fromkeys(row.method for row in summary)
-    for method, colour, marker in zip(methods, COLOURS, "osv^Dx+*", strict=False):
-        line = [gains[point, method] for point in points]
-        axes.plot(line, color=colour, marker=marker, markerfacecolor="none", label=method)
-    optimum = [(best[p].baseline_cost or 0) - (best[p].best_cost or 0) for p in points]
-    axes.plot(optimum, color="black", linestyle="--", linewidth=1, label="optimum")
-    axes.set_xticks(range(len(points)), [f"{value:g}" for value in points.values()])
-    tidy(axes)

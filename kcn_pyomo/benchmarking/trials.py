@@ -12,7 +12,7 @@ import uuid
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, redirect_stdout
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -157,11 +157,13 @@ class TrialResult:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """An instance under a cost."""
+    """An instance under a cost. Those of a family have its name and `options`, and a seed each."""
 
     name: str
     instance: Instance
     cost: Cost
+    options: Mapping[str, Any] = field(default_factory=dict)
+    seed: int | None = None
 
     @cached_property
     def identity(self) -> str:
@@ -169,7 +171,7 @@ class Problem:
         instance, tables = self.instance, tables_of(self.instance)
         demand, costs = tables.demand, link_costs(tables, self.cost)
         records = tables.node_records, tables.links.records, tables.item_records
-        notes = demand.meta, instance.meta, instance.unit, cost_name(self.cost)
+        notes = demand.meta, instance.meta, instance.unit, instance.routing, cost_name(self.cost)
         digest = hashlib.sha256(repr((*records, instance.alternatives, *notes)).encode())
         curves = [
             costs.value(np.full(len(tables.links), x)) for x in 1 - np.geomspace(1, 1e-4, 200)
@@ -237,7 +239,7 @@ class Trial:
             seconds = time.perf_counter() - started
         started = time.perf_counter()
         cost = finite(self.problem.price(placement, routes))
-        if routes is None and len(tables_of(self.problem.instance).alternatives):
+        if routes is None and tables_of(self.problem.instance).has_choice:
             seconds += time.perf_counter() - started  # the times of our methods include routing too
         return TrialResult("unstable" if cost is None else "feasible", cost, None, seconds)
 

@@ -216,7 +216,7 @@ def test_the_papers_evaluation_draws_its_figures(tmp_path, monkeypatch):
     sweeps = {
         "M": {"abilene": (2.05, 200), "path": (1,)},
         "rate": {"geant": (0.5, 1.0), "path": (0.5,)},
-        "capacity": {"geant": (1, 3), "path": (1,)},
+        "capacity": {"geant": (1, 3), "star": (1,)},
     }
     monkeypatch.setattr(paper, "_SWEEPS", sweeps)
     monkeypatch.setattr(paper, "BUILT_IN", ("path", "geant"))
