@@ -1,7 +1,7 @@
 """What a release offers, in a form that can be frozen.
 
-`released/` was recorded from commit 65c68fe, and is never recorded again: in that folder, with that
-commit on PYTHONPATH, `python ../record.py`. Four of its files are the inputs.
+Each release's folder was recorded from its commit (0.1.0: 65c68fe, 0.2.0: cb0055e), and is never
+recorded again: in that folder, with that commit on PYTHONPATH, `python ../record.py`.
 """
 
 import contextlib
@@ -16,7 +16,7 @@ import typer.main
 import kcn_pyomo as kcn
 from kcn_pyomo.cli.main import app, main
 
-COMMANDS = {
+_FIRST = {
     "generate path -o generated.json": None,
     "import links.csv --demand demand.csv --origin O --capacity 1 --object-size 2MB"
     " -o imported.json": None,
@@ -31,7 +31,21 @@ COMMANDS = {
     " --json": "simulate.out.json",
     "bench imported.json -m greedy -o bench": None,
 }
-"""Each command, and the file that keeps what it printed."""
+_IMPORT = "import links.csv --demand log.csv --origin O --capacity 500kB"
+_SECOND = {
+    f"{_IMPORT} -o sized.json": None,
+    f"{_IMPORT} --paths 2 --nearby 1 -o routed.json": None,
+    f"{_IMPORT} --paths 2 --nearby 1 -o routed.npz": None,
+    "generate geant --size-sigma 1 --items 6 --requests 12 -o generated.json": None,
+    "solve sized.json --cost delay --gap 1e-6 -o solution.json --sources sources.csv": None,
+    "solve sized.json -m greedy --no-bound --current solution.json --refill 200kB"
+    " --changes changes.csv -o greedy.npz": None,
+    "evaluate routed.npz routed-solution.json --json": "evaluate.out.json",
+    "evaluate sized.json greedy.npz --fail hub b --json": "failed.out.json",
+    "replay sized.json solution.json --log log.csv --policy lru --json": "replay.out.json",
+}
+COMMANDS = {"0.1.0": _FIRST, "0.2.0": _SECOND}
+"""For each release, each command and the file that keeps what it printed."""
 
 
 def interface():
@@ -82,8 +96,8 @@ def _parameters(thing):
     ]
 
 
-def run_commands():
-    for command, printed in COMMANDS.items():
+def run_commands(release):
+    for command, printed in COMMANDS[release].items():
         with (
             Path(printed or os.devnull).open("w", encoding="utf-8") as out,
             contextlib.redirect_stdout(out),
@@ -98,4 +112,4 @@ def run_commands():
 if __name__ == "__main__":
     lines = (f" {json.dumps(name)}: {json.dumps(entry)}" for name, entry in interface().items())
     Path("interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
-    run_commands()
+    run_commands(Path.cwd().name)

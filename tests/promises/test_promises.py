@@ -1,4 +1,4 @@
-"""A program written against the first release keeps working, and a file that it wrote opens whole.
+"""A program written against a release keeps working, and a file that it wrote opens whole.
 
 Later releases may only add: names, keys, columns at the end, and parameters that have a default.
 """
@@ -8,17 +8,28 @@ import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import kcn_pyomo as kcn
 from tests.promises import record
 
-RELEASED = Path(__file__).parent / "released"
-INPUTS = "links.csv", "demand.csv", "every-key.json", "every-key-solution.json"
+HERE = Path(__file__).parent
+RELEASED = HERE / "0.1.0"
+INPUTS = {
+    "0.1.0": ("links.csv", "demand.csv", "every-key.json", "every-key-solution.json"),
+    "0.2.0": ("links.csv", "log.csv", "routed-solution.json"),
+}
 WITHIN_THE_GAP = "lower_bound", "upper_bound", "gap", "ratio"
 
 
 def content(path):
+    if path.suffix == ".npz":
+        with np.load(path) as arrays:
+            return {
+                k: json.loads(a.tobytes()) if k == "document" else a.tolist()
+                for k, a in arrays.items()
+            }
     text = path.read_text("utf-8")
     return json.loads(text) if path.suffix == ".json" else list(csv.DictReader(text.splitlines()))
 
@@ -41,8 +52,9 @@ def breaks(old, new):
     )
 
 
-def test_names_parameters_and_flags_are_only_added_to():
-    released, now = content(RELEASED / "interface.json"), record.interface()
+@pytest.mark.parametrize("release", INPUTS)
+def test_names_parameters_and_flags_are_only_added_to(release):
+    released, now = content(HERE / release / "interface.json"), record.interface()
     assert [name for name in released if name not in now] == []
     del released["Topology"]  # its constructor takes a private type, so no program can call it
     assert {name: now[name] for name in released if breaks(released[name], now[name])} == {}
@@ -73,23 +85,32 @@ def assert_holds(new, old, place):
         assert float(new) == pytest.approx(float(old), rel=1e-9, abs=slack), place
 
 
-def test_the_same_commands_write_and_print_the_same(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("release", "files"), [("0.1.0", 18), ("0.2.0", 15)])
+def test_the_same_commands_write_and_print_the_same(release, files, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for name in INPUTS:
-        shutil.copy(RELEASED / name, name)
-    record.run_commands()
-    written = [path.relative_to(RELEASED) for path in RELEASED.rglob("*.*")]
-    assert len(written) == 18
+    folder = HERE / release
+    for name in INPUTS[release]:
+        shutil.copy(folder / name, name)
+    record.run_commands(release)
+    written = [path.relative_to(folder) for path in folder.rglob("*.*")]
+    assert len(written) == files
     for path in set(written) - {Path("interface.json")}:
-        assert_holds(content(path), content(RELEASED / path), str(path))
+        assert_holds(content(path), content(folder / path), str(path))
 
 
-@pytest.mark.parametrize("name", ["generated.json", "imported.json", "solution.json"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        *(f"0.1.0/{stem}.json" for stem in ("generated", "imported", "solution")),
+        *(f"0.2.0/{stem}.json" for stem in ("generated", "sized", "routed", "routed-solution")),
+        *("0.2.0/routed.npz", "0.2.0/greedy.npz"),
+    ],
+)
 def test_a_released_file_is_written_back_as_it_was(tmp_path, name):
-    kind = "solution" if "solution" in name else "instance"
+    kind = "solution" if "solution" in name or "greedy" in name else "instance"
     read, write = getattr(kcn, f"read_{kind}"), getattr(kcn, f"write_{kind}")
-    write(read(RELEASED / name), tmp_path / name)
-    assert content(tmp_path / name) == content(RELEASED / name)
+    write(read(HERE / name), again := tmp_path / Path(name).name)
+    assert content(again) == content(HERE / name)
 
 
 def test_released_placements_open_and_cost_what_they_did():
