@@ -220,6 +220,19 @@ class LinkCostBlockData(FollowingBlockData):
             )
         return self._chosen(self.queues.of_link(link)[same[0] if same else offered.index(number)])
 
+    def throughputs(self) -> dict[int, tuple[Any, float]]:
+        """By link that queues: the size per second at its chosen rate, and the most that is."""
+        queues = self._tables.links.queues
+        sizes = {e: (top, top) for e, top in enumerate(queues.throughput.tolist()) if top < np.inf}
+        for link, rates in self._offers.items():
+            chosen, channels = (
+                map(self._chosen, self.queues.of_link(link)),
+                queues.channels[link].item(),
+            )
+            rate = pyo.quicksum(rate * uses for rate, uses in zip(rates, chosen, strict=True))
+            sizes[link] = channels * rate, channels * max(map(pyo.value, rates)) or 1.0
+        return sizes
+
     def chosen_rates(self) -> dict[tuple[Hashable, Hashable], float]:
         """The service rate of each link that has a choice, at the variables' current values."""
         records = self._tables.links.records

@@ -1,5 +1,6 @@
 """The load that a placement puts on each link, linearised."""
 
+import copy
 import dataclasses
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
@@ -30,6 +31,7 @@ from kcn_pyomo.blocks.sources import Sources
 from kcn_pyomo.costs.meter import Meter
 from kcn_pyomo.engine.columns import Columns
 from kcn_pyomo.engine.rows import Rows
+from kcn_pyomo.evaluation.failure import Failure
 from kcn_pyomo.formulation.compiling import compile_loads
 from kcn_pyomo.formulation.interface import Formulation, Linking
 from kcn_pyomo.network.instance import Instance, tables_of
@@ -58,6 +60,7 @@ class LoadBlockData(FollowingBlockData):
         instance: the network, or for an indexed block `{index: instance}`.
         placement: another block, to share its placement; by default this one has its own.
         demand: a factor on every request's rate, or `{source: factor}`; it may be a mutable Param.
+        down: nodes whose caches answer nothing here, whatever the placement holds.
 
     Use `link_load(source, target)`, `served(source, item, node)` and `stores(node, item)` in your
     constraints, and read `placement()` and `routes()` after a solve. Loads may exceed 1.
@@ -71,26 +74,30 @@ class LoadBlockData(FollowingBlockData):
         instance: Instance | Mapping[Any, Instance],
         placement: HasPlacement | None = None,
         demand: Any = None,
+        down: Iterable[Hashable] = (),
     ) -> None:
         self.listed = instance = instance_at(instance, index)  # before any factor on its demand
         if placement is None:
             placement = self.caches = PlacementBlock(instance=instance)
         caches, tables = placement_block_of(placement), tables_of(instance)
+        self.down = Failure.of(tables, down=down)
         factors = read_keyword("demand", demand, self, index, instance.nodes, per_member=True)
-        self._demand = {
+        self.factors = {
             source: quantity(f"demand[{source!r}]", factor, variable=False)
             for source, factor in factors.items()
         }
         self._placement = [caches]  # in a list, or Pyomo would adopt it
-        self.start_following(self._demand.values())
+        self.start_following(self.factors.values())
         self.pinned = pyo.ConstraintList()
+        if any(self.down):  # so that nobody takes this block for its instance alone
+            self.listed = copy.copy(instance)
         if caches.instance is not instance:
             caches.warn_of_other_limits(instance)
             for x in caches.variables(instance, tables.pinned):
                 self.pinned.add(x >= 1)
 
     def state(self) -> None:
-        factors = {source: pyo.value(factor) for source, factor in self._demand.items()}
+        factors = {source: pyo.value(factor) for source, factor in self.factors.items()}
         instance = self.listed.scaled(factors) if factors else self.listed
         caches, tables = self.placement_block, tables_of(instance)
         no_limit = np.full(len(tables.nodes), NO_LIMIT)  # the placement block has the real ones
@@ -98,6 +105,7 @@ class LoadBlockData(FollowingBlockData):
         every = dataclasses.replace(every, room=no_limit, refill=no_limit)
         cacheable = tables.items.cacheable[tables.pair(every.keys)[1]]
         free = caches.can_hold(instance, every.keys) & cacheable
+        free &= self.down.spares(tables, every.keys)
         self.formulate(instance, caches, every.restriction(free)[0])
 
     def formulate(
@@ -191,6 +199,11 @@ class LoadBlockData(FollowingBlockData):
         if row in self._load:
             return float(self._unit[row]) * self._load[row]
         return float(self.compiled.base_load[row]) + self.zero
+
+    @following
+    def volume_at(self, link: int) -> NumericValue:
+        """The size that the link carries in a second."""
+        return float(self.compiled.meter.throughput[link]) * self.load_at(link)
 
     def load_parts(self, link: int) -> tuple[Ints, Floats]:
         """The terms that cross the link, and the load that each adds."""

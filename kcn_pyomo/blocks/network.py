@@ -1,7 +1,7 @@
 """The whole cache network as one block."""
 
 import dataclasses
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import pyomo.environ as pyo
@@ -18,8 +18,10 @@ from kcn_pyomo.blocks.declaring import (
 from kcn_pyomo.blocks.link_costs import LinkCostBlock, per_link
 from kcn_pyomo.blocks.loads import LoadBlock
 from kcn_pyomo.blocks.placement import HasPlacement, PlacementBlock, PlacementBlockData
+from kcn_pyomo.blocks.surviving import surviving
 from kcn_pyomo.costs.named import Cost
 from kcn_pyomo.errors import InputError, some_of, warn
+from kcn_pyomo.evaluation.failure import checked_max_load
 from kcn_pyomo.network.instance import Instance, tables_of
 from kcn_pyomo.network.records import Route
 
@@ -44,6 +46,9 @@ class CacheNetworkBlockData(KcnBlockData):
             at 0 it is not built. A rate may be a mutable Param.
         demand: a factor on every request's rate, or `{source: factor}`; it may be a mutable Param.
         tangent_error: the share of the true cost by which `cost` may fall short in a plain solve.
+        down: nodes whose caches answer nothing here, whatever the placement holds.
+        survive: "links", "caches" or "both"; after each single failure of that kind, every load
+            is at or under `max_load`, by default 0.9.
 
     Use `cost`, `link_cost(source, target)`, `link_load(source, target)`, `stores(node, item)`,
     `served(source, item, node)`, `source_delay(source)` and `uses_rate(source, target, rate)` in
@@ -62,7 +67,11 @@ class CacheNetworkBlockData(KcnBlockData):
         tangent_error: float = 1e-3,
         open: Any = None,
         demand: Any = None,
+        down: Iterable[Hashable] = (),
+        survive: str | None = None,
+        max_load: float | None = None,
     ) -> None:
+        max_load = checked_max_load(survive, max_load)
         instance = instance_at(instance, index)
         nodes = tables_of(instance).nodes.labels
         if placement is None:
@@ -76,7 +85,7 @@ class CacheNetworkBlockData(KcnBlockData):
                 "A shared placement has its own capacities. Give capacity= and open= to it."
             )
         factors = read_keyword("demand", demand, self, index, nodes, per_member=True)
-        self.loads = LoadBlock(instance=instance, placement=placement, demand=factors)
+        self.loads = LoadBlock(instance=instance, placement=placement, demand=factors, down=down)
         self.link_costs = LinkCostBlock(
             instance=instance,
             loads=self.loads,
@@ -85,6 +94,8 @@ class CacheNetworkBlockData(KcnBlockData):
             tangent_error=tangent_error,
         )
         self.cost = pyo.Expression(expr=self.link_costs.cost)
+        if survive is not None:
+            self.failure = surviving(self.loads, self.link_costs, survive, max_load)
 
     @property
     def instance(self) -> Instance:

@@ -93,15 +93,18 @@ def test_a_copy_stands_by_and_a_load_at_the_limit_survives():
     assert kcn.solve(square(), survive="links", max_load=0.7999999).status == "infeasible"
 
 
-def test_a_copy_that_would_answer_stranded_requests_is_left_out():
+def chain():
     """With s cut off, a copy at m draws all of u's traffic over m's slow link."""
-    instance = kcn.Instance(
+    return kcn.Instance(
         [kcn.Node("u"), kcn.Node("m", 1), kcn.Node("s")],
         [kcn.Link("m", "u", 1.0), kcn.Link("s", "m", 10.0)],
         [kcn.Item("x", ["s"]), kcn.Item("y", ["s"])],
         [kcn.Request("x", "u", 0.6), kcn.Request("y", "u", 0.2)],
     )
-    found = kcn.solve(instance, survive="links", max_load=0.5)
+
+
+def test_a_copy_that_would_answer_stranded_requests_is_left_out():
+    found = kcn.solve(chain(), survive="links", max_load=0.5)
     assert (found.status, found.placement) == ("optimal", {"m": ["y"]})
     assert [f["cut_off"] for f in found.failures] == [{"u": 0.6}, {"u": 0.8}]
 
