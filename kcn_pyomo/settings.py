@@ -43,11 +43,9 @@ class Settings:
     least_step_scale: float = 0.07  # of a term's weight; less is quicker for popular items only
     route_pace: float = 0.6  # shares moved for a unit of relative price; at 2, routes oscillate
     price_pace: float = 0.3  # the share of the way to its load that a link's tangent first moves
-    steps_to_half_pace: int = 100
-    steps_per_rescaling: int = 5
-    knapsack_pace: float = (
-        0.1  # of the multipliers, among whole knapsacks; x moves that much faster
-    )
+    steps_to_half_pace: int = 100  # more follow the loads for longer, and oscillate more
+    steps_per_rescaling: int = 5  # each takes half a step
+    knapsack_pace: float = 0.1  # of the multipliers on knapsacks; x moves that much faster
     steps_per_bound: tuple[int, int] = (10, 50)  # on fractions and on knapsacks; fewer stop sooner
     comfortable_load: float = 0.95  # where overloaded links are first priced; higher is too steep
     price_steps: int = 300  # for the value of storage: prices settle later than the bound does
@@ -70,10 +68,11 @@ class Settings:
     filling_waves: int = 4  # each takes a pass; nodes of one wave may pick the same items
     reroutings: int = 4  # while the last room is filled; each takes an LP
     smallest_pool: int = 1024  # of greedy's candidates; more take fewer passes, and longer ones
-    pools_per_pass: int = 200
-    pools_per_shortlist: int = 8
+    pools_per_pass: int = 200  # likewise, on a large instance
+    pools_per_shortlist: int = 8  # more sort the candidates less often, and in longer lists
+    sample_cells: int = 40_000  # in a batch of samples; larger ones lose half to page faults
     local_search_terms: int = 300_000  # beyond this it keeps to the pairs that PDHG has
-    sweeps: int = 20
+    sweeps: int = 20  # at most; later ones seldom gain
     sweep_gain: float = 0.05  # a sweep that saves under this share of the aim is the last,
     sweep_gap: float = 0.1  # or of this share of the gap, if that is more
     loyalties: tuple[float, ...] = (0.0, 0.02, 0.1)  # added to held items' values, try by try
@@ -84,7 +83,7 @@ class Settings:
     # Routing a placement
     routed_exactly: int = 20_000  # options; for more, a routing well within the gap will do:
     routing_gap: float = 0.02  # within this share of it
-    routing_rounds: int = 200
+    routing_rounds: int = 200  # at most; it binds only near saturation
     routing_columns: tuple[float, float] = (0.5, 0.1)  # new in a round, per row and per old one
     averaging_rounds: int = 10  # cheap guesses at the prices, which save the LP most of its columns
     grace: float = 1.0  # seconds past the time limit, to fill the caches and to route
@@ -107,26 +106,28 @@ class Settings:
     master_gap: float = 0.2  # of the gap, at which column generation ends
     masters_if_whole: int = 3  # a whole mix ends a dive or a branch, so it had better be settled
     columns_per_row: int = 3  # kept from one LP to the next
-    dive_rounds: int = 4
+    least_rent: float = 0.25  # of the mean, added to each, so that a price of 0 can move
+    worth_a_column: float = 0.2  # of the mean gain; less makes LPs larger, and saves few rounds
+    dive_rounds: int = 4  # on one LP; fewer are quicker, and dearer
     dive_share: float = 0.06  # of the fractions, fixed at once; more is quicker, and dearer
     location_steps: int = 8  # subgradient steps between two fixings
     location_slowing: float = 0.8  # of the pace, after a step that did not lower the bound
-    momentum: float = 0.5
-    rounds_before_splits: int = 2
-    location_rounds: int = 40
+    momentum: float = 0.5  # more crosses flat ground sooner, and overshoots
+    rounds_before_splits: int = 2  # more fix more sites first, and delay the bound
+    location_rounds: int = 40  # at most; more tighten the hardest items only
     most_savings: int = 1_000_000  # problems with more are not split further, to save memory
 
     # Branch and bound
     branch_steps: int = 100  # of PDHG; more give tighter branches, and fewer of them
     branch_age: int = 200  # steps; links' prices slow down with age, and a branch has far to go
-    splits_per_dive: int = 6
-    dive_steps: int = 300
+    splits_per_dive: int = 6  # fewer find placements sooner, and raise the bound more slowly
+    dive_steps: int = 300  # of the penalty, in a dive; more are slower, and cheaper
     tree_terms: int = 10_000_000  # over the open branches, for about a gigabyte
 
     # Stability: PDHG on a power of the loads. Each run doubles the power, and the steps.
     peak_power: int = 8  # a higher one is nearer to the peak, and needs more steps
-    peak_steps: int = 100
-    peak_runs: int = 7
+    peak_steps: int = 100  # in the first run
+    peak_runs: int = 7  # a power of over 512 gains nothing in floating point
 
     # Proofs
     proof_margin: float = 0.2  # of the gap: kept for rounding, and for sub-trees that stop short
@@ -152,27 +153,24 @@ class Settings:
     least_share: float = 0.003  # what a stage that finds nothing is counted as finding
     memory: float = 0.25  # the weight of a stage's earlier runs, beside its last
     fair_trial: int = 3  # runs, before a stage can be left
-    patience: float = 0.01  # the share of the gap under which `relax` leaves a stage
-    bound_patience: float = 0.05  # the same, for the bound on a heuristic
-    bound_gap: tuple[float, float] = (
-        0.01,
-        1e-3,
-    )  # its aim: this share of the gap, or when large this
+    # The share of the gap under which a stage is left: by `relax`, and by a heuristic's bound.
+    patience: tuple[float, float] = (0.01, 0.05)
+    bound_gap: tuple[float, float] = (0.01, 1e-3)  # its aim: a share of the gap, or if large this
     pdhg_steps: int = 20  # in the shortest run
     settled: float = 4.0  # PDHG slows down once it has under 1 / this of the gap to gain
     settling_steps: int = 60  # before which no other stage is worth a try
     knapsack_hope: float = 10.0  # times what whole knapsacks add to the bound before any step
-    knapsack_steps: int = 150
+    knapsack_steps: int = 150  # in the shortest run; fewer leave too few packings to mix
     steps_before_items: int = 130  # worth of work that Dantzig-Wolfe is taken for; it needs prices
     sized_items_hope: float = 0.05  # of Dantzig-Wolfe with unequal sizes; more tries it sooner
-    penalty_steps: int = 50
+    penalty_steps: int = 50  # in its first run; fewer are quicker, and dearer
     nearly_closed: float = 5.0  # aims from the bound; from there a short penalty often closes it
     penalty_growth: float = 3.0  # of its steps; a slower penalty finds what a quicker one did not
-    first_splits: int = 3
+    first_splits: int = 3  # in the shortest run; more put the tree off
     lp_terms: int = 20_000  # beyond this, PDHG and sorting beat an LP in HiGHS
     worth_rebuilding: float = 0.6  # the MILP is built anew if fixing leaves under this share
-    least_milp_run: float = 4.0
-    milp_growth: float = 2.0
+    least_milp_run: float = 4.0  # work; a run that is cut short is mostly lost
+    milp_growth: float = 2.0  # so each is much longer than the last
     trifle: float = 0.15  # work; greedy runs first if it takes less
     greedy_gap: float = 1e-3  # and else last, if it could still gain this much
 
@@ -182,10 +180,7 @@ class Settings:
     failing: Rate = Rate(1.5e-3, 5e-8)  # per request, for one failure
     restricting: Rate = Rate(2e-3, 5e-8)
     bounding: Rate = Rate(2e-4, 4e-8)  # and any other few passes over the terms
-    stepping: tuple[Rate, Rate] = (
-        Rate(1.3e-4, 1.7e-8),
-        Rate(1.5e-4, 2.2e-8),
-    )  # paths, or routes
+    stepping: tuple[Rate, Rate] = Rate(1.3e-4, 1.7e-8), Rate(1.5e-4, 2.2e-8)  # paths, routes
     packing: Rate = Rate(5e-5, 1e-7)  # per pair
     look: float = 2.5e-9  # at one item, in a knapsack's search
     mixing: Rate = Rate(4e-4, 1e-7)  # per pair

@@ -137,10 +137,8 @@ class Packings:
     def _learn(self, score: Floats) -> None:
         """Let each node's best packing replace its least useful, and take over its weight."""
         pairs, weight, nodes = self._pairs, self._weight.copy(), np.arange(len(self._weight))
-        (_, x, self.packing_work), scores = (
-            pack(pairs, score),
-            (self._rows @ score).reshape(weight.shape),
-        )
+        (_, x, self.packing_work) = pack(pairs, score)
+        scores = (self._rows @ score).reshape(weight.shape)
         slot = np.lexsort((scores, weight))[:, 0]
         weight[nodes, slot] += np.maximum(1 - weight.sum(axis=1), 0.0)  # a new node has none
         row, at = nodes * SETTINGS.packings + slot, np.flatnonzero(x)

@@ -171,7 +171,7 @@ class Master:
         listed = np.full(len(plans.item), np.inf)
         np.minimum.at(listed, self.plans.item, prices @ self.plans.use)
         gain = np.maximum(listed - prices @ plans.use, 0.0)
-        self.add(plans.take(np.flatnonzero(gain > gain.mean() / 5)))
+        self.add(plans.take(np.flatnonzero(gain > SETTINGS.worth_a_column * gain.mean())))
 
     def solve(self, budget: Budget) -> tuple[Floats, Floats, float] | None:
         """Each plan's weight, the rows' prices, and the cost."""
@@ -308,7 +308,7 @@ class DantzigWolfe:
         others = others[np.argsort(np.where(weight > 0, -np.inf, excess)[others], kind="stable")]
 
         rent = self._prices[len(self._point) :]
-        spread = trust * (rent + rent.mean() / 4)
+        spread = trust * (rent + SETTINGS.least_rent * rent.mean())
         rents = np.maximum(rent - spread, 0.0), rent + spread
         costs = curves(self._choices, self._search.costs, self._point, self._gap, rents)
         in_order = np.flatnonzero(first)[np.argsort(plans.item[first])]

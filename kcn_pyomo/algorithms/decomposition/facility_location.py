@@ -160,10 +160,8 @@ def lowered(parts: Parts, best: Best) -> tuple[Parts, Floats, Floats, Floats]:
         opened = surplus > 0
         bound = parts.total(kept, surplus * opened)
         lower = bound < lowest
-        lowest, pace = (
-            np.minimum(lowest, bound),
-            np.where(lower, pace, SETTINGS.location_slowing * pace),
-        )
+        lowest = np.minimum(lowest, bound)
+        pace = np.where(lower, pace, SETTINGS.location_slowing * pace)
         best_kept = np.where(lower[parts.client_part], kept, best_kept)
         best_surplus = np.where(lower[parts.site_part], surplus, best_surplus)
         share += opened / SETTINGS.location_steps

@@ -35,28 +35,20 @@ def auto(search: Search) -> None:
 def exact(search: Search) -> None:
     """Every stage, on an instance that is small enough for the MILP to have the last word."""
     if search.compiles():
-        refuse_if_too_large(
-            search.compiled, "exact", "Use auto, which certifies a gap at any size."
-        )
+        refuse_if_too_large(search.compiled, "exact", "Use auto, which bounds a gap at any size.")
     with relaxed(search) as relaxation:
         if relaxation is not None:
             schedule(search, every_stage(search, relaxation))
 
 
-def relax(search: Search) -> None:
+def relax(search: Search, *, only_bound: bool = False) -> None:
     """The stages that do not branch, each for as long as it pays."""
-    with relaxed(search) as relaxation:
+    with relaxed(search, finish=not only_bound) as relaxation:
         if relaxation is not None:
-            schedule(search, _without_branching(search, relaxation), patience=SETTINGS.patience)
-
-
-def bound(search: Search) -> None:
-    """`relax` with less patience, when only the bound is wanted."""
-    with relaxed(search, finish=False) as relaxation:
-        if relaxation is not None:
-            schedule(
-                search, _without_branching(search, relaxation), patience=SETTINGS.bound_patience
-            )
+            steps, penalty = stages.Steps(search, relaxation), stages.Penalty(search, relaxation)
+            lp = stages.LinearRelaxation(search, relaxation, steps)
+            chosen = steps, lp, penalty, stages.KnapsackSteps(search, relaxation, penalty)
+            schedule(search, chosen, patience=SETTINGS.patience[only_bound])
 
 
 def every_stage(search: Search, relaxation: Relaxation) -> list[Stage]:
@@ -126,10 +118,3 @@ def _prove_the_obvious(search: Search) -> None:
         search.budget.spend(SETTINGS.bounding.of(compiled.term_count))
         search.prove(obvious_bound(compiled, costs).value)
     search.prove(least_cost(compiled, costs) if compiled.size or search.choices else search.cost)
-
-
-def _without_branching(search: Search, relaxation: Relaxation) -> list[Stage]:
-    steps = stages.Steps(search, relaxation)
-    penalty = stages.Penalty(search, relaxation)
-    lp = stages.LinearRelaxation(search, relaxation, steps)
-    return [steps, lp, penalty, stages.KnapsackSteps(search, relaxation, penalty)]

@@ -86,10 +86,8 @@ def solve_in_stages(
     time_limit, work_limit = limits
     if limits == (None, None) and (isinstance(method, Auto) or proof is not None):
         time_limit = AUTO_SECONDS
-    budget, certifies = (
-        Budget(time_limit, progress, work_limit),
-        isinstance(method, tuple(_CERTIFIED)),
-    )
+    budget = Budget(time_limit, progress, work_limit)
+    certifies = isinstance(method, tuple(_CERTIFIED))
     max_load, facts = checked_max_load(survive, max_load), {}
     if survive is not None and not certifies:
         raise InputError(f"{method.name} cannot plan for failures. Use auto, exact or relax.")
@@ -124,7 +122,7 @@ def add_bound(search: Search) -> None:
     if search.compiled.term_count > SETTINGS.lp_terms:
         certifier.target_gap = max(search.target_gap, when_large)
     with search.stage("bound"):
-        certify.bound(certifier)
+        certify.relax(certifier, only_bound=True)
         search.prove(certifier.bound)
 
 

@@ -119,10 +119,8 @@ class KnapsackSteps(_Stepping):
             return super().share()
         best, steps = self.relaxation.best, self.relaxation.run.steps
         if steps >= 2 * self._step:
-            self._step, self._rise = (
-                steps,
-                best.with_whole_items(self.search.budget).value - best.value,
-            )
+            self._step = steps
+            self._rise = best.with_whole_items(self.search.budget).value - best.value
         return self.of_gap(SETTINGS.knapsack_hope * self._rise)
 
     def run(self, work: float) -> None:

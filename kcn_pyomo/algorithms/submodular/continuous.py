@@ -24,12 +24,10 @@ def climb(
     Pinned items have no variable here. That is the paper's step with `m - x0` in place of `m`,
     which would take them to 2.
     """
-    objective, forest, budget, steps = (
-        ObjectiveOf(search),
-        search.forest,
-        search.budget,
-        method.steps,
-    )
+    objective = ObjectiveOf(search)
+    forest = search.forest
+    budget = search.budget
+    steps = method.steps
     swap = SwapRounding(forest, rng) if method.rounding == "swap" and forest.counts_slots else None
     passes = method.samples if method.gradient == "sampling" else method.order
     y, taken = np.zeros(forest.size), 0

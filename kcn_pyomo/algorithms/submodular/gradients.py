@@ -9,10 +9,9 @@ from scipy import sparse
 from kcn_pyomo.algorithms.core.problem import Problem
 from kcn_pyomo.algorithms.submodular.moments import Factorisation, MomentCircuit, VarianceTree
 from kcn_pyomo.arrays import Floats
+from kcn_pyomo.settings import SETTINGS
 
 Gradient = Callable[[Floats], Floats]
-
-_CELLS_PER_BATCH = 40_000  # larger batches of samples lose half their time to page faults
 
 
 def series_gradient(problem: Problem, order: int, *, about_zero: bool) -> Gradient:
@@ -64,7 +63,7 @@ def sampling_gradient(problem: Problem) -> Callable[[Floats, int, np.random.Gene
         (coverage.load, (coverage.link, np.arange(streams))), (len(forest.base_load), streams)
     )
     in_group = sparse.csr_array((reach.load, (reach.group, reach.stream)), (len(links), streams))
-    batch = max(1, _CELLS_PER_BATCH // max(len(links), 1))
+    batch = max(1, SETTINGS.sample_cells // max(len(links), 1))
 
     def cost(load: Floats, link: np.ndarray) -> Floats:
         flat = np.maximum(load, 0.0).ravel()
