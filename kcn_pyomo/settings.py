@@ -75,7 +75,6 @@ class Settings:
     sweeps: int = 20  # at most; later ones seldom gain
     sweep_gain: float = 0.05  # a sweep that saves under this share of the aim is the last,
     sweep_gap: float = 0.1  # or of this share of the gap, if that is more
-    loyalties: tuple[float, ...] = (0.0, 0.02, 0.1)  # added to held items' values, try by try
     annealing_sweeps: int = 12  # in its first run
     annealing_blend: float = 1.0  # the most weight of the relaxation's worth; over 1 it scrambles
     annealing_noise: float = 0.03  # of a value

@@ -157,17 +157,11 @@ def _repack(
     room, refill = forest.left(held & ~hopeful)
     saved = 0.0
     for node, variables in _by_node(search, forest, hopeful):
-        reach, had = coverage.reach(variables), held[variables]
-        shifts, cache = holding.shifts(reach), _cache(forest, variables, room[node], refill[node])
-        value = np.where(had, -1.0, 1.0) * holding.gains(reach, shifts, costs)
-        # The values of several changes do not quite add up. If they mislead, change fewer.
-        for loyalty in SETTINGS.loyalties:
-            score = (value + bonus[variables]) * (1 + loyalty * had)
-            flipped = _best_filling(search, cache, reach, score) != had
-            gain = _flip_if_it_pays(holding, reach, costs, shifts, flipped, bonus[variables])
-            saved += gain
-            if gain or not flipped.any():
-                break
+        cache, reach = (
+            _cache(forest, variables, room[node], refill[node]),
+            coverage.reach(variables),
+        )
+        saved += _refill(search, holding, costs, cache, reach, bonus[variables])
     return saved
 
 
@@ -182,13 +176,10 @@ def _anneal(
     for heat in np.linspace(1, 0, plan.sweeps, endpoint=False):
         search.report()
         for cache, reach in takewhile(lambda _: not search.budget.spent, caches):
-            shifts, had = holding.shifts(reach), holding.held[reach.variables]
-            value = np.where(had, -1.0, 1.0) * holding.gains(reach, shifts, costs)
             blend = heat * SETTINGS.annealing_blend * rng.random(cache.size)
-            score = value + blend * (plan.worth[reach.variables] - value)
-            score *= 1 + heat * SETTINGS.annealing_noise * rng.normal(size=cache.size)
-            flipped = _best_filling(search, cache, reach, score) != had
-            _flip_if_it_pays(holding, reach, costs, shifts, flipped, score - value)
+            noise = 1 + heat * SETTINGS.annealing_noise * rng.normal(size=cache.size)
+            bonus = noise * blend * plan.worth[reach.variables]
+            _refill(search, holding, costs, cache, reach, bonus, noise * (1 - blend))
 
 
 def _cache(pairs: Pairs, variables: Ints, room: int, refill: int) -> Pairs:
@@ -196,10 +187,21 @@ def _cache(pairs: Pairs, variables: Ints, room: int, refill: int) -> Pairs:
     return Pairs(*columns, np.array([room]), np.array([refill]), variables[:0])
 
 
-def _best_filling(search: Search, cache: Pairs, reach: Reach, score: Floats) -> Mask:
-    _, best, work = pack(cache, score)
+def _refill(
+    search: Search,
+    holding: Holding,
+    costs: _PenalisedCosts,
+    cache: Pairs,
+    reach: Reach,
+    bonus: Floats,
+    weight: Floats | float = 1.0,
+) -> float:
+    """Take the best knapsack, where an item scores `weight` times its value, and its bonus."""
+    shifts, had = holding.shifts(reach), holding.held[reach.variables]
+    value = np.where(had, -1.0, 1.0) * holding.gains(reach, shifts, costs)
+    _, best, work = pack(cache, score := weight * value + bonus)
     search.budget.spend(work + SETTINGS.repacking.of(len(reach.stream)))
-    return best
+    return _flip_if_it_pays(holding, reach, costs, shifts, best != had, score - value)
 
 
 def _flip_if_it_pays(
