@@ -29,6 +29,7 @@ from kcn_pyomo.io.json_text import encoded
 from kcn_pyomo.io.text.source import FilePath
 from kcn_pyomo.knapsacks.fractional import Prices, room_prices
 from kcn_pyomo.network.instance import Instance, tables_of
+from kcn_pyomo.network.queues import SATURATED
 from kcn_pyomo.proofs import checker
 from kcn_pyomo.settings import SETTINGS
 
@@ -41,24 +42,48 @@ _WHOLE_SHARE = 10**15  # a double keeps 15 digits, so such parts can add up to e
 class Draft:
     """The parts of one proof, as JSON values."""
 
-    def __init__(self, instance: Instance, cost: Cost) -> None:
+    def __init__(self, instance: Instance, cost: Cost, meter: Meter, **survive: Any) -> None:
+        """`survive` has a proof's keys for failures, whose limits are the meter's last rows."""
         self._instance, self._cost, self._tables = (
             instance,
             check_provable(cost),
             tables_of(instance),
         )
-        self._meter = Meter(self._tables, costs := link_costs(self._tables, cost))
-        self._costs = self._meter.row_costs(costs)
+        self._meter, self._costs = meter, meter.row_costs(link_costs(self._tables, cost))
+        self._survive, self._first_limit = survive, len(meter) - meter.limits
+        self._limit = survive.get("max_load", 1) * float(checker.AT_LIMIT / checker.SATURATED)
         self._nodes, self._items = list(map(str, instance.nodes)), list(map(str, instance.items))
         self.tolerance = 0.0  # what rounding the multipliers may cost the bound
         self.width = math.inf  # the most elements in one level of a leaf's sub-trees
 
     @cached_property
+    def _claim(self) -> checker.Claim:
+        head = {"instance": as_checked(self._instance), "cost_function": self._cost}
+        plain: dict[str, Any] = {"survive": None, "max_load": 0, "limits": []}
+        with _as_our_errors():
+            return checker.Claim(head | plain | self._survive, free=False)
+
+    @cached_property
+    def _limited(self) -> tuple[Ints, Floats, Ints, Ints]:
+        """The checker's requests for the limits: each one's row and its load there; and for each
+        node that might answer one, which that is, and the pair's key."""
+        payers = self._claim.payers[len(self._tables.demand) :]
+        node, item = ({name: at for at, name in enumerate(n)} for n in (self._nodes, self._items))
+        limit = np.array([request.limit for request in payers], dtype=np.int64)
+        volume = np.array([float(request.rate) * request.item.size for request in payers])
+        stops = [
+            (at, node[v], item[r.item.id]) for at, r in enumerate(payers) for v in r.paths[0][:-1]
+        ]
+        owner, *pair = np.array(stops, dtype=np.int64).reshape(-1, 3).T
+        load = volume * np.array(self._claim.paces, dtype=np.float64)[limit] / self._limit
+        return self._first_limit + limit, load, owner, self._tables.key(*pair)
+
+    @cached_property
     def grid(self) -> tuple[Floats, Floats]:
         """For each row of the loads, the checker's step between stable loads, and the highest."""
-        network = checker.Network(as_checked(self._instance), self._cost)
         step, top = np.zeros(len(self._meter)), np.full(len(self._meter), 0.5)  # meters stay under
-        for row, link in enumerate(network.links.values()):
+        top[self._first_limit :] = SATURATED
+        for row, link in enumerate(self._claim.links.values()):
             top[row] = float(link.last * link.step * link.pace)
             step[row] = top[row] / link.last if 0 < link.last < 10**8 else 0.0  # finer is no grid
         return step, top
@@ -144,12 +169,12 @@ class Draft:
         """Check the proof and write it. Return its lower bound: with no tree, the idle cost."""
         idle: Any = (
             np.zeros(len(self._meter)),
-            [0] * len(self._tables.demand),
+            [0] * len(self._claim.payers),
             [{}] * len(self._nodes),
         )
         held = None if keys is None else self._tables.placement(keys)
         proof: dict[str, Any] = {"format": "kcn-proof", "version": 1, "cost_function": self._cost}
-        proof |= {"cost": None, "lower_bound": "inf" if hopeless else 0}
+        proof |= {"cost": None, "lower_bound": "inf" if hopeless else 0, **self._survive}
         proof["placement"] = held and {str(node): list(map(str, held[node])) for node in held}
         proof["routes"] = [] if held is None or splits is None else self._routes(splits)
         proof |= {
@@ -174,7 +199,10 @@ class Draft:
             slope[: len(throughput)] / throughput,
         )
         volumes = load * np.where(load > 0, throughput, 0.0)
-        return {"by": by, "prices": prices, "volumes": volumes, "paid": paid, "rents": rents}
+        leaf = {"by": by, "prices": prices, "volumes": volumes, "paid": paid, "rents": rents}
+        return leaf | (
+            {"limits": slope[self._first_limit :] / self._limit} if self._survive else {}
+        )
 
     def _rounded(self, paid: Floats) -> list[float]:
         """To no more digits than the tolerance needs."""
@@ -195,14 +223,20 @@ class Draft:
         share /= np.maximum(sum_by(term, np.append(weight, 1.0), len(sets) + 1), 1e-300)
         paid, seen = np.zeros((2, len(demand)))
         streams = along_own_paths(tables, partial(contains, forest.held), np.arange(len(demand)))
+
+        def noise_of(keys: Ints) -> Floats:
+            return noise[np.searchsorted(forest.keys, keys)] * contains(forest.keys, keys)
+
         for moving, link in streams.hops():
             item, rate = demand.item[moving], demand.rate[moving]
-            keys = tables.key(tables.links.target[link], item)
-            seen[moving] += noise[np.searchsorted(forest.keys, keys)] * contains(forest.keys, keys)
+            seen[moving] += noise_of(tables.key(tables.links.target[link], item))
             which, row, load = self._meter.read(link, rate, rate * tables.items.size[item])
             price = sum_by(which, slope[row] * load, len(moving))
             paid[moving] += price * share[np.searchsorted(sets, seen[moving])]
-        return self._rounded(paid)
+        row, load, owner, keys = self._limited
+        load = load * (np.bincount(owner[contains(forest.held, keys)], minlength=len(row)) == 0)
+        own_share = share[np.searchsorted(sets, sum_by(owner, noise_of(keys), len(row)))]
+        return self._rounded(np.append(paid, slope[row] * load * own_share))
 
     def _knapsacks(self, pairs: Pairs, worth: Floats, ones: Mask, most: Floats) -> list[Any]:
         """For each node, a tree whose fractional knapsacks are worth no more than `most`.

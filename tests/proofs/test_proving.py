@@ -6,6 +6,7 @@ import math
 import random
 import signal
 import tempfile
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -14,11 +15,11 @@ import pytest
 import kcn_pyomo as kcn
 from kcn_pyomo.generators.families import backbone
 from kcn_pyomo.proofs import checker
-from tests import cases
+from tests import cases, failure_oracle
 from tests.proofs import tiny
 from tests.proofs.test_checker import TRUE
 
-BY_HAND = "a split", "an item's tree", "a node's tree", "split requests", "any route"
+BY_HAND = "a split", "an item's tree", "a node's tree", "split requests", "any route", "a failure"
 
 
 @pytest.fixture
@@ -39,6 +40,16 @@ def routed():
 @pytest.mark.parametrize("seed", range(20))
 def test_tiny_instances_agree_with_enumeration(seed, file):
     assert tiny.outcome(seed, file) in ("optimal", "infeasible")
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_so_do_those_that_must_survive_failures(seed, file):
+    assert tiny.outcome_with_failures(seed, file) in ("optimal", "infeasible")
+
+
+def test_failures_and_a_choice_of_route_together_are_refused(file):
+    with pytest.raises(kcn.InputError, match="choice of route"):
+        kcn.solve(cases.diamond(), survive="links", proof=file)
 
 
 @pytest.mark.parametrize("name", ["geant", "star:uniform", "abilene"])
@@ -214,5 +225,10 @@ def test_no_mutation_makes_a_false_claim_pass(source, file):
             about = read(json.dumps(mutant["instance"] | {"version": 3}))
             claim = kcn.Verification(True, upper, lower)
             plan = mutant.get("placement"), mutant.get("routes")
-            tiny.assert_true(claim, about, mutant["cost_function"], *plan)
+            if kind := mutant.get("survive"):
+                claim = replace(claim, survive=kind, max_load=mutant.get("max_load", 0))
+                peaks = failure_oracle.peaks(about, kind)
+                tiny.assert_survives(claim, about, mutant["cost_function"], plan[0], peaks)
+            else:
+                tiny.assert_true(claim, about, mutant["cost_function"], *plan)
     assert granted > 20

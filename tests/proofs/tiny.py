@@ -1,6 +1,6 @@
 """Proofs of tiny instances of every kind, against enumeration.
 
-For a long run: python -m tests.proofs.tiny FIRST_SEED LAST_SEED
+For a long run: python -m tests.proofs.tiny FIRST_SEED LAST_SEED [failures]
 """
 
 import math
@@ -12,8 +12,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import kcn_pyomo as kcn
-from tests import cases, oracle, routing_oracle
-from tests.algorithms import test_any_route
+from tests import cases, failure_oracle, oracle, routing_oracle
+from tests.algorithms import test_any_route, test_surviving
 
 
 def drawn(seed):
@@ -62,12 +62,34 @@ def outcome(seed, file):
     return solution.status
 
 
+def outcome_with_failures(seed, file):
+    instance, kind, limit, peaks, cost = test_surviving.drawn(seed * len(test_surviving.ROUTINGS))
+    keywords = {"cost": cost, "survive": kind, "max_load": limit, "work_limit": 3, "proof": file}
+    solution = kcn.solve(instance, kcn.Auto(gap=1e-6), **keywords)
+    found = kcn.verify(file, instance)
+    assert (found.valid, found.survive, found.max_load) == (True, kind, limit)
+    assert_survives(found, instance, cost, solution.placement, peaks)
+    return solution.status
+
+
+def assert_survives(claim, instance, cost, placement, peaks):
+    survivors = [each for each, peak in peaks if peak <= claim.max_load * (1 + 0.999e-9)]
+    best = min((oracle.cost_of(instance, each, cost) for each in survivors), default=math.inf)
+    assert claim.lower_bound <= best * (1 + 1e-10)
+    if claim.cost is not None:
+        assert oracle.fits(instance, placement)
+        assert oracle.cost_of(instance, placement, cost) <= claim.cost * (1 + 1e-7)
+        for failure in failure_oracle.failures(instance, claim.survive):
+            peak = failure_oracle.Broken(instance, failure).outcome(placement)[0]
+            assert peak <= claim.max_load * (1 + 1.001e-9)
+
+
 if __name__ == "__main__":
-    counts = Counter()
+    counts, tried = Counter(), outcome_with_failures if "failures" in sys.argv else outcome
     with TemporaryDirectory() as folder:
-        for seed in range(*map(int, sys.argv[1:])):
+        for seed in range(*map(int, sys.argv[1:3])):
             try:
-                status = outcome(seed, Path(folder, "proof.json"))
+                status = tried(seed, Path(folder, "proof.json"))
             except Exception as error:
                 status = repr(error)[:200]
             counts[status] += 1

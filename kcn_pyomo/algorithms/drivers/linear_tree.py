@@ -160,7 +160,8 @@ class _Program:
     def bound(self, case: Case) -> LagrangianBound:
         """From the duals of the last solve."""
         loads, duals, slope = self._loads, self._lp.duals() / self._scale, self._fixed_slope.copy()
-        queue = self._rows < loads.meter.links
+        meter = loads.meter  # the rows between its links and its limits have a fixed price
+        queue = (self._rows < meter.links) | (self._rows >= len(meter) - meter.limits)
         of_loads = np.maximum(duals[self._linking :][: len(queue)], 0.0) / self._unit
         slope[self._rows[queue]] = of_loads[queue]
         first = self._linking - len(loads.rate) if isinstance(loads, Choices) else 0

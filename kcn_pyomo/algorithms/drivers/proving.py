@@ -21,15 +21,18 @@ from kcn_pyomo.algorithms.decomposition.dantzig_wolfe import DantzigWolfe, Prici
 from kcn_pyomo.algorithms.decomposition.facility_location import Best, lowered
 from kcn_pyomo.algorithms.drivers import certify, stages
 from kcn_pyomo.algorithms.drivers.linear_tree import LinearBranch, LinearTree
+from kcn_pyomo.algorithms.drivers.surviving import LimitedSearch, Survival
 from kcn_pyomo.algorithms.lagrangian.bound import LagrangianBound, obvious_bound
 from kcn_pyomo.algorithms.lagrangian.relaxation import Relaxation
 from kcn_pyomo.arrays import Floats, largest_in_group
+from kcn_pyomo.errors import InputError
+from kcn_pyomo.evaluation.results import finite
 from kcn_pyomo.io.atomic import check_writable
 from kcn_pyomo.io.text.source import FilePath
 from kcn_pyomo.network.queues import SATURATED
 from kcn_pyomo.network.tables import Tables
 from kcn_pyomo.proofs.checker import MOST_DEPTH
-from kcn_pyomo.proofs.writer import Draft, both_sides, decided
+from kcn_pyomo.proofs.writer import Draft, both_sides, check_provable, decided
 from kcn_pyomo.settings import SETTINGS
 
 _RAY = 1e60  # multipliers that rule out stability are scaled to this, beyond any cost
@@ -49,23 +52,58 @@ def prove(search: Search, path: FilePath, heuristic: Callable[[], None] | None) 
 
     The search's bound is then that of the proof.
     """
-    draft, budget = Draft(search.instance, search.cost_function), search.budget
+    draft = Draft(search.instance, search.cost_function, search.meter)
     check_writable(path)
     if heuristic:
         heuristic()
-    prover = copy.copy(search)
+        search.keep_current_items()
+    _prove(search, copy.copy(search), draft, path, improves=not heuristic)
+
+
+def prove_survival(
+    survival: Survival, kind: str, max_load: float, path: FilePath
+) -> dict[str, Any]:
+    """`Survival.solve` in half of the budget and the gap, and a proof with the limits found."""
+    search, budget, gap = survival.plain, survival.plain.budget, survival.plain.target_gap
+    check_provable(search.cost_function)
+    check_writable(path)
+    if search.tables.has_choice:
+        raise InputError("With a choice of route, a proof cannot cover failures. Ask for only one.")
+    search.target_gap = gap / 2
+    with (
+        budget.limited(budget.work_left / 2),
+        budget.reserving((finite(budget.remaining) or 0) / 2),
+    ):
+        facts = survival.solve(max_load)
+    prover, tables = _UnderKnownLimits(survival, survival.root, max_load, search), search.tables
+    search.target_gap, limits = gap, []
+    for limit in survival.root.limits:
+        failed = [*tables.links.source[[*limit.failure.links]], *limit.failure.caches]
+        link = tables.links.records[limit.prices.argmax()]
+        names = [str(tables.nodes.labels[node]) for node in failed]
+        limits.append({"failure": names, "source": str(link.source), "target": str(link.target)})
+    survive = {"survive": kind, "max_load": max_load, "limits": limits}
+    draft = Draft(search.instance, search.cost_function, prover.meter, **survive)
+    _prove(search, prover, draft, path, improves=False)
+    return facts
+
+
+class _UnderKnownLimits(LimitedSearch):
+    def judge(self) -> None:
+        """Only its bound is wanted, so its placements need not survive."""
+
+
+def _prove(search: Search, prover: Search, draft: Draft, path: FilePath, *, improves: bool) -> None:
+    budget = search.budget
     prover.bound = float(search.costs.idle().sum())
-    prover.target_gap = search.target_gap * (1 - SETTINGS.proof_margin)
+    prover.target_gap *= 1 - SETTINGS.proof_margin
     work = min(SETTINGS.proof_reserve * (budget.elapsed + budget.remaining), SETTINGS.proof_work)
     with budget.reserving(work), certify.relaxed(prover) as relaxation:
         trees = _trees(prover, relaxation, draft, work) if prover.compiles() else [{}]
-    if not heuristic:
-        search.incumbent, search.cost, search.baseline = (
-            prover.incumbent,
-            prover.cost,
-            prover.baseline,
-        )
-    search.keep_current_items()
+    if improves:
+        prover.keep_current_items()
+        search.incumbent, search.cost = prover.incumbent, prover.cost
+        search.baseline = prover.baseline
     with search.stage("checking the proof"):
         leaves = max(trees, key=_least)
         bound = min(_least(leaves), prover.cost)

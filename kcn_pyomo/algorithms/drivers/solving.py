@@ -91,14 +91,18 @@ def solve_in_stages(
     max_load, facts = checked_max_load(survive, max_load), {}
     if survive is not None and not certifies:
         raise InputError(f"{method.name} cannot plan for failures. Use auto, exact or relax.")
-    if survive is not None and proof is not None:
-        raise InputError("A proof does not cover failures. Leave out the proof, or survive.")
     with budget.catching_interrupt():
         search = Search(instance, cost, method.gap, budget)
         method_runs = partial(run, method, search, np.random.default_rng(seed))
         if survive is not None:
             find = partial(run, method, rng=np.random.default_rng(seed))
-            facts = Survival(search, survive, find).solve(max_load)
+            survival = Survival(search, survive, find)
+            if proof is None:
+                facts = survival.solve(max_load)
+            else:
+                from kcn_pyomo.algorithms.drivers.proving import prove_survival
+
+                facts = prove_survival(survival, survive, max_load, proof)
         elif proof is not None:
             from kcn_pyomo.algorithms.drivers.proving import prove  # only this needs HiGHS at once
 
