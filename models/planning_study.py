@@ -4,8 +4,10 @@ Institutes fetch data sets of hundreds of gigabytes from two archives, and deman
 We can open cache sites, buy disks for them, and upgrade links. What is bought stays, and prices
 fall, so buying late pays. For each target on the mean delay we find the cheapest plan for three
 years, and draw spending against delay in planning_study.png, with the bound beside it.
-That needs the extra `plot`.
+That needs the extra `plot`. Last, we ask what it costs to survive the failure of any link or site.
 """
+
+from typing import Any
 
 import networkx as nx
 import numpy as np
@@ -42,39 +44,44 @@ today = kcn.Instance.from_graph(
 sites = [*INSTITUTES, "Frankfurt", "Hannover"]
 links = [(link.source, link.target) for link in kcn.evaluate(today, {}).busiest_links(4)]
 
-model = pyo.ConcreteModel()
-model.growth = pyo.Param(YEARS, initialize=lambda _, year: GROWTH ** (year - YEARS[0]))
-model.target = pyo.Param(mutable=True, initialize=TARGETS[0])
-model.open = pyo.Var(YEARS, sites, domain=pyo.Binary)
-model.disks = pyo.Var(YEARS, sites, domain=pyo.NonNegativeIntegers, bounds=(0, 3))
-model.room = pyo.Expression(YEARS, sites, rule=lambda m, year, site: TB * m.disks[year, site])
-model.year = kcn.CacheNetworkBlock(
-    YEARS,
-    instance=today,
-    demand=model.growth,
-    cost="delay",
-    capacity=model.room,
-    open=model.open,
-    service_rates={link: [SLOW, FAST] for link in links},
-)
-model.on_time = pyo.Constraint(YEARS, rule=lambda m, year: m.year[year].cost <= m.target)
 
-# Each year pays for what it has beyond the year before.
-model.stays, spending = pyo.ConstraintList(), 0
-before = [0] * (2 * len(sites) + len(links))
-for age, year in enumerate(YEARS):
-    owned = [
-        *((SITE_PRICE, model.open[year, site]) for site in sites),
-        *((DISK_PRICE, model.disks[year, site]) for site in sites),
-        *((UPGRADE_PRICE, model.year[year].uses_rate(*link, FAST)) for link in links),
-    ]
-    for (price, now), earlier in zip(owned, before, strict=True):
-        model.stays.add(now >= earlier)
-        spending += PRICE_FALL**age * price * (now - earlier)
-    before = [now for _, now in owned]
-model.spending = pyo.Objective(expr=spending)
+def design(**safety: Any) -> pyo.ConcreteModel:
+    model = pyo.ConcreteModel()
+    model.growth = pyo.Param(YEARS, initialize=lambda _, year: GROWTH ** (year - YEARS[0]))
+    model.target = pyo.Param(mutable=True, initialize=TARGETS[0])
+    model.open = pyo.Var(YEARS, sites, domain=pyo.Binary)
+    model.disks = pyo.Var(YEARS, sites, domain=pyo.NonNegativeIntegers, bounds=(0, 3))
+    model.room = pyo.Expression(YEARS, sites, rule=lambda m, year, site: TB * m.disks[year, site])
+    model.year = kcn.CacheNetworkBlock(
+        YEARS,
+        instance=today,
+        demand=model.growth,
+        cost="delay",
+        capacity=model.room,
+        open=model.open,
+        service_rates={link: [SLOW, FAST] for link in links},
+        **safety,
+    )
+    model.on_time = pyo.Constraint(YEARS, rule=lambda m, year: m.year[year].cost <= m.target)
 
-curve = []
+    # Each year pays for what it has beyond the year before.
+    model.stays, spending = pyo.ConstraintList(), 0
+    before = [0] * (2 * len(sites) + len(links))
+    for age, year in enumerate(YEARS):
+        owned = [
+            *((SITE_PRICE, model.open[year, site]) for site in sites),
+            *((DISK_PRICE, model.disks[year, site]) for site in sites),
+            *((UPGRADE_PRICE, model.year[year].uses_rate(*link, FAST)) for link in links),
+        ]
+        for (price, now), earlier in zip(owned, before, strict=True):
+            model.stays.add(now >= earlier)
+            spending += PRICE_FALL**age * price * (now - earlier)
+        before = [now for _, now in owned]
+    model.spending = pyo.Objective(expr=spending)
+    return model
+
+
+model, curve = design(), []
 for target in TARGETS:
     model.target.set_value(target)
     result = kcn.solve_model(model, gap=0.01, time_limit=60)
@@ -91,6 +98,9 @@ for year, block in model.year.items():
         f"  {year}: {outcome.delay:.1f} s and {outcome.hit_ratio:.0%} hits, with {', '.join(disks)}"
     )
     print(f"        at {FAST / GBIT:g} Gbit/s: {', '.join(fast) or 'no link'}")
+
+safe = kcn.solve_model(design(survive="both", max_load=0.7), gap=0.01, time_limit=60)
+print(f"{TARGETS[0]} s, and no load over 0.7 after any one failure: {safe.objective:.0f} k€")
 
 delays, spent, bounds = zip(*curve, strict=True)
 axes = (figure := Figure(layout="constrained")).subplots()
