@@ -98,7 +98,9 @@ def draw(seed):
         case,
         links=_scaled_links(rng, case, world, placements),
         cost=rng.choice(oracle.COSTS + oracle.SUMS + ("queue-size", "delay") * 2),
-        method=rng.choice(("auto", "auto", "exact", "exact", "relax", "greedy", "cgt")),
+        method=rng.choice(
+            ("auto", "auto", "exact", "exact", "relax", "greedy", "cgt") + (None,) * 5
+        ),
         parts=tuple((name, rng.randrange(1000)) for name in parts),
         keywords=tuple((name, rng.choice(hosts.FORMS), rng.randrange(1000)) for name in keywords),
         big_m=10.0 ** rng.randint(1, 9),
