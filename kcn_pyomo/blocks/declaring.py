@@ -4,7 +4,7 @@ import functools
 import inspect
 import re
 import sys
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
 from numbers import Real
 from typing import Any, TypeAlias, TypeVar
@@ -89,7 +89,7 @@ def read_keyword(
     given: Any,
     block: BlockData,
     index: Index,
-    keys: Sequence[Hashable],
+    keys: Sequence[Any],
     *,
     links: bool = False,
     per_member: bool = False,
@@ -106,12 +106,22 @@ def read_keyword(
         return {}
     if isinstance(given, Real) or _is_expression(given):
         return dict.fromkeys(keys, given)
-    if callable(given) and not hasattr(given, "items"):
-        return _from_rule(keyword, given, block, index, keys, links, per_member)
     if not hasattr(given, "items"):
-        raise _unreadable(keyword, given)
+        # A rule is called as Pyomo calls one, or else with the block, which has its index.
+        head = block.parent_block(), *index
+        for before, keyed in (head, True), (head, False) if per_member else ((block,), True):
+            if _takes(given, len(before) + keyed * (1 + links)):
+                made = ((k, given(*before, *(k if links else (k,)) * keyed)) for k in keys)
+                return {k: v for k, v in made if v is not None and v is not IndexedComponent.Skip}
+        raise InputError(
+            f"{keyword} must be a dict, a Series, an indexed Pyomo component, or a rule that takes "
+            f"the model, any index of the block, and a node or a link's two ends; got {given!r}."
+        )
     members = set(map(_flattened, block.parent_component().index_set())) if index else set()
-    listed, known = list(_entries(given)), {_flattened(key): key for key in keys}
+    # A sparse component lists only the entries that were touched, so its index set is asked.
+    asked = list(given.index_set()) if _is_table(given) and given.index_set().isfinite() else None
+    listed = list(given.items()) if asked is None else [(key, _entry(given, key)) for key in asked]
+    known = {_flattened(key): key for key in keys}
     if per_member and {_flattened(key) for key, _ in listed} == members:
         if members and members <= known.keys():
             raise InputError(
@@ -133,8 +143,7 @@ def read_keyword(
     for key in keys:
         if key not in found and (value := _default(given, key)) is not None:
             found[key] = value
-    missing = [repr(key) for key, value in found.items() if value is _NO_VALUE]
-    if missing:
+    if missing := [repr(key) for key, value in found.items() if value is _NO_VALUE]:
         message = f"{keyword}: {given.name} has no value for {some_of(missing)}"
         advice = "Index it by just those that it is for, and give each a value."
         if len(missing) == len(found):
@@ -167,13 +176,6 @@ def _is_table(value: object) -> bool:
     return isinstance(value, IndexedComponent) and value.is_indexed()
 
 
-def _entries(table: Any) -> Iterator[tuple[Hashable, Any]]:
-    """A sparse component lists only the entries that were touched, so its index set is asked."""
-    if _is_table(table) and table.index_set().isfinite():
-        return ((key, _entry(table, key)) for key in list(table.index_set()))
-    return iter(table.items())
-
-
 def _default(table: Any, key: Hashable) -> Any:
     """What a table has for a key that it does not list, or None."""
     if hasattr(table, "__missing__"):
@@ -194,39 +196,10 @@ def _entry(table: IndexedComponent, key: Hashable) -> Any:
         return _NO_VALUE
 
 
-def _from_rule(
-    keyword: str,
-    rule: Callable[..., Any],
-    block: BlockData,
-    index: Index,
-    keys: Sequence[Any],
-    links: bool,
-    per_member: bool,
-) -> dict[Any, Any]:
-    """It is called as for Pyomo's own components, or else with the block, which has its index."""
-    model = block.parent_block()
-
-    def parts(key: Any) -> Index:
-        return key if links else (key,)
-
-    for arguments in (
-        lambda key: (model, *index, *parts(key)),
-        lambda key: (model, *index) if per_member else (block, *parts(key)),
-    ):
-        try:
-            inspect.signature(rule).bind(*arguments((None, None)))
-        except (TypeError, ValueError):
-            continue
-        values = ((key, rule(*arguments(key))) for key in keys)
-        return {key: v for key, v in values if v is not None and v is not IndexedComponent.Skip}
-    raise _unreadable(keyword, rule)
-
-
-def _unreadable(keyword: str, given: object) -> InputError:
-    return InputError(
-        f"{keyword} must be a dict, a Series, an indexed Pyomo component, or a rule that takes the "
-        f"model, any index of the block, and a node or a link's two ends; got {given!r}."
-    )
+def _takes(rule: Any, arguments: int) -> bool:
+    with suppress(TypeError, ValueError):
+        return bool(inspect.signature(rule).bind(*range(arguments)))
+    return False
 
 
 def _flattened(key: Hashable) -> Index:

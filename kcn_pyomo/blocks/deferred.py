@@ -131,27 +131,19 @@ def in_pyomo(make: Callable[[Columns], Rows]) -> Iterator[Any]:
         yield body == lower if lower == upper else (lower, body, upper)
 
 
-class _Listing:
+def _listing(name: str) -> property:
     """An attribute that Pyomo reads whenever it lists a block's components."""
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self._name = name
-
-    def __get__(self, block: "FollowingBlockData | None", owner: type) -> Any:
-        if block is None:
-            return self
-        block.follow()
-        return vars(block)[self._name]
-
-    def __set__(self, block: "FollowingBlockData", value: object) -> None:
-        cast(Any, block).__dict__[self._name] = value
+    return property(
+        lambda block: block.follow() or vars(block)[name],
+        lambda block, value: vars(block).update({name: value}),
+    )
 
 
 class FollowingBlockData(KcnBlockData):
     """A block that follows its mutable `parameters`, by making its `RESTATED` components anew."""
 
     RESTATED: ClassVar[tuple[str, ...]]
-    _ctypes, _decl_order = _Listing(), _Listing()
+    _ctypes, _decl_order = _listing("_ctypes"), _listing("_decl_order")
     parameters: tuple[Quantity, ...] = ()
     statements = 0  # how often the block was stated
 
@@ -174,8 +166,9 @@ class FollowingBlockData(KcnBlockData):
     def follow(self) -> None:
         if not self.parameters or (inputs := self.inputs()) == self._stated_at:
             return
-        own = [vars(self).get(name) for name in self.RESTATED]
-        if "zero" not in vars(self) or any(map(_is_transformed, own)):
+        own = [vars(self)[name] for name in self.RESTATED if name in vars(self)]
+        rows = (each for each in own if isinstance(each, DefiningRows) and each.written)
+        if "zero" not in vars(self) or not all(r.active for each in rows for r in each.values()):
             raise InputError(
                 f"The demand or a rate of {self.name} has changed since a transformation copied "
                 "its rows. Change it in the model as it was, and transform that again."
@@ -183,8 +176,7 @@ class FollowingBlockData(KcnBlockData):
         parameters, self.parameters, self._stated_at = self.parameters, (), None
         try:
             for component in own:
-                if component is not None:
-                    self.del_component(component)
+                self.del_component(component)
             self.statements += 1
             self.state()
             for (name, arguments, keywords), expression in self._asked.items():
@@ -208,9 +200,3 @@ def following(accessor: Accessor) -> Accessor:
         return asked[key]
 
     return cast(Accessor, named)
-
-
-def _is_transformed(component: object) -> bool:
-    return isinstance(component, DefiningRows) and any(
-        not component.active or not component[index].active for index in component.written
-    )

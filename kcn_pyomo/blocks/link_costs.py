@@ -225,10 +225,8 @@ class LinkCostBlockData(FollowingBlockData):
         queues = self._tables.links.queues
         sizes = {e: (top, top) for e, top in enumerate(queues.throughput.tolist()) if top < np.inf}
         for link, rates in self._offers.items():
-            chosen, channels = (
-                map(self._chosen, self.queues.of_link(link)),
-                queues.channels[link].item(),
-            )
+            chosen = map(self._chosen, self.queues.of_link(link))
+            channels = int(queues.channels[link])
             rate = pyo.quicksum(rate * uses for rate, uses in zip(rates, chosen, strict=True))
             sizes[link] = channels * rate, channels * max(map(pyo.value, rates)) or 1.0
         return sizes

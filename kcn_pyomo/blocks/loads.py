@@ -103,9 +103,8 @@ class LoadBlockData(FollowingBlockData):
         no_limit = np.full(len(tables.nodes), NO_LIMIT)  # the placement block has the real ones
         every = compile_loads(tables, _traffic_meter(tables))
         every = dataclasses.replace(every, room=no_limit, refill=no_limit)
-        cacheable = tables.items.cacheable[tables.pair(every.keys)[1]]
-        free = caches.can_hold(instance, every.keys) & cacheable
-        free &= self.down.spares(tables, every.keys)
+        free = caches.can_hold(instance, every.keys) & self.down.spares(tables, every.keys)
+        free &= tables.items.cacheable[tables.pair(every.keys)[1]]
         self.formulate(instance, caches, every.restriction(free)[0])
 
     def formulate(
@@ -132,9 +131,8 @@ class LoadBlockData(FollowingBlockData):
         self._unit[queued] = np.minimum(self._unit[queued], full)
         first_limit = len(compiled.meter) - compiled.meter.limits  # those rows are at most 1
         self._unit[first_limit:] = np.minimum(self._unit[first_limit:], 1.0)
-        self.z = DeferredVar(
-            compiled.true_terms(np.zeros(compiled.size), np.zeros(compiled.term_count))
-        )
+        none = np.zeros(compiled.size), np.zeros(compiled.term_count)
+        self.z = DeferredVar(compiled.true_terms(*none))
         self.scaled_load = pyo.Var(pyo.Any, dense=False)
         idle_caches = compiled.loads(self.z.initial)
         self._load, names = dict[int, VarData](), link_names(self._tables)
@@ -276,9 +274,8 @@ def _traffic_meter(tables: Tables) -> Meter:
     meter, latency = Meter(tables), tables.links.latency
     meter.throughput = np.where(np.isfinite(meter.throughput), meter.throughput, 1.0)
     # Such a link's load could be 1e100, and all that counts is whether it is 0.
-    meter.throughput[carries_nothing(tables, tables.links.queues.throughput)] = (
-        tables.demand.volume.sum()
-    )
+    unusable = carries_nothing(tables, tables.links.queues.throughput)
+    meter.throughput[unusable] = tables.demand.volume.sum()
     if latency.any():
         meter.scale = 1.0
         meter.per_object = np.append(meter.per_object, latency > 0)

@@ -1,34 +1,35 @@
-"""The whole cache network as one block."""
+"""The whole cache network as one block, and the limits on its loads after each single failure."""
 
 import dataclasses
-from collections.abc import Hashable, Iterable, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from copy import copy
+from functools import wraps
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.base.var import VarData
-from pyomo.core.expr.numvalue import NumericValue
 
-from kcn_pyomo.blocks.declaring import (
-    KcnBlockData,
-    Quantity,
-    declare_block,
-    instance_at,
-    read_keyword,
-)
-from kcn_pyomo.blocks.link_costs import LinkCostBlock, per_link
-from kcn_pyomo.blocks.loads import LoadBlock
+from kcn_pyomo.blocks.declaring import KcnBlockData, declare_block, instance_at, read_keyword
+from kcn_pyomo.blocks.link_costs import LinkCostBlock, LinkCostBlockData, per_link
+from kcn_pyomo.blocks.loads import LoadBlock, LoadBlockData
 from kcn_pyomo.blocks.placement import HasPlacement, PlacementBlock, PlacementBlockData
-from kcn_pyomo.blocks.surviving import surviving
 from kcn_pyomo.costs.named import Cost
 from kcn_pyomo.errors import InputError, some_of, warn
-from kcn_pyomo.evaluation.failure import checked_max_load
+from kcn_pyomo.evaluation.failure import Failure, checked_max_load, only, rerouted, single_failures
+from kcn_pyomo.formulation.compiling import compile_choices
 from kcn_pyomo.network.instance import Instance, tables_of
-from kcn_pyomo.network.records import Route
+from kcn_pyomo.network.tables import Tables
 
 if TYPE_CHECKING:
     CacheNetworkBlock: Any  # made by the decorator
 
 _UNBUILT = 1e-9  # of the faintest request's traffic: the rate of a link that can carry nothing
+
+
+def _of(part: str, method: Callable[..., Any]) -> Any:
+    """The method of one of the block's parts, with its signature and its docstring."""
+    return wraps(method)(lambda block, *some, **more: method(getattr(block, part), *some, **more))
 
 
 @declare_block("CacheNetworkBlock")
@@ -47,8 +48,8 @@ class CacheNetworkBlockData(KcnBlockData):
         demand: a factor on every request's rate, or `{source: factor}`; it may be a mutable Param.
         tangent_error: the share of the true cost by which `cost` may fall short in a plain solve.
         down: nodes whose caches answer nothing here, whatever the placement holds.
-        survive: "links", "caches" or "both"; after each single failure of that kind, every load
-            is at or under `max_load`, by default 0.9.
+        survive: "links", "caches" or "both", to limit the loads after each such single failure.
+        max_load: that limit, by default 0.9.
 
     Use `cost`, `link_cost(source, target)`, `link_load(source, target)`, `stores(node, item)`,
     `served(source, item, node)`, `source_delay(source)` and `uses_rate(source, target, rate)` in
@@ -95,7 +96,7 @@ class CacheNetworkBlockData(KcnBlockData):
         )
         self.cost = pyo.Expression(expr=self.link_costs.cost)
         if survive is not None:
-            self.failure = surviving(self.loads, self.link_costs, survive, max_load)
+            self.failure = _surviving(self.loads, self.link_costs, survive, max_load)
 
     @property
     def instance(self) -> Instance:
@@ -110,41 +111,15 @@ class CacheNetworkBlockData(KcnBlockData):
     def placement_block(self) -> PlacementBlockData:
         return self.loads.placement_block
 
-    def stores(self, node: Hashable, item: Hashable) -> VarData:
-        """The variable that is 1 when the node's cache holds the item."""
-        return self.loads.stores(node, item)
-
-    def link_load(self, source: Hashable, target: Hashable) -> NumericValue:
-        """The load of the link that carries objects from `source` to `target`."""
-        return self.link_costs.link_load(source, target)
-
-    def link_cost(self, source: Hashable, target: Hashable) -> NumericValue:
-        """The part of `cost` that is due to the link from `source` to `target`."""
-        return self.link_costs.link_cost(source, target)
-
-    def source_delay(self, source: Hashable) -> NumericValue:
-        """The mean delay of the source's requests, in seconds. Limit it, or minimise it."""
-        return self.link_costs.source_delay(source)
-
-    def uses_rate(self, source: Hashable, target: Hashable, rate: Quantity) -> VarData:
-        """The variable that is 1 when the link runs at this one of its `service_rates`."""
-        return self.link_costs.uses_rate(source, target, rate)
-
-    def placement(self) -> dict[Hashable, list[Hashable]]:
-        """`{node: items}` in the loaded solution."""
-        return self.loads.placement()
-
-    def served(self, source: Hashable, item: Hashable, node: Hashable) -> NumericValue:
-        """The share of the source's requests for the item that the node answers."""
-        return self.loads.served(source, item, node)
-
-    def routes(self) -> list[Route]:
-        """As in a solution: the paths of the requests that leave their own."""
-        return self.loads.routes()
-
-    def chosen_rates(self) -> dict[tuple[Hashable, Hashable], float]:
-        """`{(source, target): rate}` in the loaded solution, for the links that have a choice."""
-        return self.link_costs.chosen_rates()
+    stores = _of("loads", LoadBlockData.stores)
+    served = _of("loads", LoadBlockData.served)
+    placement = _of("loads", LoadBlockData.placement)
+    routes = _of("loads", LoadBlockData.routes)
+    link_load = _of("link_costs", LinkCostBlockData.link_load)
+    link_cost = _of("link_costs", LinkCostBlockData.link_cost)
+    source_delay = _of("link_costs", LinkCostBlockData.source_delay)
+    uses_rate = _of("link_costs", LinkCostBlockData.uses_rate)
+    chosen_rates = _of("link_costs", LinkCostBlockData.chosen_rates)
 
     def built_instance(self) -> Instance:
         """The instance of the loaded solution: with its capacities, its rates and its demand."""
@@ -156,13 +131,66 @@ class CacheNetworkBlockData(KcnBlockData):
             )
         volume = tables_of(instance).demand.volume
         nothing = _UNBUILT * float(volume[volume > 0].min(initial=1.0))
-        links = [
-            dataclasses.replace(link, service_rate=rates[ends] or nothing)
-            if ends in rates
-            else link
-            for link in instance.links
-            for ends in [(link.source, link.target)]
-        ]
+        links = {(link.source, link.target): link for link in instance.links}
+        for ends, rate in rates.items():
+            links[ends] = dataclasses.replace(links[ends], service_rate=rate or nothing)
         room = self.placement_block.built_capacity()
         capacity = {node: room.get(node, 0) for node in instance.nodes}
-        return instance.replace(capacity=capacity, links=links if rates else None)
+        return instance.replace(capacity=capacity, links=links.values() if rates else None)
+
+
+def _surviving(
+    loads: LoadBlockData, costs: LinkCostBlockData, kind: str, max_load: float
+) -> pyo.Block:
+    """For each failure a block with its own `loads` of the same placement, and their `limit`."""
+    caches, tables = loads.placement_block, copy(tables_of(loads.listed))
+    room = dict(zip(caches.instance.nodes, caches.known_limits().tolist(), strict=True))
+    tables.capacity = np.array([room.get(node, 0) > 0 for node in tables.nodes.labels], np.int64)
+    failures = single_failures(tables, kind)
+
+    def state(block: Any, number: int) -> None:
+        failure = failures[number].besides(loads.down)
+        broken, stranded = rerouted(tables, failure)
+        volume = _stranded_volume(block, loads, only(broken, stranded), failure)
+        broken.demand.rate[stranded] = 0.0
+        vars(instance := copy(loads.listed)).update(_tables=broken)
+        down = [tables.nodes.labels[node] for node in failure.caches]
+        block.loads = LoadBlock(
+            instance=instance, placement=caches, demand=loads.factors, down=down
+        )
+        block.limit = pyo.ConstraintList()
+        for link, (throughput, unit) in costs.throughputs().items():
+            carried = block.loads.volume_at(link) + volume[link]
+            block.limit.add(carried / unit <= max_load * throughput / unit)
+
+    return pyo.Block(range(len(failures)), rule=state)
+
+
+def _stranded_volume(
+    block: Any, loads: LoadBlockData, tables: Tables, failure: Failure
+) -> dict[int, Any]:
+    """By link, of requests that reach no server: each is answered if a copy is in its reach."""
+    caches, options = loads.placement_block, compile_choices(tables)
+    volume: dict[int, Any] = defaultdict(int)
+    keys = options.keys[options.variable]
+    taken = np.flatnonzero(caches.can_hold(loads.listed, keys) & failure.spares(tables, keys))
+    ways = options.ways(taken, np.ones(len(taken)))
+    if not ways.hop_count.any():
+        return volume
+    if tables.any_route:
+        raise InputError(
+            f"Without {tables.links.name(failure.links[0])}, some requests reach caches but no "
+            "server. A block cannot state their loads over any route. List alternatives instead."
+        )
+    block.share, block.answered = pyo.Var(range(len(taken)), bounds=(0, 1)), pyo.ConstraintList()
+    x = caches.variables(loads.listed, distinct := np.unique(keys[taken]))
+    for way, pair in enumerate(np.searchsorted(distinct, keys[taken]).tolist()):
+        own = range(*np.searchsorted(ways.request, ways.request[way] + np.arange(2)).tolist())
+        block.answered.add(block.share[way] <= x[pair])
+        block.answered.add(pyo.quicksum(block.share[other] for other in own) >= x[pair])
+    sources = [tables.nodes.labels[node] for node in ways.routes.source[ways.route]]
+    for moving, links in ways.hops():
+        for way, link in zip(moving.tolist(), links.tolist(), strict=True):
+            part = float(options.volume[ways.request[way]]) * loads.factors.get(sources[way], 1)
+            volume[link] += part * block.share[way]
+    return volume

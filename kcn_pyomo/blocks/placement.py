@@ -10,7 +10,6 @@ from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 from pyomo.core.expr import LinearExpression
-from pyomo.core.expr.numvalue import NumericValue
 
 from kcn_pyomo.arrays import Floats, Ints, Mask, exact_sum_by, numbered, sum_by
 from kcn_pyomo.blocks.declaring import (
@@ -68,15 +67,13 @@ class PlacementBlockData(KcnBlockData):
         tables = tables_of(instance)
         limits: list[Quantity] = tables.capacity.tolist()
         for label, limit in read_keyword("capacity", capacity, self, index, instance.nodes).items():
-            limits[tables.nodes.position(label, "capacity")] = quantity(
-                f"capacity[{label!r}]", limit
-            )
+            node = tables.nodes.position(label, "capacity")
+            limits[node] = quantity(f"capacity[{label!r}]", limit)
         self.formulate(instance, limits, tables.refill, relaxed=relaxed)
         for label, given in read_keyword("open", open, self, index, instance.nodes).items():
             node = tables.nodes.position(label, "open")
-            switch = quantity(
-                f"open[{label!r}]", int(given) if isinstance(given, bool | np.bool_) else given
-            )
+            given = int(given) if isinstance(given, bool | np.bool_) else given
+            switch = quantity(f"open[{label!r}]", given)
             if isinstance(switch, Real) and switch not in (0, 1):
                 raise InputError(f"open[{label!r}] must be a binary variable; got {switch!r}.")
             name = self._nodes[node]
@@ -87,7 +84,7 @@ class PlacementBlockData(KcnBlockData):
             self.dominance[x.index()] = x >= 1
 
     def formulate(
-        self, instance: Instance, limits: list[NumericValue | float], refill: Ints, *, relaxed: bool
+        self, instance: Instance, limits: list[Quantity], refill: Ints, *, relaxed: bool
     ) -> None:
         """State these limits, each a node's, which our own methods may have narrowed."""
         self.instance, self.limits, self._refill, self._relaxed = instance, limits, refill, relaxed
@@ -198,14 +195,12 @@ class PlacementBlockData(KcnBlockData):
 
     def warn_of_other_limits(self, other: Instance) -> None:
         """An instance that shares this placement has no say in its limits."""
-        own, stated = (
-            self.instance,
-            dict(zip(self.instance.nodes, self.known_limits(), strict=True)),
-        )
+        own = self.instance
+        limits = dict(zip(own.nodes, self.known_limits(), strict=True))
         differing = [
             repr(node)
             for node, room in other.capacity.items()
-            if room not in (own.capacity.get(node, 0), stated.get(node))
+            if room not in (own.capacity.get(node, 0), limits.get(node))
             or other.refill.get(node) != own.refill.get(node)
         ]
         if differing:
@@ -215,10 +210,9 @@ class PlacementBlockData(KcnBlockData):
             )
 
     def _variables(self, numbers: Ints) -> list[VarData]:
-        new = np.array([n for n in numbers.tolist() if n not in self._x], dtype=np.int64)
-        if len(new):
+        if new := [number for number in numbers.tolist() if number not in self._x]:
             with PauseGC():
-                self._make(new)
+                self._make(np.array(new, dtype=np.int64))
         return [self._x[number] for number in numbers.tolist()]
 
     def _make(self, numbers: Ints) -> None:
@@ -281,9 +275,7 @@ class PairIndex:
 
     def placement(self, numbers: Ints) -> dict[Hashable, list[Hashable]]:
         placement: dict[Hashable, list[Hashable]] = {}
-        for node, item in sorted(
-            zip(*(part.tolist() for part in self.pairs(numbers)), strict=True)
-        ):
+        for node, item in sorted(np.column_stack(self.pairs(numbers)).tolist()):
             placement.setdefault(self._tables.nodes.labels[node], []).append(self._items[item])
         return placement
 
@@ -352,7 +344,7 @@ def _add_to(
     node: Hashable,
     sizes: list[int],
     xs: list[VarData],
-    limit: NumericValue | float,
+    limit: Quantity,
 ) -> None:
     """Add to a node's sum, and give it a row if it is new."""
     terms = [x if size == 1 else size * x for size, x in zip(sizes, xs, strict=True)]
