@@ -18,6 +18,8 @@ from .blocks.placement import PlacementBlock as PlacementBlock
 from .costs.user_costs import LoadCost as LoadCost
 from .costs.user_costs import QueueLengthCost as QueueLengthCost
 from .embedding.constrained import continuous_greedy as continuous_greedy
+from .embedding.explaining import Explanation as Explanation
+from .embedding.explaining import explain as explain
 from .embedding.export import export_model as export_model
 from .embedding.model_solving import ModelResult as ModelResult
 from .embedding.model_solving import solve_model as solve_model

@@ -203,7 +203,7 @@ class Settings:
 
     # HiGHS. Its work is per row, column and nonzero of the model.
     highs_run: Rate = Rate(2e-4, 2e-7)  # to pass changes on, factorise and read the solution
-    simplex_pivot: Rate = Rate(1e-5, 2e-9)
+    simplex_pivot: Rate = Rate(1e-5, 4e-9)
     milp_root_step: Rate = Rate(2e-3, 5e-7)  # between two calls back, before the first branching
     milp_tree_step: Rate = Rate(1e-4, 1e-7)  # likewise, after it
     propagation_rounds: int = 5  # a bound travels one row further in each
@@ -228,17 +228,23 @@ class Settings:
     first_share: float = 2.5  # of a node's capacity, where that is known and is more
     guessed_load: float = 0.5  # of each link's peak, for the prices that choose the first pairs
     hasty_error: float = 0.02  # of the LPs for the first plan: more gives a dearer one, sooner
-    hasty_gap: float = 0.1  # likewise, of its MILP
-    hasty_work: float = 3.0  # after which that MILP is given up
+    hasty_rounds: int = 4  # likewise, of cuts
     rough_error: float = 3e-3  # of the LP that the first dive starts from
-    dive_error: float = 1e-3  # of the LPs on the way, which only guide the rounding
-    dive_batch: float = 0.25  # of the fractions, fixed at once; more is quicker, and dearer
+    # A dive's error in its LPs, and the share of the fractions that it fixes at once. More of
+    # either is quicker, and gives dearer solutions.
+    careful_dive: tuple[float, float] = (1e-3, 0.25)
+    hasty_dive: tuple[float, float] = (5e-3, 1.0)
+    doubtful: float = 0.5  # a binary under this is rounded both ways, and the cheaper kept
     dive_depth: int = 300
-    nodes_per_dive: int = 15  # fewer find solutions sooner, and raise the bound more slowly
+    diving_share: float = 0.3  # of the work; more finds solutions sooner, and bounds later
+    prior_gain: float = 0.3  # of its price, that a first branch is hoped to gain; more explores
+    prior_weight: float = 0.01  # of that hope, beside what branches have gained
+    finest_error: float = 3e-6  # of an LP; the MILP does the rest
     packing_tie_break: float = 1e-3  # how far a pair's worth can move it up among the fractions
     placing_gap: float = 3e-3  # for caches filled anew; less takes work from the host's decisions
     placing: Rate = Rate(1.0, 5e-5)  # per column: the most work for that
     completion_gap: float = 1e-2  # to which the rest of a model is solved around a given start
+    shortfall_gaps: tuple[float, ...] = (0.05, 1e-4)  # of `explain`, in turn
     repair_gap: float = 1e-4  # of the MILPs that mend continuous greedy's rounding
     repair_rounds: int = 5  # more try more placements near it
 

@@ -9,35 +9,36 @@ integers are few and matter, so they are branched on. The pairs are many, and ne
 
 import heapq
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from kcn_pyomo.arrays import Floats
-from kcn_pyomo.embedding.diving import Box, dive, round_at_once
+from kcn_pyomo.arrays import Floats, Ints
+from kcn_pyomo.embedding.diving import dive, round_at_once
 from kcn_pyomo.embedding.incumbent import Incumbent, Verdict
 from kcn_pyomo.embedding.plain_instances import place_anew, solve_lone_block
-from kcn_pyomo.embedding.relaxation import Relaxation, Relaxed
+from kcn_pyomo.embedding.relaxation import Box, Relaxation, Relaxed
 from kcn_pyomo.engine.presolve import big_m_ratios
 from kcn_pyomo.engine.program import Program
-from kcn_pyomo.engine.rows import Rows
+from kcn_pyomo.engine.rows import WHOLE, WHOLE_NOISE, Rows
 from kcn_pyomo.engine.session import HighsSession
 from kcn_pyomo.errors import InputError
 from kcn_pyomo.milp.outer_approximation import OuterApproximation
 from kcn_pyomo.settings import SETTINGS
 
 Branch = tuple[int, float]
-"""An integer column and a value: the children are below it, above it and, if it is whole, at it."""
+"""A column and a value. The children are below it, above it and, if it is a whole one, at it."""
 
 
 @dataclass(order=True)
 class _Node:
+    is_leaf: bool  # its LP has been solved, and its MILP waits until no other LP does
     bound: float
     minus_depth: int  # among equal bounds, go deeper
     limits: dict[int, tuple[float, float]] = field(compare=False)
-    relaxed: Relaxed = field(default=Relaxed(), compare=False)
+    relaxed: Relaxed = field(default=Relaxed(), compare=False)  # at first, its parent's
 
 
 class BranchAndCut:
@@ -46,14 +47,17 @@ class BranchAndCut:
     def __init__(self, incumbent: Incumbent, solver: Any = "highs") -> None:
         self._incumbent, self._model, self._budget = incumbent, incumbent.model, incumbent.budget
         self._solver, self._root = solver, incumbent.root
-        self._open = [_Node(incumbent.bound, 0, {})]
+        self._open = [_Node(False, incumbent.bound, 0, {})]
         self._least_closed = math.inf  # of the bounds of the nodes that are done with
         self._overstated = False
         self._relaxation: Relaxation | None = None
-        self._nodes_relaxed = 0
+        self._diving_work = 0.0
+        # Pseudo-costs: for each column, down and up, the bounds gained and the distances moved.
+        self._gained, self._moved = np.zeros((2, 2, len(self._root)))
         if (self._model.objective[self._model.excess] < 0).any():
             raise _rewards_cost("The objective")
         self._large = sum(f.compiled.term_count for f in self._model.flows) >= SETTINGS.large_model
+        self._large |= bool(self._model.delays)  # only a dive makes up for what their rows miss
         for costs in self._model.costs:
             costs.draw_spread(SETTINGS.first_tangent_error if self._large else None)
 
@@ -63,13 +67,15 @@ class BranchAndCut:
             self._raise_bound(self._open[0], solve_lone_block(incumbent))
         while self._open and not (incumbent.closed or self._budget.spent):
             node = heapq.heappop(self._open)
-            branch = self._relax(node) if self._large else None
-            if not (branch or self._done(node)):
-                branch = self._solve(node)
-            if branch is None:
-                self._least_closed = min(self._least_closed, node.bound)
-            else:
+            branch, relaxing = None, self._large and not node.is_leaf
+            if not self._done(node):
+                branch = self._relax(node) if relaxing else self._solve(node)
+            if branch is not None:
                 self._split(node, *branch)
+            elif relaxing and not self._done(node):
+                heapq.heappush(self._open, replace(node, is_leaf=True))
+            else:
+                self._least_closed = min(self._least_closed, node.bound)
             self._raise_bound(None)
         if self._overstated and not (incumbent.closed or self._budget.spent):
             raise self._what_rewards_cost()
@@ -78,7 +84,7 @@ class BranchAndCut:
         return node.bound >= self._incumbent.cutoff or self._budget.spent
 
     def _whole_bound(self, node_bound: float) -> float:
-        others = (node.bound for node in self._open[:1])
+        others = (node.bound for node in self._open)
         return min(node_bound, self._least_closed, self._incumbent.cost, *others)
 
     def _raise_bound(self, node: _Node | None, bound: float = -math.inf) -> None:
@@ -96,42 +102,66 @@ class BranchAndCut:
     def _split(self, node: _Node, column: int, value: float) -> None:
         lowest, highest = (limits[column] for limits in self._box(node))
         below, above = math.ceil(value) - 1, math.floor(value) + 1
-        for low, high in (lowest, below), (below + 1, above - 1), (above, highest):
+        children = [(lowest, below), (below + 1, above - 1), (above, highest)]
+        if not self._root.integer[column]:
+            children = [(lowest, value), (value, highest)]
+        for low, high in children:
             if low <= high:
-                limits = node.limits | {column: (low, high)}
-                heapq.heappush(self._open, _Node(node.bound, node.minus_depth - 1, limits))
+                limits, depth = node.limits | {column: (low, high)}, node.minus_depth - 1
+                heapq.heappush(self._open, _Node(False, node.bound, depth, limits, node.relaxed))
 
     def _relax(self, node: _Node) -> Branch | None:
-        """Bound the node by its LP and dive from there. Return a site that is partly open."""
-        incumbent, box = self._incumbent, self._box(node)
+        """Bound the node by its LP, dive from there, and choose one of the host's integers."""
+        incumbent, box, parent = self._incumbent, self._box(node), node.relaxed
         lp = self._relaxation = self._relaxation or Relaxation(incumbent)
-        sites = lp.switch[self._model.x | self._model.derived]
-        sites, rough = np.unique(sites[sites >= 0]), SETTINGS.rough_error
-        errors = [max(incumbent.target_gap / 10, rough / (10 if len(sites) else 1000))]
+        lp.watcher = lambda bound: incumbent.report("relaxation", self._whole_bound(bound))
+        errors = [max(incumbent.target_gap * SETTINGS.relaxation_error, SETTINGS.finest_error)]
         if incumbent.incumbent is None and not node.limits:
-            errors.insert(0, rough)
+            errors[:0] = [SETTINGS.rough_error] * (SETTINGS.rough_error > errors[0])
             round_at_once(lp, box)
             incumbent.report("rounding")
             if any(flows.has_choice for flows in self._model.flows):  # their LPs take long
                 place_anew(lp, box)
         for error in errors:
-            node.relaxed = relaxed = lp.solve(*box, error)
+            node.relaxed = relaxed = lp.solve(box, error)
             self._raise_bound(node, relaxed.bound)
+            self._learn(parent, box, relaxed.bound)
             if (point := relaxed.point) is None or self._done(node):
                 return None
-            split = sites[self._root.fractional(point)[sites]]
-            if not len(split) or self._nodes_relaxed % SETTINGS.nodes_per_dive == 0:
+            split = np.flatnonzero(self._root.fractional(point) & self._model.design)
+            due = self._diving_work <= SETTINGS.diving_share * self._budget.work
+            if due or not (node.limits and len(split)):
+                self._diving_work -= self._budget.work
                 dive(lp, box)
+                self._diving_work += self._budget.work
             incumbent.report("diving")
-            distance = np.abs(point[split] - 0.5)
             if self._done(node):
                 return None
         if not node.limits:
             place_anew(lp, box)
-        self._nodes_relaxed += 1
-        if not len(split):
+        return self._best_branch(node, split)
+
+    def _learn(self, parent: Relaxed, box: Box, bound: float) -> None:
+        if parent.point is not None and bound > -math.inf:
+            moved = np.array([parent.point - box[1], box[0] - parent.point])
+            moved = np.where(moved > WHOLE, moved, 0.0)
+            gain = min(bound, self._incumbent.cost, parent.bound + abs(parent.bound)) - parent.bound
+            self._gained += max(gain, 0.0) * (moved > 0)
+            self._moved += moved
+
+    def _best_branch(self, node: _Node, split: Ints) -> Branch | None:
+        """By the product of the pseudo-costs."""
+        point, gained, moved = node.relaxed.point, self._gained, self._moved
+        if point is None or not len(split):
             return None
-        return int(split[distance.argmin()]), 0.5
+        # Until an integer has been branched on, it is judged by its price, or else by the gap.
+        gap = min(self._incumbent.cutoff - node.bound, abs(node.bound))
+        price, weight = np.abs(self._root.objective[split]), SETTINGS.prior_weight
+        prior = SETTINGS.prior_gain * (price if price.any() else gap)
+        rate = (gained[:, split] + weight * prior) / (moved[:, split] + weight)
+        gain = rate * [point[split] % 1, -point[split] % 1]
+        best = np.maximum(gain, weight * gap).prod(axis=0).argmax()
+        return int(split[best]), float(point[split[best]])
 
     def _solve(self, node: _Node) -> Branch | None:
         """Raise the node's bound by its MILP until it is high enough, or only branching can."""
@@ -160,6 +190,8 @@ class BranchAndCut:
             point = program.rounded(outcome.values)
             milp.cut_if_overfull(point, verdict.broken)
             if branch := _broken_big_m(program, point, SETTINGS.big_m_to_branch):
+                return branch
+            if not milp.changed() and (branch := _worst_load(milp, point, true)):
                 return branch
             if not milp.stalled:
                 continue
@@ -216,6 +248,20 @@ def _broken_big_m(program: Program, point: Floats, least_ratio: float) -> Branch
     if ratios.max(initial=0.0) <= least_ratio:
         return None
     return int(column[ratios.argmax()]), float(point[column[ratios.argmax()]])
+
+
+def _worst_load(milp: OuterApproximation, point: Floats, true: Floats) -> Branch | None:
+    """The load of the queue in which the point most understates the delay of a source."""
+    missed, program = np.zeros(len(point)), milp.program
+    for costs in milp.model.costs:
+        if costs.delays:
+            missed[costs.rows.load] = costs.delays.missed(point, true)
+    true = np.clip(true, program.lower, program.upper)
+    missed *= true > program.lower + WHOLE
+    # At its upper bound a load is understated only if its tangent was too steep to be drawn.
+    value = np.where(true < program.upper - WHOLE, true, (program.lower + true) / 2)
+    column = int(missed.argmax())
+    return (column, float(value[column])) if missed[column] > WHOLE_NOISE else None
 
 
 def _last_resort(milp: OuterApproximation, point: Floats, verdict: Verdict) -> Branch | None:

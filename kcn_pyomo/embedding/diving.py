@@ -7,64 +7,71 @@ import numpy as np
 
 from kcn_pyomo.arrays import Floats, Ints, Mask, sum_by
 from kcn_pyomo.blocks.placement import PlacementBlockData, PlacementRows
-from kcn_pyomo.embedding.relaxation import Relaxation
-from kcn_pyomo.engine.rows import WHOLE, fractional
+from kcn_pyomo.embedding.relaxation import Box, Relaxation
+from kcn_pyomo.engine.rows import WHOLE, WHOLE_NOISE, fractional
 from kcn_pyomo.formulation.interface import Pairs
 from kcn_pyomo.knapsacks.fractional import best_per_node
 from kcn_pyomo.network.instance import tables_of
 from kcn_pyomo.settings import SETTINGS
 
-Box = tuple[Floats, Floats]
-"""Each column's lower and upper bound."""
-
 
 def round_at_once(lp: Relaxation, box: Box) -> None:
-    """A first plan: round the pairs of a rough LP, and let a short MILP settle the rest."""
-    incumbent, hasty = lp.incumbent, SETTINGS.hasty_error
+    """A first plan: round the pairs of a rough LP, and dive for the rest."""
     # The first working set may be too small to meet the host's constraints.
-    if (rough := lp.solve(*box, hasty, priced=False).point) is None:
-        rough = lp.solve(*box, hasty).point
+    if (
+        rough := lp.guess(box, SETTINGS.hasty_error, math.inf, SETTINGS.hasty_rounds).point
+    ) is None:
+        rough = lp.solve(box, SETTINGS.hasty_error).point
     for packed in () if rough is None else _packings(lp, rough, box, 1.0):
-        for error in hasty, 0.0:  # a limit on a cost needs exact tangents
-            point = lp.solve(*packed, error, priced=False).point
-            if point is not None and lp.program.fractional(point).any():
-                session, size, gap = lp.connect(lp.program), lp.scale.magnitude, SETTINGS.hasty_gap
-                session.set_bounds(*packed)
-                with incumbent.budget.limited(SETTINGS.hasty_work):
-                    point = session.solve(incumbent.budget, gap=gap, magnitude=size).values
-            if point is None:
-                break
-            if incumbent.offer(point).objective < math.inf:
-                return
+        if lp.incumbent.incumbent is None:
+            dive(lp, packed, hasty=True)
 
 
-def dive(lp: Relaxation, box: Box) -> None:
-    """The host's binaries go first, then the pairs, and then the integers that count them."""
+def dive(lp: Relaxation, box: Box, *, hasty: bool = False) -> None:
+    """The host's binaries go first, then its disks, the pairs, and the integers that count them."""
+    lp = lp.copy()
     model, program, incumbent = lp.model, lp.program, lp.incumbent
-    kinds = program.binary & ~model.x, model.x, program.integer
-    error, tries = SETTINGS.dive_error, [box]
+    kinds, tries = (program.binary & ~model.x, model.design, model.x, program.integer), [box]
+    error, batch = SETTINGS.hasty_dive if hasty else SETTINGS.careful_dive
+    weighing, offered = False, np.full(len(program), np.nan)
     for _ in range(SETTINGS.dive_depth):
-        for box in tries:
-            if (point := lp.solve(*box, error, priced=False).point) is not None:
-                break
-        if point is None or program.value(point) >= incumbent.cost:
+        point, true, value = None, None, incumbent.cost
+        for tried in tries:
+            found = lp.guess(tried, error, value, rounds=1)
+            if found.point is not None and program.value(found.point) < value:
+                box, point, true, value = tried, found.point, found.true, program.value(found.point)
+                if not weighing:
+                    break
+        if point is None or true is None:
             return
-        split = program.fractional(point)
+        split, margin = program.fractional(point), incumbent.target_gap * SETTINGS.relaxation_error
+        # A source's delay is taken to first order once the design will stay near where it is.
+        for delays in () if (kinds[0] & split).any() else model.delays:
+            program.add(delays.linearised(point, true, min(margin, error)))
         kind = next((kind for kind in kinds if (kind & split).any()), None)
+        weighing = False
         if kind is None:
-            verdict = incumbent.offer(point)
-            if verdict.objective < math.inf:
+            if np.allclose(point, offered, rtol=WHOLE_NOISE, atol=0):
                 return
-            if not (lp.cut_if_overfull(verdict.point, verdict.broken) or lp.changed()):
+            verdict, tries, offered = incumbent.offer(point), [box], point
+            lp.cut_if_overfull(verdict.point, verdict.broken)
+            # At the true costs it may be far dearer, or break a limit.
+            if verdict.objective - value <= error * lp.scale.size(value) or not lp.changed():
                 return
-            error, tries = 0.0, [box]  # a limit on a cost needs exact tangents
         else:
+            whole, bought = np.floor(point + WHOLE), kinds[0] & ~model.slowest
             if kind is model.x:  # the host has decided, and should not think again
-                box = fixed_in(box, kinds[0], np.round(point))
-            tries = _roundings(np.flatnonzero(kind & split), point, *box)
+                box = fixed_in(box, kinds[0], whole)
+            elif hasty:  # or under a budget each purchase would push a part of another out
+                box = np.where(bought, whole, box[0]), box[1]
+            # Rounding up buys. A link's slowest rate is what is left when nothing is bought.
+            columns = kind & split & ~model.slowest if any(kind & split & ~model.slowest) else split
+            tries = _roundings(np.flatnonzero(columns), point, box, batch)
+            tries[-1:-1] = [fixed_in(box, bought, whole)] * (hasty and kind is kinds[0])
+            weighing = kind is kinds[0] and not hasty and point[columns].max() < SETTINGS.doubtful
             # An item of any size that is rounded up only pushes a part of another out.
             if kind is model.x and not model.counts_slots:
-                tries[:0] = _packings(lp, point, box, SETTINGS.dive_batch)
+                tries[:0] = _packings(lp, point, box, batch)
 
 
 def fixed_in(box: Box, columns: Mask, values: Floats) -> Box:
@@ -85,10 +92,10 @@ def room_used(rows: PlacementRows, point: Floats, *, generous: bool = False) -> 
     return np.minimum(used * (1 + 1e-12) + WHOLE, rows.limit).astype(np.int64)
 
 
-def _roundings(columns: Ints, point: Floats, lower: Floats, upper: Floats) -> list[Box]:
+def _roundings(columns: Ints, point: Floats, box: Box, share: float) -> list[Box]:
     """Bounds to try in turn: a batch of the largest fractions up, the largest up, and it down."""
-    columns = columns[np.argsort(-(point[columns] % 1), kind="stable")]
-    batch = min(int((point[columns] % 1 > 0.5).sum()), int(SETTINGS.dive_batch * len(columns)))
+    (lower, upper), columns = box, columns[np.argsort(-(point[columns] % 1), kind="stable")]
+    batch = min(int((point[columns] % 1 > 0.5).sum()), int(share * len(columns)))
     tries = []
     for count in sorted({max(batch, 1), 1}, reverse=True):
         raised = lower.copy()

@@ -50,14 +50,12 @@ class Incumbent(Bounds[Floats | None]):
         root = OuterApproximation(model, with_blocks=False)
         super().__init__(None, math.inf, root.program.box_bound(), gap)
         self.model, self.root, self.scale, self.budget = model, root.program, root.scale, budget
-        self._strained, self._progress = False, progress or (lambda _: None)
+        self._strained, self._noise, self._progress = False, 0.0, progress or (lambda _: None)
         budget.spend(SETTINGS.building.of(len(model.lower)))
 
     @property
     def cutoff(self) -> float:
-        if self.incumbent is None:
-            return math.inf
-        return min(super().cutoff, self.cost - SMALLEST_GAP * self.scale.size(self.cost))
+        return min(super().cutoff, self.cost - self._noise)
 
     @property
     def closed(self) -> bool:
@@ -69,6 +67,10 @@ class Incumbent(Bounds[Floats | None]):
         verdict = self._judge(values)
         if verdict.objective < self.cost:
             self._strained, self.scale.expected = verdict.strained, verdict.objective
+            # No relative gap can be reached where the objective's terms are zero, or cancel.
+            terms = np.abs(self.model.objective) @ np.abs(verdict.point) + abs(self.model.offset)
+            is_zero = abs(verdict.objective) <= FEASIBILITY_TOLERANCE * terms
+            self._noise = SMALLEST_GAP * self.scale.size(verdict.objective) * is_zero
             self._refuse_if_disproved(self.bound, verdict.objective)
             self.bound = min(self.bound, verdict.objective)
             self.keep(verdict.point, verdict.objective)
@@ -131,22 +133,27 @@ class Incumbent(Bounds[Floats | None]):
         model = self.model
         point = np.clip(np.where(model.integer, np.round(values), values), model.lower, model.upper)
         point += 0.0  # no negative zeros
-        stable, hopeless, inputs = model.separate(point), False, model.inputs(point)
+        # Exact tangents for each source would fill the LP, and not bring it much nearer.
+        stable = model.separate(point, error=SETTINGS.rough_error if model.delays else 0.0)
+        hopeless, inputs = False, model.inputs(point)
+        points = [point] if stable else []
         if (inputs & ~model.integer & ~model.derived & (model.lower < model.upper)).any() or any(
             flows.has_choice for flows in model.flows
         ):
             _, last = self.with_integers_of(point, self.budget)
-            hopeless = last.outcome.status == "infeasible"
-            if last.point is not None:
-                point, stable = last.point, last.stable
-        _open_used_sites(model, point)
-        verdict = _check(model, point)
-        if not stable:
-            return Verdict(point, np.inf, verdict.broken, hopeless=hopeless)
-        # The user's other variables may follow a cost, as in `total == cost + price`.
-        others = _completions(model, point, inputs, self.scale.magnitude)
-        verdicts = *(_check(model, other) for other in others), verdict
-        return min(verdicts, key=lambda one: (one.objective == np.inf, one.strained))
+            hopeless = last.outcome.status == "infeasible" and not stable
+            points[:0] = [last.point] if last.point is not None and last.stable else []
+        verdicts = []
+        for stable_point in points:
+            _open_used_sites(model, stable_point)
+            # The user's other variables may follow a cost, as in `total == cost + price`.
+            others = _completions(model, stable_point, inputs, self.scale.magnitude)
+            verdicts += [_check(model, other) for other in (*others, stable_point)]
+            if not model.delays and any(verdict.objective < np.inf for verdict in verdicts):
+                break  # only a source's delay can be worse at the LP's point
+        if not verdicts:
+            return Verdict(point, np.inf, _check(model, point).broken, hopeless=hopeless)
+        return min(verdicts, key=lambda one: (one.objective == np.inf, one.strained, one.objective))
 
 
 def _open_used_sites(model: CompiledModel, point: Floats) -> None:

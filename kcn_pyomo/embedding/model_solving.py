@@ -50,7 +50,8 @@ def solve_model(
 
     `solver` is "highs", another name for Pyomo's `SolverFactory`, or a solver object. If there is
     no solution, the variables keep the values that they had. `start` is `{block: placement}`,
-    to begin from. `progress` is called often, with the incumbent, the bound and the gap as text.
+    to begin from; by default the search begins from the variables' values. `progress` is called
+    often, with the incumbent, the bound and the gap as text.
     A unit of `work_limit` is about a second, and gives the same result however busy the machine.
     """
     check_number("The gap", gap, zero=True, below=1)
@@ -68,6 +69,8 @@ def solve_model(
             search = BranchAndCut(best, solver)
             if held:
                 _offer_start(held, best)
+            elif (values := best.model.values()) is not None:
+                best.offer(values)
             search.run()
         finally:
             if best.incumbent is not None:

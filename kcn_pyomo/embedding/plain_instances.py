@@ -9,9 +9,9 @@ from kcn_pyomo.algorithms.core.search import Search
 from kcn_pyomo.algorithms.drivers import certify
 from kcn_pyomo.arrays import Floats
 from kcn_pyomo.blocks.placement import PlacementBlockData
-from kcn_pyomo.embedding.diving import Box, dive, fixed_in, room_used
+from kcn_pyomo.embedding.diving import dive, fixed_in, room_used
 from kcn_pyomo.embedding.incumbent import Incumbent
-from kcn_pyomo.embedding.relaxation import Relaxation
+from kcn_pyomo.embedding.relaxation import Box, Relaxation
 from kcn_pyomo.errors import InputError
 from kcn_pyomo.milp.cuts import Cuts
 from kcn_pyomo.milp.model import CompiledModel

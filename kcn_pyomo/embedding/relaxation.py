@@ -5,17 +5,28 @@ and a price on each x, and the formulation's Lagrangian bound at those holds ove
 """
 
 import math
+from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass, replace
+from itertools import islice
+from typing import Any
 
 import numpy as np
 
 from kcn_pyomo.arrays import Floats, Mask, rank_in_group, sum_by
 from kcn_pyomo.embedding.incumbent import Incumbent
 from kcn_pyomo.engine.program import Program
+from kcn_pyomo.engine.rows import WHOLE
 from kcn_pyomo.engine.session import HighsSession
 from kcn_pyomo.milp.flows import KEY_BASE, multipliers
-from kcn_pyomo.milp.outer_approximation import OuterApproximation
+from kcn_pyomo.milp.outer_approximation import OuterApproximation, Round
 from kcn_pyomo.settings import SETTINGS
+
+Box = tuple[Floats, Floats]
+"""Each column's lower and upper bound."""
+
+# Steepest edge would compute its weights anew after each cut, which takes longer than the pivots.
+_DEVEX: dict[str, Any] = {"simplex_dual_edge_weight_strategy": 1}
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +39,7 @@ class Relaxed:
     point: Floats | None = None
     bound: float = -math.inf
     reduced: Floats | None = None
+    true: Floats | None = None  # the point at its true costs
 
 
 class Relaxation(OuterApproximation):
@@ -52,6 +64,8 @@ class Relaxation(OuterApproximation):
             np.add.at(weight, flows.rows.z, flows.compiled.term_weights(1 / (1 - load) ** 2))
             np.add.at(self._sharing, flows.rows.z, 1.0)
         self._outside = self._is_x & (self.program.lower == 0)
+        if incumbent.incumbent is not None:
+            self._outside &= incumbent.incumbent == 0
         self.worth = self._priority = self._lagrangian(weight, None)[1]
         slots = room / (self._size[self._is_x].mean() if self._is_x.any() else 1.0)
         self._admit(self._outside, SETTINGS.first_share * slots)
@@ -59,7 +73,7 @@ class Relaxation(OuterApproximation):
     def connect(self, program: Program) -> HighsSession:
         """The LP over the pairs that are now inside. It gains the cuts that the program does."""
         if not self._flows:
-            return HighsSession(program)
+            return HighsSession(program, **_DEVEX)
         self._folding = folding = self.model.groups[0].terms.folded(self._outside)
         zero = self._outside.copy()
         gone = folding.always_one | (folding.same_as != np.arange(len(program)))
@@ -69,33 +83,49 @@ class Relaxation(OuterApproximation):
         lower = np.where(folding.always_one, 1.0, program.lower)
         folded = replace(program, lower=lower, upper=np.where(zero, 0.0, program.upper))
         rows = len(self.user_rows) + np.concatenate([folding.same_as[:0], *spare])
-        return HighsSession(folded, same_as=folding.same_as, spare_rows=rows)
+        return HighsSession(folded, same_as=folding.same_as, spare_rows=rows, **_DEVEX)
 
-    def solve(self, lower: Floats, upper: Floats, error: float, *, priced: bool = True) -> Relaxed:
-        """Solve within these bounds, to about this relative error.
+    def copy(self) -> "Relaxation":
+        """One that starts from this basis, and whose rows and pairs are its own from now on."""
+        twin = copy(self)
+        twin.program = replace(self.program, batches=[self.program.rows])
+        vars(twin).update(_outside=self._outside.copy(), _cuts_sent=dict(self._cuts_sent))
+        twin.restart()
+        return twin
 
-        Unless `priced`, the pairs outside the working set are left out, and there is no bound.
-        """
-        incumbent, best = self.incumbent, Relaxed()
-        self._admit(self._outside & (lower > 0), np.full(len(lower), np.inf))
-        self.set_bounds(lower, upper)
-        for outcome, _, _ in self.relaxed(incumbent.budget, error):
-            best = replace(best, point=outcome.values)
+    def solve(self, box: Box, error: float) -> Relaxed:
+        """Solve within these bounds, until cuts and pairs move the bound by under this share."""
+        incumbent, best, values = self.incumbent, Relaxed(), list[float]()
+        for outcome, true, _ in self._within(box, error):
+            best = replace(best, point=outcome.values, true=true)
             # An infeasible LP has no prices, so the working set is doubled.
-            if priced and outcome.status == "infeasible" and not self._admit(self._outside):
+            if outcome.status == "infeasible" and not self._admit(self._outside):
                 return Relaxed(bound=math.inf)
-            if priced and outcome.values is not None and outcome.bound > -math.inf:
-                reduced, missed = self._price(outcome.values, lower, upper)
-                if outcome.bound + missed > best.bound:
-                    best = Relaxed(outcome.values, outcome.bound + missed, reduced)
-                incumbent.report("relaxation")
-                if best.bound >= incumbent.cutoff:
-                    break
-                if missed < -error * self.scale.size(self.program.value(outcome.values)):
-                    wanted = self._outside & (upper > 0) & (reduced < 0)
-                    self._priority = np.where(wanted, -reduced, self._priority)
-                    self._admit(wanted)
+            if outcome.values is None or outcome.bound == -math.inf:
+                continue
+            reduced, missed = self._price(outcome.values, *box)
+            if outcome.bound + missed > best.bound:
+                best = Relaxed(outcome.values, outcome.bound + missed, reduced, true)
+                self.watcher(best.bound)
+            slack, values = error * self.scale.size(outcome.bound), [*values, outcome.bound]
+            if best.bound >= incumbent.cutoff:
+                break
+            wanted = self._outside & (box[1] > 0) & (reduced < 0) & (missed < -slack)
+            self._priority = np.where(wanted, -reduced, self._priority)
+            if not self._admit(wanted) and len(values) > 2 and np.ptp(values[-3:]) < slack:
+                break
         return best
+
+    def guess(self, box: Box, error: float, cutoff: float, rounds: int) -> Relaxed:
+        """As `solve`, in at most so many rounds, on the working set alone and with no bound."""
+        *_, (outcome, true, _) = islice(self._within(box, error, cutoff), rounds)
+        return Relaxed(outcome.values, true=true)
+
+    def _within(self, box: Box, error: float, cutoff: float | None = None) -> Iterator[Round]:
+        self._admit(self._outside & (box[0] > 0), np.full(len(self.program), np.inf))
+        self.set_bounds(*box)
+        self.watcher(-math.inf)
+        return self.relaxed(self.incumbent.budget, error, cutoff)
 
     def _price(self, point: Floats, lower: Floats, upper: Floats) -> tuple[Floats, float]:
         """The reduced costs of the pairs and binaries, and what to add to the LP's bound."""
@@ -108,7 +138,14 @@ class Relaxation(OuterApproximation):
         least, self.worth = self._lagrangian(weight, duals[first:])
         priced = self._is_x | program.binary
         reduced = (weight - self.worth) * priced
-        least += reduced[priced] @ np.where(reduced > 0, lower, upper)[priced]
+        # A pair outside earns only if its site is open, so the site's reduced cost may cover it.
+        x = np.flatnonzero(self._outside & (self.switch >= 0) & (reduced < 0) & (upper > 0))
+        site = self.switch[x]
+        reduced += sum_by(site, reduced[x], len(point))
+        least += (
+            reduced[priced] @ np.where(reduced > 0, lower, upper)[priced] - reduced[x] @ upper[x]
+        )
+        reduced[x[(point[site] < WHOLE) & ((reduced[site] >= 0) | (upper[site] == 0))]] = 0.0
         # The solver may have been shown a row a little tighter than it is written.
         limit = np.where(others > 0, rows.lower, rows.upper)
         binding = (others != 0) & np.isfinite(limit)

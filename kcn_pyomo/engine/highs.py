@@ -118,6 +118,13 @@ class Highs:
             settled += [_Status.kInfeasible, *_UNBOUNDED]
         return status if isinstance(status, Outcome) else self._outcome(status)
 
+    def guess(self, budget: Budget, cutoff: float) -> Outcome:
+        """One run of an LP, which is given up at this objective. Only its point may be used."""
+        self.set_options(objective_bound=cutoff)
+        status = self._run(budget)
+        self.set_options(objective_bound=np.inf)
+        return self._outcome(_Status.kOptimal) if status == _Status.kOptimal else Outcome("failed")
+
     def _outcome(self, status: highspy.HighsModelStatus) -> Outcome:
         if status == _Status.kInfeasible:
             return INFEASIBLE

@@ -86,9 +86,13 @@ class HighsSession(Session):
         finally:
             self._highs.watcher = lambda _: None  # a cycle would keep the solver's memory
 
-    def solve_relaxed(self, budget: Budget, magnitude: float) -> Outcome:
-        """Solve without integrality, from the last basis."""
+    def solve_relaxed(
+        self, budget: Budget, magnitude: float, cutoff: float | None = None
+    ) -> Outcome:
+        """Solve without integrality, from the last basis. With a `cutoff`, nothing is proved."""
         self._prepare(self._objective_scale(magnitude), integral=False)
+        if cutoff is not None and self._obvious_outcome() is None:
+            return self._expanded(self._highs.guess(budget, cutoff * self._scale))
         return self._run(budget)
 
     def set_bounds(self, lower: Floats, upper: Floats) -> None:

@@ -69,13 +69,22 @@ def answering(tables: Tables, keys: Ints, splits: Streams | None = None) -> Ints
     return numbered(np.concatenate(_over_streams(used, tables, keys, splits)))[0]
 
 
+def delays_by_source(tables: Tables, keys: Ints, splits: Streams | None, seconds: Floats) -> Floats:
+    """Each node's mean delay, where a unit of size spends these `seconds` in each link's queue."""
+    answers, count = _answers(tables, keys, splits, seconds), len(tables.nodes)
+    rate = sum_by(answers.source, answers.rate, count)
+    return sum_by(answers.source, answers.under_way, count) / np.where(rate > 0, rate, 1.0)
+
+
 def measure(tables: Tables, cost: Cost, keys: Ints, splits: Streams | None = None) -> Evaluation:
     """All that there is to say of a placement and its routes."""
     costs, carried, links = link_costs(tables, cost), traffic(tables, keys, splits), tables.links
     flow, _, load = carried
     size, delay = (link_costs(tables, name).per_link(load) for name in ("queue-size", "link-delay"))
     columns = np.stack((flow, load, size, delay, carried.link_costs(costs)), axis=1).tolist()
-    answers = _answers(tables, keys, splits, load)
+    stable = load < SATURATED
+    seconds = np.where(stable, links.queues.delay(np.where(stable, load, 0.0)), np.inf)
+    answers = _answers(tables, keys, splits, seconds)
     hits = sum_by(answers.node, answers.hits, len(tables.nodes))
     # What a cache does not answer comes back to it over a link.
     asked = hits + sum_by(links.target, flow, len(hits))
@@ -83,7 +92,7 @@ def measure(tables: Tables, cost: Cost, keys: Ints, splits: Streams | None = Non
     return Evaluation(
         cost_function=cost_name(cost),
         cost=carried.cost(costs),
-        stable=bool((load < SATURATED).all()),
+        stable=bool(stable.all()),
         max_load=float(load.max(initial=0.0)),
         queue_size=float(size.sum()),
         delay=float(size.sum() + links.latency @ flow) / total_rate,
@@ -136,10 +145,9 @@ class _Answers(NamedTuple):
     under_way: Floats
 
 
-def _answers(tables: Tables, keys: Ints, splits: Streams | None, load: Floats) -> _Answers:
-    links, node_count, stable = tables.links, len(tables.nodes), load < SATURATED
-    # A link shares its rate, so an object's time in the queue is in proportion to its size.
-    per_size = np.where(stable, links.queues.delay(np.where(stable, load, 0.0)), np.inf)
+def _answers(tables: Tables, keys: Ints, splits: Streams | None, per_size: Floats) -> _Answers:
+    """A link shares its rate, so an object's time in the queue is in proportion to its size."""
+    links, node_count = tables.links, len(tables.nodes)
 
     def summed(pair: Ints, figures: Floats) -> tuple[Ints, Floats]:
         pairs, number = numbered(pair)

@@ -8,13 +8,15 @@ set S of its terms, of which the tightest is that of the terms with z < y,
 """
 
 import numpy as np
+from scipy import sparse
 
-from kcn_pyomo.arrays import Floats, Ints
+from kcn_pyomo.arrays import Floats, Ints, Mask, rank_in_group, sum_by
 from kcn_pyomo.blocks.link_costs import LinkCostBlockData
 from kcn_pyomo.blocks.queues import FAINTEST, STEEPEST, spread_tangents
 from kcn_pyomo.engine.columns import Columns
-from kcn_pyomo.engine.rows import Rows, fractional
-from kcn_pyomo.milp.flows import Flows
+from kcn_pyomo.engine.rows import WHOLE, Rows
+from kcn_pyomo.milp.flows import Flows, Traffic
+from kcn_pyomo.milp.source_delays import SourceDelays
 from kcn_pyomo.network.queues import SATURATED
 from kcn_pyomo.settings import SETTINGS
 
@@ -31,14 +33,39 @@ class Cuts:
     and hides small costs. So those over `steepest` are `refused` until nothing else helps.
     """
 
-    def __init__(self, block: LinkCostBlockData, columns: Columns, source: Flows | None) -> None:
-        self.source = source  # of the loads, if it is a LoadBlock that holds whenever this one does
+    def __init__(
+        self, block: LinkCostBlockData, columns: Columns, flows: Flows | None, *, together: bool
+    ) -> None:
+        """`flows` give the loads, and hold whenever the block does if the two are `together`."""
+        self.source = flows if together else None
         self.block, self.queues, self.rows = block, block.queues, block.rows(columns)
-        links, self._link_row = np.unique(self.queues.link, return_inverse=True)
+        queues = self.queues
+        links, self._link_row = np.unique(queues.link, return_inverse=True)
         self.expressions = [block.listed_load(link) for link in links.tolist()]
         self.link_loads, self._constant = columns.linear(self.expressions, [block] * len(links))
         self.total = columns.linear([block.cost.expr], [block])  # its row and its constant
-        self.derived = np.append(self.rows.excess, self.rows.load)
+        self.understated, self.derived = (
+            self.rows.excess,
+            np.append(self.rows.excess, self.rows.load),
+        )
+        order = np.lexsort((queues.costs.queues.throughput * queues.built, queues.link))
+        self._speed = rank_in_group(queues.link[order])[np.argsort(order)]  # among a link's queues
+        self.slowest = self.rows.chosen[queues.optional & (self._speed == 0)]
+        self.delays, self._traffic = None, list[Traffic]()
+        if flows and (asked := block.source_delays(columns)):
+            self.delays = delays = SourceDelays(asked, self.rows, flows, columns)
+            self.understated, self._traffic = (
+                np.append(self.understated, delays.delay),
+                [delays.traffic],
+            )
+            self.derived = np.concatenate(
+                (self.derived, delays.delay, delays.sent, delays.unbounded)
+            )
+        if self.source and queues.offers:
+            compiled, each = self.source.compiled, np.arange(len(queues))
+            loads = sparse.hstack((compiled.matrix, compiled.base_load[:, None]), format="csr")
+            carried = queues.link, each, self.rows.load, queues.max_load / queues.load_factor
+            self._traffic.append(Traffic(loads, self.source.rows.z, *carried))
         self.rows_drawn: list[Rows] = []
         self.excess_unit = np.ones(len(self.queues))
         self.steepest, self.refused = STEEPEST, False
@@ -72,6 +99,14 @@ class Cuts:
         points = self.rows.plain_points if error is None else spread_tangents(self.queues, error)
         self.draw(*points[:2])
 
+    def involved(self, columns: Mask) -> Mask:
+        """The queues whose load, cost, rate or sources' delay is among these columns."""
+        own = np.append(columns, False)[[self.rows.load, self.rows.excess, self.rows.chosen]]
+        involved = own.any(axis=0) | self.link_loads.touches(columns)[self._link_row]
+        if self.delays:
+            involved[self.delays.queue[columns[self.delays.delay][self.delays.source]]] = True
+        return involved
+
     def loads(self, point: Floats) -> tuple[Floats, Floats]:
         """Each queue's load, and how far it is chosen."""
         queues, share = self.queues, np.append(point, 1.0)[self.rows.chosen]
@@ -88,8 +123,8 @@ class Cuts:
         Shortfalls that add up to less than the share `error` of the cost are let be.
         """
         queues, rows, source = self.queues, self.rows, self.source
-        if source and not whole:
-            self._cut_mixed_rates(source, point, error)
+        for traffic in self._traffic if queues.offers and not whole else ():
+            self._cut_mixed_rates(traffic, point, error)
         (load, share), source = self.loads(point), source if whole else None
         largest = np.minimum(self.link_loads.largest(np.abs(self.link_loads.matrix.data)), 1.0)
         idle = 1e-300 + (0.0 if source else _NO_TRAFFIC * largest[self._link_row])
@@ -114,31 +149,38 @@ class Cuts:
                 continue
             self._cut_placement(queue, crossing, excess[queue] if stable[queue] else np.inf)
         self.draw(np.flatnonzero(short), np.minimum(near, 1 - headroom)[short], steep=not decided)
+        if self.delays:
+            if len(tangents := self.delays.tangents(point, near, error)):
+                self.rows_drawn.append(tangents)
+            self.delays.evaluate(point, near, share, whole=whole)
         point[rows.excess] = excess
         point[rows.load] = share * load / np.where(queues.max_load > 0, queues.max_load, np.inf)
         one_rate_each = np.abs(np.bincount(self._link_row, share) - 1) < 1e-6
         return bool(stable.all() and one_rate_each.all())
 
-    def _cut_mixed_rates(self, source: Flows, point: Floats, error: float) -> None:
-        queues, rows, row = self.queues, self.rows, np.zeros(1, dtype=np.int64)
-        traffic = queues.max_load / queues.load_factor  # at a scaled load of 1
-        for link in np.unique(queues.link[fractional(np.append(point, 1.0)[rows.chosen])]).tolist():
-            fastest_first = np.array(queues.of_link(link))[np.argsort(queues.offers[link])[::-1]]
-            terms, parts = source.block.load_parts(link)
-            z, base = source.rows.z[terms], float(source.compiled.base_load[link])
-            allowed = max(error, SETTINGS.rate_cut_error) * (base + parts @ point[z])
-            for count in range(1, len(fastest_first)):
-                fast = fastest_first[:count]
-                low = point[z] < point[rows.chosen[fast]].sum()
-                cut = Rows.of(
-                    1,
-                    (row, rows.load[fast], traffic[fast]),
-                    (row, z[low], -parts[low]),
-                    (row, rows.chosen[fast], -(base + float(parts[~low].sum())) * (1 + 1e-12)),
-                    upper=0.0,
-                )
-                if cut.violation(point)[0] > allowed:
-                    self.rows_drawn.append(cut)
+    def _cut_mixed_rates(self, traffic: Traffic, point: Floats, error: float) -> None:
+        chosen, count, speed = self.rows.chosen, traffic.matrix.shape[0], self._speed[traffic.queue]
+        terms, picked = np.append(point[traffic.z], 1.0), np.append(point, 1.0)[chosen]
+        allowed = max(error, SETTINGS.rate_cut_error) * (traffic.matrix @ terms) + FAINTEST
+        for slowest in range(1, int(speed.max(initial=0)) + 1):
+            fast = speed >= slowest
+            own, queue, column = traffic.stream[fast], traffic.queue[fast], traffic.column[fast]
+            y = sum_by(own, picked[queue], count)
+            carried = sum_by(own, traffic.factor[fast] * point[column], count)
+            if not len(mixed := np.flatnonzero((y < 1 - WHOLE) & (carried > allowed))):
+                continue
+            parts = traffic.matrix[mixed].tocoo()
+            stream, low = mixed[parts.row], terms[parts.col] < y[mixed[parts.row]]
+            rest = sum_by(stream, parts.data * ~low, count) * (1 + 1e-12)
+            cuts = Rows.of(
+                count,
+                (own, column, traffic.factor[fast]),
+                (stream[low], traffic.z[parts.col[low]], -parts.data[low]),
+                (own, chosen[queue], -rest[own]),
+                upper=0.0,
+            )
+            if len(broken := mixed[(cuts.violation(point) > allowed)[mixed]]):
+                self.rows_drawn.append(cuts.take(broken))
 
     def _cut_placement(self, queue: int, crossing: Ints, excess: float) -> None:
         """Where tangents cannot help: a link that keeps all these requests costs at least this.

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kcn_pyomo.arrays import Floats, Ints, Mask, sum_by
+from kcn_pyomo.arrays import Floats, Ints, Mask, SparseMatrix, sum_by
 from kcn_pyomo.blocks.loads import LoadBlockData
 from kcn_pyomo.engine.columns import Columns
 from kcn_pyomo.engine.rows import Rows
@@ -30,6 +30,26 @@ class Folding(NamedTuple):
     levels: list[Level]
     same_as: Ints
     always_one: Mask
+
+
+class Traffic(NamedTuple):
+    """Streams, each a row of `matrix` times the terms `z` and a 1, shared among a link's queues.
+
+    For each entry, `queue` carries `factor` times `column` of `stream`.
+    """
+
+    matrix: SparseMatrix
+    z: Ints
+    stream: Ints
+    queue: Ints
+    column: Ints
+    factor: Floats
+
+    def split(self) -> Rows:
+        """The queues carry all of each stream."""
+        parts, base = self.matrix[:, :-1].tocoo(), self.matrix[:, [-1]].toarray().ravel()
+        terms = parts.row, self.z[parts.col], -parts.data
+        return Rows.of(len(base), (self.stream, self.column, self.factor), terms, lower=base)
 
 
 class SharedTerms:
@@ -112,7 +132,8 @@ class Flows:
         if whole:
             point[rows.z] = z = compiled.true_terms(point[rows.x], point[rows.z])
             keys = compiled.placement_keys(point[rows.x] > 0.5)
-            carried = traffic(tables_of(self.block.instance), keys, compiled.streams(z))
+            carried = traffic(tables_of(self.block.instance), keys, splits := compiled.streams(z))
+            self.evaluated = keys, splits, carried.load
             load = compiled.meter.loads(carried.flow, carried.volume)
             if compiled.meter.limits:
                 load = np.append(load, compiled.loads(z)[len(load) :])

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import pyomo.environ as pyo
@@ -49,17 +50,22 @@ class CompiledModel:
     point is a solution only once `separate` has put the true costs in it.
     """
 
-    def __init__(self, model: BlockData, *, with_objective: bool = True) -> None:
-        self._model = model  # Pyomo's components hold only weak references to it
-        survey = Survey(model)
+    def __init__(
+        self,
+        model: BlockData,
+        question: BlockData | None = None,
+        dropped: Iterable[ConstraintData] = (),
+    ) -> None:
+        """A `question` has constraints to add, and an objective to replace the model's."""
+        self._model = model, question  # Pyomo's components hold only weak references to them
+        survey = Survey(model, question, dropped)
         self.columns = columns = Columns()
-        self.goal = survey.objective() if with_objective else None
+        self.goal = survey.objective()
         self.sense = -1 if self.goal is not None and self.goal.sense == pyo.maximize else 1
         self.constraints = survey.constraints
         self.is_capacity = np.array(survey.capacity_rows, dtype=bool)
         self.groups = self._grouped(survey)
         self.placements = [placement for group in self.groups for placement in group.placements]
-        self.flows = [flows for group in self.groups for flows in group.flows]
         self.costs = [costs for group in self.groups for costs in group.costs]
         for costs in self.costs:
             for expression in costs.expressions:
@@ -69,10 +75,13 @@ class CompiledModel:
         columns.of(survey.variables)
         self.objective, self.offset = self._compiled_objective()
         self.lower, self.upper, self.integer = columns.domains()
-        self.excess = self.mask(costs.rows.excess for costs in self.costs)
+        self.excess = self.mask(costs.understated for costs in self.costs)
         self.upper[self.excess & (self.upper > _HIGHEST_EXCESS)] = np.inf
+        self.delays = [costs.delays for costs in self.costs if costs.delays]
+        self.upper[self.mask(delays.unbounded for delays in self.delays)] = np.inf
         self.derived = self.mask([f.derived for f in self.flows] + [c.derived for c in self.costs])
         self.derived |= self.mask(rows.is_open[rows.is_open >= 0] for _, rows in self.placements)
+        self.slowest = self.mask(costs.slowest for costs in self.costs)
         self.x = self.mask(rows.x for _, rows in self.placements)
         if not all(flows.compiled.lists_paths for flows in self.flows) and self.rewards_load():
             raise InputError(
@@ -114,6 +123,15 @@ class CompiledModel:
         for columns in parts:
             mask[columns] = True
         return mask
+
+    @cached_property
+    def design(self) -> Mask:
+        """The host's binaries, and its integers that buy room for several items at once."""
+        rows = self.user_rows.take(self.is_capacity)
+        row, column, value = rows.entries
+        least = 1 / rows.largest(self.x[column] / np.abs(value)).clip(1e-300)
+        disks = self.mask([column[np.abs(value) > least[row]]])
+        return self.integer & ~self.x & (disks | (self.upper - self.lower == 1))
 
     def inputs(self, point: Floats) -> Mask:
         """The columns of the blocks that are on, and those that their loads depend on."""
@@ -190,6 +208,13 @@ class CompiledModel:
             costs.steepest, costs.refused = costs.steepest * _HIGHEST_EXCESS, False
         return bool(wanting)
 
+    def values(self) -> Floats | None:
+        """The variables' values, if a solve or the user has put a placement in them."""
+        point = self.columns.values()
+        for flows in (flows for flows in self.flows if flows.block.z.pending):
+            point[flows.rows.z] = flows.block.z.initial
+        return point if point[self.x].any() and np.isfinite(point).all() else None
+
     def load(self, point: Floats) -> None:
         """Write a solution into the model's variables, and those that Pyomo has not made yet."""
         self.columns.load(point)
@@ -215,10 +240,12 @@ class CompiledModel:
                 group.flows.append(Flows(block, columns, group.terms, first_row))
             elif not isinstance(block, LinkCostBlockData):
                 group.placements.append((block, block.rows(columns)))
+        self.flows = [flows for group in groups.values() for flows in group.flows]
         # The user's own loads may name the terms of any block, which now all have their columns.
         for block, indicators in survey.blocks:
             if isinstance(block, LinkCostBlockData):
                 key = tuple(columns.of(indicators).tolist())
-                source = (flows for flows in groups[key].flows if flows.block is block.load_block)
-                groups[key].costs.append(Cuts(block, columns, next(source, None)))
+                flows = next((f for f in self.flows if f.block is block.load_block), None)
+                together = flows in groups[key].flows
+                groups[key].costs.append(Cuts(block, columns, flows, together=together))
         return list(groups.values())

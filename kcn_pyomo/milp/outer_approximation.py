@@ -116,14 +116,20 @@ class OuterApproximation:
         return not self.changed() and self._gap == 0
 
     def relaxed(
-        self, budget: Budget, error: float = 0.0, *, whole: bool = False
+        self,
+        budget: Budget,
+        error: float = 0.0,
+        cutoff: float | None = None,
+        *,
+        whole: bool = False,
     ) -> Iterator[Round]:
         """LPs, until the costs are true to within the share `error`.
 
+        A heuristic gives a `cutoff`, above which it has no use for a point, and gets no proofs.
         `whole` says that the bounds fix the integers, but for some that may simply be rounded.
         """
         for _ in range(SETTINGS.cutting_rounds):
-            outcome = self._connected().solve_relaxed(budget, self.scale.magnitude)
+            outcome = self._connected().solve_relaxed(budget, self.scale.magnitude, cutoff)
             yield self._separated(outcome, budget, error, whole=whole)
             if budget.spent or not self.changed():
                 return
@@ -206,7 +212,8 @@ class OuterApproximation:
     def _add_blocks(self, lower: Floats, upper: Floats) -> None:
         model, program, capping = self.model, self.program, self.model.rewards_load()
         for group in model.groups:
-            rows = Rows.stack([model.own_rows(group, capping=capping), group.open_rows()])
+            delays = (costs.delays.rows(lower, upper) for costs in group.costs if costs.delays)
+            rows = Rows.stack([model.own_rows(group, capping=capping), group.open_rows(), *delays])
             program.add(rows.only_if(group.indicators, lower, upper))
         # `slots <= M * open` lets a site be 1/M open. With `x <= open` it must be fully.
         self.switch = switch = switches(self.user_rows, program, ~model.x)

@@ -1,6 +1,6 @@
 """What is in a user's model: our blocks, their constraints, and anything that we cannot follow."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import pyomo.environ as pyo
@@ -34,7 +34,9 @@ class Survey:
     """`blocks` has each of our blocks with the binaries that switch it on: the indicators of the
     transformed disjuncts around it. `constraints` are all but those that define our variables."""
 
-    def __init__(self, model: BlockData) -> None:
+    def __init__(
+        self, model: BlockData, question: BlockData | None, dropped: Iterable[ConstraintData]
+    ) -> None:
         self.blocks: list[tuple[OurBlock, tuple[VarData, ...]]] = []
         self.constraints: list[ConstraintData] = []
         self.objectives: list[ObjectiveData] = []
@@ -43,8 +45,11 @@ class Survey:
         self._visit(model, ())
         for referred in self._referred:  # each counts once, and in its own place if it has one
             self._take(*referred)
+        if question is not None:
+            self.objectives.clear()
+            self._visit(question, ())
         self._found = {id(block) for block, _ in self.blocks}
-        copies = set()
+        copies = set(map(id, dropped))
         for block, indicators in self.blocks:
             _refuse_if_rewritten(block)
             self._refuse_missing_source(block)

@@ -322,3 +322,12 @@ def test_continuous_greedy_uses_the_alternatives():
     model = pyo.ConcreteModel()
     model.caches = kcn.PlacementBlock(instance=instance, relaxed=True)
     assert kcn.continuous_greedy(model.caches).cost == pytest.approx(4 * 0.3 / 0.7)
+
+
+def test_a_small_objective_beside_a_large_price_is_not_taken_for_zero():
+    model = cases.model_of(cases.line(0.5, 0.3))
+    model.y = pyo.Var(bounds=(0, 1))
+    model.goal = pyo.Objective(expr=1e-9 * model.cache.cost + 1e9 * model.y)
+    result = kcn.solve_model(model)
+    assert result.bound <= 1e-9 * 2 * 0.3 / 0.7
+    assert result.status == "feasible" or result.bound >= result.objective * (1 - 1e-4)

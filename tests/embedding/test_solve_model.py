@@ -5,13 +5,14 @@ from itertools import product
 
 import pyomo.environ as pyo
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 
 import kcn_pyomo as kcn
-from benchmarks import design_models
+from benchmarks import design_mixed, design_models
 from kcn_pyomo.formulation.forest import Forest
 from tests import cases, oracle
 from tests.embedding.hosts import speed_ups
+from tests.fuzzing.hosts import stable_states, world_of
 
 few = settings(max_examples=22)
 
@@ -235,3 +236,39 @@ def test_a_work_limit_gives_the_same_result_on_a_slow_machine():
     assert quick == slow
     assert quick[0] == "work-limit"
     assert quick[1] > quick[2]
+
+
+@settings(max_examples=12)
+@given(cases.randoms)
+def test_the_least_delay_of_one_source_within_a_limit_on_another(rng):
+    instance = cases.random_instance(rng, loads=(0.3, 0.9, 0.99, 1.4), most_placements=8)
+    asking = [request.source for request in instance.requests if request.rate > 0]
+    states = list(stable_states(world_of(instance), "queue-size"))
+    assume(asking and states)
+    first, second = rng.choice(asking), rng.choice(asking)
+    limit = rng.choice(states).delay(second) * rng.choice((0.9998, 1.0002))
+    best = min((s.delay(first) for s in states if s.delay(second) <= limit), default=math.inf)
+    model = cases.model_of(instance)
+    model.promise = pyo.Constraint(expr=model.cache.source_delay(second) <= limit)
+    check(model, model.cache.source_delay(first), best)
+
+
+def test_a_second_solve_starts_from_the_first():
+    model, lines = cases.cost_model(cases.line(0.5, 0.3)), []
+    first = kcn.solve_model(model)
+    kcn.solve_model(model, progress=lines.append)
+    assert f"incumbent {first.objective:.6g}" in lines[0]
+
+
+@pytest.mark.parametrize("options", [{}, {"years": 2}, {"by_site": True}])
+def test_a_mixed_design_meets_its_targets_at_the_evaluators_delays(options):
+    instance = kcn.generate("sndlib/polska", items=20, requests=80, sources=4, capacity=0, load=0.7)
+    model = design_mixed.mixed(instance, **options)
+    with speed_ups():
+        assert kcn.solve_model(model, gap=0.5 if "by_site" in options else 0.05).status == "optimal"
+    for block in model.year.values():
+        met = kcn.evaluate(block.built_instance(), block.placement())
+        assert pyo.value(block.cost) == pytest.approx(met.delay)
+        for site in met.sources if "by_site" in options else ():
+            assert pyo.value(block.source_delay(site)) == pytest.approx(met.sources[site].delay)
+    assert all(row.uslack() >= -1e-6 * row.ub for row in model.targets.values())

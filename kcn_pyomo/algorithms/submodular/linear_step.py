@@ -1,6 +1,7 @@
 """Continuous greedy's linear step as an LP over a placement block."""
 
 import numpy as np
+import pyomo.environ as pyo
 
 from kcn_pyomo.arrays import Floats
 from kcn_pyomo.blocks.placement import PlacementBlockData
@@ -21,7 +22,7 @@ class LinearStep:
 
     def __init__(self, block: PlacementBlockData, forest: Forest) -> None:
         variables = block.variables(block.instance, forest.keys)
-        self.model = model = CompiledModel(block.model(), with_objective=False)
+        self.model = model = CompiledModel(block.model(), question=pyo.ConcreteModel())
         if not any(block is solved for solved, _ in model.placements):
             raise InputError(f"{block.name} is deactivated, so it has no capacities. Activate it.")
         self.columns = model.columns.of(variables)
