@@ -11,7 +11,7 @@ from rich.cells import cell_len
 from kcn_pyomo.algorithms.drivers.evaluating import evaluate
 from kcn_pyomo.arrays import Floats, Ints
 from kcn_pyomo.errors import import_extra
-from kcn_pyomo.evaluation.results import Evaluation
+from kcn_pyomo.evaluation.results import Evaluation, FailureResult
 from kcn_pyomo.network.instance import Instance, tables_of
 from kcn_pyomo.network.records import Placement, Route
 from kcn_pyomo.network.tables import Tables
@@ -33,6 +33,7 @@ _SIDES = np.array([(0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (
 _NODE = {"label": "node", "s": 30, "c": "white", "edgecolors": "#59636e"}
 _CACHE = {"label": "cache in use", "s": 42, "c": "#0b3d66", "marker": "s", "edgecolors": "white"}
 _SOURCE = {"label": "source", "s": 170, "c": "#d3f0e4", "edgecolors": "#009e73", "zorder": 2.6}
+_DANGEROUS: dict[str, Any] = {"label": "must not fail", "c": "#d6008f", "marker": "x", "zorder": 4}
 _ORIGIN = {"label": "origin", "s": 135, "c": "none", "marker": "D", "edgecolors": "#8250df"}
 
 
@@ -188,8 +189,15 @@ def draw_loads(
     tidy(ax)
 
 
-def draw_map(ax: "Axes", tables: Tables, plan: Layout, keys: Ints, state: Evaluation) -> None:
-    """The placement `keys`, and the loads of its `state`."""
+def draw_map(
+    ax: "Axes",
+    tables: Tables,
+    plan: Layout,
+    keys: Ints,
+    state: Evaluation,
+    dangerous: Sequence[FailureResult] = (),
+) -> None:
+    """The placement `keys`, the loads of its `state`, and a cross on what is `dangerous`."""
     _draw_links(ax, tables, plan, state)
     shown, demand = plan.shown, tables.demand
     caching = np.isin(shown, tables.pair(keys)[0])
@@ -202,6 +210,9 @@ def draw_map(ax: "Axes", tables: Tables, plan: Layout, keys: Ints, state: Evalua
         if which.any():
             keywords: dict[str, Any] = {"zorder": 3, "linewidths": 0.9, **style}
             ax.scatter(*plan.at[shown[which]].T, **keywords)
+    ends = (tables.nodes.positions(f.get("link") or [f["cache"]], "") for f in dangerous)
+    if crosses := [plan.at[nodes].mean(axis=0) for nodes in ends if np.isin(nodes, shown).all()]:
+        ax.scatter(*np.array(crosses).T, **_DANGEROUS)
     if len(shown) < len(tables.nodes):
         part = f"The {len(shown)} nodes around the busiest links, of {len(tables.nodes):,}"
         ax.set_title(part, loc="left", fontsize=9, color="#59636e")

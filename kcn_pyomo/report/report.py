@@ -4,16 +4,19 @@ import dataclasses
 import math
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from kcn_pyomo.algorithms.core.methods import Auto
-from kcn_pyomo.algorithms.drivers.evaluating import evaluate
+from kcn_pyomo.algorithms.drivers.evaluating import FailureTrial, evaluate, worst_first
 from kcn_pyomo.algorithms.drivers.solving import solve
 from kcn_pyomo.algorithms.drivers.storage_value import storage_value
+from kcn_pyomo.budget import Budget
 from kcn_pyomo.costs.named import Cost
 from kcn_pyomo.errors import InputError, warn
-from kcn_pyomo.evaluation.results import Solution, gain_ratio, relative_gap
+from kcn_pyomo.evaluation.failure import MAX_LOAD, TOLERANCE, single_failures
+from kcn_pyomo.evaluation.results import FailureResult, Solution, gain_ratio, relative_gap
 from kcn_pyomo.io.atomic import check_writable, write_text
 from kcn_pyomo.io.text.source import FilePath
 from kcn_pyomo.network.instance import Instance, tables_of
@@ -45,6 +48,15 @@ def write_report(
     cost = solution.cost_function if cost is None else cost
     after = evaluate(instance, solution.placement, cost, routes=solution.routes)
     comparison = Comparison.of(instance, solution.placement, after, cost)
+    failures, asked = _each_failure(comparison), solution.survival or {}
+    limit = asked.get("max_load", MAX_LOAD)
+    dangerous = [result for result in failures if result["max_load"] > limit * (1 + TOLERANCE)]
+    placement = solution.placement
+    if any(
+        asked.get("survive") in ("both", "links" if "link" in f else "caches") for f in dangerous
+    ):
+        warn("This placement does not survive here as its file says, so its bound is left out.")
+        solution = dataclasses.replace(solution, lower_bound=None, survival=None)
     sections = [
         tag("p", f"{wording.extent(instance)}. Method: {solution.method}.", kind="note"),
         _headlines(comparison),
@@ -54,9 +66,10 @@ def write_report(
             tag("p", tag("strong", "The model assumes "), _assumptions(instance), kind="assumed"),
             kind="pair",
         ),
-        *_busiest_period(comparison, solution.placement),
-        *_maps(comparison),
+        *_busiest_period(comparison, placement),
+        *_maps(comparison, dangerous),
         *_links(comparison),
+        *_failures(failures, limit),
         *_sources(comparison, routing_found=solution.routes is None),
         *_changes(comparison),
         *_caches(comparison),
@@ -104,7 +117,7 @@ def _busiest_period(comparison: Comparison, placement: Placement) -> Iterator[Ht
     yield tag("p", f"{words} Then the highest link load is {load}, which means {outcome}.")
 
 
-def _maps(comparison: Comparison) -> Iterator[Html]:
+def _maps(comparison: Comparison, dangerous: list[FailureResult]) -> Iterator[Html]:
     tables = tables_of(comparison.instance)
     plan = layout(tables, [comparison.before, comparison.after])
     start = "only the pinned items" if len(tables.pinned) else "empty caches"
@@ -116,7 +129,8 @@ def _maps(comparison: Comparison) -> Iterator[Html]:
     maps = []
     for name, caption in captions.items():
         keys, state = comparison.keys[name], comparison.states[name]
-        draw = partial(draw_map, tables=tables, plan=plan, keys=keys, state=state)
+        marks = dangerous if name == "after" else []
+        draw = partial(draw_map, tables=tables, plan=plan, keys=keys, state=state, dangerous=marks)
         maps.append(picture(caption, (5.8, 4.2) if small else (11, 7.6), draw))
     yield tag("h2", "The network")
     yield tag("div", *maps, kind="pair" if small else "")
@@ -131,6 +145,28 @@ def _links(comparison: Comparison) -> Iterator[Html]:
         return
     bars = picture("The worst before and the worst after", (4.6, 1.3 + 0.3 * len(links)), draw)
     yield tag("div", bars, table(list(comparison.links(_BUSIEST)), ""), kind="pair uneven")
+
+
+def _each_failure(comparison: Comparison) -> list[FailureResult]:
+    """Nothing, if that would take long."""
+    tables, budget, outcomes = tables_of(comparison.instance), Budget(), []
+    trial, singles = (
+        FailureTrial(tables, comparison.keys["after"], budget),
+        single_failures(tables, "both"),
+    )
+    for failure in singles:
+        outcomes.append(trial.after(failure))
+        if budget.work / len(outcomes) * len(singles) > _MOST_SECONDS:
+            return []
+    return worst_first(outcomes)
+
+
+def _failures(failures: list[FailureResult], limit: float) -> Iterator[Html]:
+    yield tag("h2", "Single failures")
+    if failures:
+        note = f" The map has a cross on each that takes a load over {limit:g}."
+        yield tag("p", wording.failures(failures) + note, kind="note")
+    yield table(wording.failure_rows(failures[:_BUSIEST]), "Run kcn evaluate --each-failure both.")
 
 
 def _sources(comparison: Comparison, *, routing_found: bool) -> Iterator[Html]:
@@ -230,7 +266,9 @@ def _checked_certificate(solution: Solution, comparison: Comparison, cost: Cost)
         return wording.certificate(unbounded, instance)
     accepted = (solution.gap or 0.0) if solution.status == "optimal" else 0.0
     wanted = min(max(accepted, Auto().gap), _WIDEST_GAP)
-    rival = solve(instance, Auto(gap=wanted), cost=cost, time_limit=_seconds_to_spend(solution))
+    asked, seconds = solution.survival or {}, _seconds_to_spend(solution)
+    safety: dict[str, Any] = {key: asked.get(key) for key in ("survive", "max_load")}
+    rival = solve(instance, Auto(gap=wanted), cost=cost, time_limit=seconds, **safety)
     if rival.stop_reason == "interrupted":
         raise KeyboardInterrupt
     if rival.cost is not None and rival.cost < stated * (1 - _SAME):
