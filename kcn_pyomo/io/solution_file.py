@@ -66,7 +66,8 @@ def bare_solution(placement: Caches | None, routes: list[Route] | None = None) -
 
 
 def _figures_of(solution: Solution) -> dict[str, Any]:
-    figures = {k: value for k, value in vars(solution).items() if k not in ("placement", "routes")}
+    apart = "placement", "routes", "stages"
+    figures = {k: value for k, value in vars(solution).items() if k not in apart}
     more = {k: _with_ids(v) for k in _OF_FAILURES if (v := figures.pop(k)) is not None}
     return {k: finite(v) if isinstance(v, float) else v for k, v in figures.items()} | more
 
