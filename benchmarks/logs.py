@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
@@ -85,13 +86,14 @@ def write(file: Path, name: str, lines: int, items: int, seed: int) -> None:
 
 
 def measured(*command: object) -> tuple[float, float, str]:
-    """The CPU seconds, the peak memory in MB and the output of a command."""
+    """The seconds, the peak memory in MB and the output of a command."""
+    started = time.perf_counter()
     with subprocess.Popen([str(word) for word in command], stdout=subprocess.PIPE) as process:
         output = process.stdout.read().decode() if process.stdout else ""
         _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise RuntimeError(f"{command} failed")
-    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e6, output
+    return time.perf_counter() - started, usage.ru_maxrss * 1024 / 1e6, output
 
 
 def speed(folder: Path, seed: int) -> None:

@@ -25,7 +25,8 @@ FIELDS = "#Fields:"
 
 
 def _combined(*layouts: str) -> tuple[str, ...]:
-    fronts = "$host:$_port $_ $_ $_ ", "$_name $_address ... ", "$before", "... "
+    hosts = "$host:$_port $_ $_ $_ ", "$_name $_address ... "
+    fronts = "$_address - - ", *hosts, "$before", "... "  # the quickest patterns first
     return tuple(f"{front}[$time] {layout}" for layout in layouts for front in fronts)
 
 
