@@ -141,6 +141,10 @@ class Settings:
 
     # Failures
     limit_gain: float = 20.0  # a limit has no cost to warn of it, so its multiplier moves faster
+    limit_steps: tuple[int, ...] = (40, 40, 60, 100)  # of PDHG, first of all, for those to settle
+    # Past a limit, local search first pays this many of its multiplier, and then so much more.
+    limit_penalty: tuple[float, float] = (3.0, 2.0)
+    limit_sweeps: int = 40  # besides the usual ones, while that penalty grows
     limits_per_round: int = 30  # more make fewer rounds, and each of them slower
     plain_solve: Rate = Rate(2.0, 1e-5)  # the most work for the optimum that need not survive
     plain_share: float = 0.25  # and its share of a limit on work or time

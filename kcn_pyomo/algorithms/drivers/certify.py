@@ -98,6 +98,10 @@ def relaxed(search: Search, *, finish: bool = True) -> Iterator[Relaxation | Non
         if finish and relaxation and len(search.tables.current):
             with search.stage("local search"):
                 improve(search, best_per_node(compiled, (~compiled.fetched).astype(np.float64)))
+        if relaxation and search.meter.limits and not search.over:
+            with search.stage("PDHG"):
+                for steps in SETTINGS.limit_steps:
+                    relaxation.advance(steps)
         yield relaxation
     if finish and search.cost < math.inf:
         with search.stage("filling"):

@@ -277,7 +277,7 @@ class OuterApproximation(LinearRelaxation):
 
 
 def milp_work(compiled: Loads, terms: float) -> float:
-    tight = compiled.equal_sizes and not compiled.splits_requests
+    tight = compiled.equal_sizes and not (compiled.splits_requests or compiled.meter.limits)
     return SETTINGS.milp.of(terms) if tight else SETTINGS.loose_milp.of(terms**2)
 
 

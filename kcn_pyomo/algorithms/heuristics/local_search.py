@@ -21,24 +21,36 @@ _TIE = 1e-12  # of the cost: above rounding, and below any gap
 
 
 class _PenalisedCosts:
-    """The costs, going on as a steep line past a load of 1, so that swaps head for stability."""
+    """The costs, going on as a steep line past a load of 1, so that swaps head for stability.
 
-    def __init__(self, costs: LinkCosts, peak_load: Floats) -> None:
+    Past a limit the line starts at that row's `price`, so that the cheapest remedy comes first.
+    """
+
+    def __init__(self, costs: LinkCosts, peak_load: Floats, price: Floats) -> None:
         self._costs = costs
         self._penalty = 0.0
         if peak_load.max(initial=0.0) > _KNEE:
             steepest = costs.tangents(np.minimum(peak_load, _KNEE)).slope.max()
             usual = costs.value(np.minimum(peak_load, 0.9)).sum()
             self._penalty = float(max(steepest, 1e9 * usual)) or 1.0
+        gentle = SETTINGS.limit_penalty[0] * np.maximum(price, 1e-2 * price.max(initial=0.0))
+        self._slope = np.where(costs.is_limit, gentle, self._penalty)
+
+    def steepen(self, load: Floats) -> bool:
+        """At the limits that are broken, if there are any."""
+        broken = self._costs.is_limit & (load > _KNEE) & (self._slope < self._penalty)
+        self._slope[broken] *= SETTINGS.limit_penalty[1]
+        return bool(broken.any())
 
     def value(self, load: Floats, links: Ints | None = None) -> Floats:
         below = np.minimum(np.maximum(load, 0.0), _KNEE)
         value = self._costs.value(below, links)
-        return value + self._penalty * np.maximum(load - _KNEE, 0.0) if self._penalty else value
+        slope = self._slope if links is None else self._slope[links]
+        return value + slope * np.maximum(load - _KNEE, 0.0) if self._penalty else value
 
     def slope(self, load: Floats) -> Floats:
         slope = self._costs.tangents(np.clip(load, 0.0, _KNEE)).slope
-        return np.where(load > _KNEE, self._penalty, slope)
+        return np.where(load > _KNEE, self._slope, slope)
 
 
 class Annealing(NamedTuple):
@@ -75,13 +87,14 @@ def improve(
 
     if ready := search.budget.attempt(set_up):
         coverage, holding = ready
-        costs = _PenalisedCosts(search.costs, compiled.peak_load)
+        costs = _PenalisedCosts(search.costs, compiled.peak_load, slope)
         if annealing:
             _anneal(search, coverage, holding, costs, annealing)
-        for _ in range(SETTINGS.sweeps):
+        for _ in range(SETTINGS.sweeps + SETTINGS.limit_sweeps * bool(compiled.meter.limits)):
             saved = _sweep(search, coverage, holding, costs)
             enough = max(search.target_gap, SETTINGS.sweep_gap * min(search.gap, 1.0))
-            if saved <= SETTINGS.sweep_gain * enough * costs.value(holding.load).sum():
+            settled = saved <= SETTINGS.sweep_gain * enough * costs.value(holding.load).sum()
+            if settled and not costs.steepen(holding.load):
                 break
         held = holding.held
     search.offer(compiled.placement_keys(held), slope if at else None)
