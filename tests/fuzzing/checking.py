@@ -1,6 +1,7 @@
 """What must hold of every result. Each comparison is sound even where the oracle's routing is not
 the best: bounds are held against real solutions, and solutions are priced anew."""
 
+import dataclasses
 import math
 import warnings
 
@@ -12,6 +13,7 @@ from tests.embedding.hosts import speed_ups
 from tests.fuzzing import hosts
 
 GAP = 1e-6
+DELAY_WORK = 0.5  # a source's delay is not convex, and some such gaps close only slowly
 
 
 class Wrong(AssertionError):
@@ -59,8 +61,9 @@ def check_model(case):
     model, sense = host.model, math.copysign(1, case.factor)
     best = min(map(host.least, host.stable), default=math.inf)
     written, values = _as_written(model), [v.value for v in _own(model, pyo.Var)]
+    limits = {"time_limit": case.time_limit, "work_limit": DELAY_WORK if host.has_delay else None}
     try:
-        result = kcn.solve_model(model, gap=GAP, solver=case.solver, time_limit=case.time_limit)
+        result = kcn.solve_model(model, gap=GAP, solver=case.solver, **limits)
     except kcn.InputError as error:
         # As when an idle link's delay is 1e100, and a row ties it to the other links' costs.
         require("no solver can hold apart" not in str(error), "model: refused", str(error))
@@ -79,6 +82,41 @@ def check_model(case):
         require(sense * result.objective <= most, "model: false optimum", result, best)
     if case.time_limit > 1:
         require(result.status in ("optimal", "infeasible"), "model: left open", result, best)
+    if (
+        result.status == "infeasible"
+        and case.time_limit > 1
+        and case.transformation not in ("fbbt", "bounds")
+    ):
+        _check_explanation(case, host, kcn.explain(model, **limits))
+        require(_as_written(model) == written, "explain: changed")
+
+
+def _check_explanation(case, host, why):
+    """As far as the conflict is among rows that enumeration can judge one by one."""
+    require(why.status != "feasible", "explain: false feasible")
+    require(why.status == "infeasible" and why.irreducible, "explain: left open")
+    names = [row.name for row in why.conflict]
+    empty_range = any(name == "shelves" for name, _ in case.parts)  # which no row is to blame for
+    if not host.rules.keys() >= set(names) or (empty_range and not names):
+        return
+    states = [at for at in host.stable if all(holds(at) for holds in host.fixings)]
+
+    def can_hold(kept, slack=0.0):
+        loose = (dataclasses.replace(at, slack=slack) for at in states)
+        return any(all(host.rules[name].least(at) == 0 for name in kept) for at in loose)
+
+    require(not can_hold(names), "explain: false conflict", names)
+    for row in why.conflict:
+        rule, give = host.rules[row.name], why.shortfall.get(row)
+        others = [least for least in host.shares if least is not rule.least]
+        allowed = [at for at in states if all(least(at) < math.inf for least in others)]
+        best = min((rule.measure(at) - rule.limit for at in allowed), default=math.inf)
+        noise = 1e-3 * best + 2e-6 * rule.limit if allowed else 0
+        require(give is not None, "explain: left open", row.name)
+        require(give <= best + noise, "explain: false shortfall", row.name, give, best)
+        if not host.world.alternatives:  # then the states are all that there are
+            require(give >= best - noise, "explain: false shortfall", row.name, give, best)
+            require(can_hold(set(names) - {row.name}, 2e-6), "explain: reducible", names)
 
 
 def _check_solution(case, host, result, noise):

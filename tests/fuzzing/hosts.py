@@ -141,7 +141,10 @@ def build(case):
         offers={},
         changes=[],  # of mutable parameters, once the model is written
         exact=[],  # expressions that must be true in a solution, and how to compute them
-        targets=["cost", "cost", "load", "served"],
+        targets=["cost", "cost", "load", "served", "delay", "delay"],
+        rules={},  # by name, the rows that limit something of a state alone
+        fixings=[],
+        has_delay=False,
     )
     model.keyword, model.part = (
         pyo.Block(range(len(case.keywords))),
@@ -170,6 +173,7 @@ def build(case):
     if any(hasattr(part, "either") for part in model.part.values()):
         pyo.TransformationFactory(case.gdp).apply_to(model)
     setting.model = TRANSFORMATIONS[case.transformation](model) if case.transformation else model
+    setting.shares = [least for _, least in shares]
     setting.least = lambda at: abs(case.factor) * sum(least(at) for _, least in shares)
     return setting
 
@@ -359,7 +363,7 @@ def _target(setting):
     asked = [request for request in setting.world.requests if request.rate > 0]
     request = rng.choice(asked) if asked else None
     if kind == "delay" and asked:
-        source = request.source
+        source, setting.has_delay = request.source, True
         expression, measure = cache.source_delay(source), lambda at: at.delay(source)
         setting.exact.append((expression, measure))
     elif kind == "served" and asked:
@@ -403,9 +407,23 @@ def _big_m_target(block, setting):
 
 
 def _hard_target(block, setting):
-    expression, measure, limit = _target(setting)
+    return _rule_of(block, setting, *_target(setting))
+
+
+def _few_copies(block, setting):
+    world, cache = setting.world, setting.cache
+    copies = sum(cache.stores(node, item) for node in world.nodes for item in world.items)
+    most = setting.rng.choice((0, 1, 1, 2)) + sum(map(len, world.pinned.values()))
+    return _rule_of(block, setting, copies, lambda at: sum(map(len, at.placement.values())), most)
+
+
+def _rule_of(block, setting, expression, measure, limit):
+    def least(at):
+        return 0 if at.meets(measure, limit) else math.inf
+
     block.promise = pyo.Constraint(expr=expression <= limit)
-    return 0, lambda at: 0 if at.meets(measure, limit) else math.inf
+    setting.rules[block.promise.name] = SimpleNamespace(measure=measure, limit=limit, least=least)
+    return 0, least
 
 
 def _target_or_fine(block, setting):
@@ -490,6 +508,7 @@ def _fixed_pair(block, setting):
         return 0, lambda _: 0
     (node, item), value = rng.choice(pairs), rng.randint(0, 1)
     setting.cache.stores(node, item).fix(value)
+    setting.fixings.append(lambda at: (item in at.placement.get(node, ())) == value)
     return 0, lambda at: 0 if (item in at.placement.get(node, ())) == value else math.inf
 
 
@@ -509,7 +528,7 @@ PARTS = {
     for part in (
         *(_cost, _cost_by_equality, _copies, _big_m_target, _hard_target, _target_or_fine),
         *(_own_network_or_rent, _shelves, _fixed_charge, _site, _resale, _fixed_pair),
-        _quiet_hour,
+        *(_quiet_hour, _few_copies),
     )
 }
-SIDE_PARTS = [*list(PARTS)[3:], "big_m_target", "hard_target"]
+SIDE_PARTS = [*list(PARTS)[3:], "big_m_target", "hard_target", "hard_target", "few_copies"]
