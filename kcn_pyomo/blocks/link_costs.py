@@ -194,7 +194,7 @@ class LinkCostBlockData(FollowingBlockData):
         at, queues = self._tables.nodes.position(source), self.queues
         if at not in self._delays:
             size, latency = loads.sources.delay(at, queues.link)
-            carried = size.sum(axis=1)[queues.link] * queues.built
+            carried = size.sum(axis=1)[queues.link] * (queues.max_load > 0)
             idle, full = (
                 float(latency.sum() + carried @ queues.time(np.minimum(queues.max_load, load)))
                 for load in (0.0, SATURATED)
@@ -279,7 +279,7 @@ class LinkCostBlockData(FollowingBlockData):
 
         total = on_terms(np.flatnonzero(delay.latency), delay.latency[delay.latency != 0])
         crossed = np.diff(delay.size.indptr)[queues.link] > 0
-        for queue in np.flatnonzero(crossed & queues.built).tolist():
+        for queue in np.flatnonzero(crossed & (queues.max_load > 0)).tolist():
             own = slice(*delay.size.indptr[queues.link[queue] : queues.link[queue] + 2])
             size = on_terms(delay.size.indices[own], delay.size.data[own])
             total += size * self._chosen(queue) * time_in_pyomo(queues, queue, self._load[queue])

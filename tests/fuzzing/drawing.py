@@ -91,6 +91,8 @@ def draw(seed):
             break
     objective = rng.choice(("cost", "cost", "cost", "cost_by_equality", "copies"))
     parts = objective, *rng.sample(hosts.SIDE_PARTS, rng.choice((0, 1, 1, 2, 2, 3)))
+    if rng.random() < 0.1:
+        parts = objective, "tight_target", "tight_target", "few_copies"
     keywords = [name for name in hosts.KEYWORDS if rng.random() < 0.25]
     solvers = [name for name, program in PROGRAMS.items() if shutil.which(program)]
     solver = rng.choice(list(PROGRAMS) + ["highs"] * 18)

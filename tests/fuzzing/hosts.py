@@ -410,6 +410,13 @@ def _hard_target(block, setting):
     return _rule_of(block, setting, *_target(setting))
 
 
+def _tight_target(block, setting):
+    """One that can only just be met alone, and so is likely to conflict with another."""
+    expression, measure, _ = _target(setting)
+    least = min(map(measure, setting.stable), default=1.0)
+    return _rule_of(block, setting, expression, measure, least * 1.0002)
+
+
 def _few_copies(block, setting):
     world, cache = setting.world, setting.cache
     copies = sum(cache.stores(node, item) for node in world.nodes for item in world.items)
@@ -528,7 +535,7 @@ PARTS = {
     for part in (
         *(_cost, _cost_by_equality, _copies, _big_m_target, _hard_target, _target_or_fine),
         *(_own_network_or_rent, _shelves, _fixed_charge, _site, _resale, _fixed_pair),
-        *(_quiet_hour, _few_copies),
+        *(_quiet_hour, _few_copies, _tight_target),
     )
 }
 SIDE_PARTS = [*list(PARTS)[3:], "big_m_target", "hard_target", "hard_target", "few_copies"]
