@@ -83,10 +83,8 @@ def prefixes_of(routes: Routes, links: LinkTable, meter: Meter) -> Prefixes:
     roots, along[first] = numbered(routes.source)
     parents, moving, count = [np.full(len(roots), -1)], np.arange(len(routes)), len(roots)
     while len(moving := moving[routes.hop_count[moving] >= len(parents)]):
-        at, link = (
-            first[moving] + len(parents),
-            routes.links[routes.start[moving] + len(parents) - 1],
-        )
+        at = first[moving] + len(parents)
+        link = routes.links[at - moving - 1]
         steps, step = numbered(along[at - 1] * len(links) + link)
         along[at] = count + step
         parents.append(steps // len(links))
@@ -111,14 +109,10 @@ def prefixes_of(routes: Routes, links: LinkTable, meter: Meter) -> Prefixes:
 
 def unit_loads(paths: Routes, meter: Meter) -> tuple[SparseMatrix, SparseMatrix]:
     """Paths x rows: the loads of one object a second, and of one unit of size."""
-    owner = np.repeat(np.arange(len(paths)), paths.hop_count)
-    one, zero = np.ones(len(owner)), np.zeros(len(owner))
-    per_object, per_size = (
-        sparse.csr_array((load, (owner[hop], row)), shape=(len(paths), len(meter)))
-        for hop, row, load in (
-            meter.read(paths.links, *each) for each in ((one, zero), (zero, one))
-        )
-    )
+    owner, shape = np.repeat(np.arange(len(paths)), paths.hop_count), (len(paths), len(meter))
+    one = np.ones(len(owner))
+    entries = (meter.read(paths.links, *each) for each in ((one, 0 * one), (0 * one, one)))
+    per_object, per_size = (sparse.csr_array((v, (owner[h], r)), shape) for h, r, v in entries)
     return per_object, per_size
 
 
@@ -278,10 +272,8 @@ class Choices(Formulation):
     def lagrangian(self, weights: Floats, duals: Floats) -> tuple[float, Floats]:
         """A dual for each commodity. For any u up to the price of its cheapest server, it pays at
         least u, less what each node that holds its item could save on that."""
-        paid, (_, commodity, variable) = (
-            np.clip(duals, 0.0, self.server_price(weights)),
-            self.claims,
-        )
+        _, commodity, variable = self.claims
+        paid = np.clip(duals, 0.0, self.server_price(weights))
         saved = np.maximum(paid[commodity] - self.claim_prices(weights), 0.0)
         return float(paid.sum()), sum_by(variable, saved, self.size)
 
@@ -327,9 +319,8 @@ class Choices(Formulation):
         share = ways.share / sum_by(ways.request, ways.share, len(self.rate))[ways.request]
         counts = np.bincount(ways.request, minlength=len(self.rate))[self.commodity_of]
         at = ranges(np.searchsorted(ways.request, self.commodity_of), counts)
-        return dataclasses.replace(
-            ways.take(at), request=self.requests.repeat(counts), share=share[at]
-        )
+        request = self.requests.repeat(counts)
+        return dataclasses.replace(ways.take(at), request=request, share=share[at])
 
     def streams_along(self, ways: Streams) -> Streams:
         """The streams of the requests that, on these ways, leave their own path."""
@@ -380,10 +371,9 @@ class Choices(Formulation):
         """One row for each claim, and then one for each commodity: its shares add up to 1."""
         claim, _, variable = self.claims
         count, cached = len(variable), np.flatnonzero(claim >= 0)
+        claimed = _ones(claim[cached], cached, count, self.term_count)
         return Linking(
-            sparse.vstack(
-                (-_ones(claim[cached], cached, count, self.term_count), self._sums), "csr"
-            ),
+            sparse.vstack((-claimed, self._sums), "csr"),
             _ones(np.arange(count), variable, count + len(self.rate), self.size),
             np.append(np.zeros(count), np.ones(len(self.rate))),
         )
@@ -393,9 +383,8 @@ class Choices(Formulation):
         claim, _, variable = self.claims
         count, cached = len(variable), np.flatnonzero(claim >= 0)
         sizes = self.beyond[cached] - cached - 1
-        past = _ones(
-            np.repeat(claim[cached], sizes), ranges(cached + 1, sizes), count, self.term_count
-        )
+        rows = np.repeat(claim[cached], sizes)
+        past = _ones(rows, ranges(cached + 1, sizes), count, self.term_count)
         passed = np.append(np.diff(past.indptr) > 0, np.ones(len(self.rate), dtype=bool))
         return Linking(
             -sparse.vstack((past, self._sums), "csr")[passed],
@@ -417,14 +406,12 @@ class Choices(Formulation):
         mark = np.add.reduceat(marks, self.start[:-1]) + self.size_class
         _, first, kind = np.unique(mark, return_index=True, return_inverse=True)
         twin = first[kind]
-        twin = np.where(
-            (counts[twin] == counts) & (self.size_class[twin] == self.size_class), twin, every
-        )
+        alike = (counts[twin] == counts) & (self.size_class[twin] == self.size_class)
+        twin = np.where(alike, twin, every)
         match = ranges(self.start[twin], counts)
         same = (self.prefix[match] == self.prefix) & (self.variable[match] == self.variable)
-        kept, number = numbered(
-            np.where(np.logical_and.reduceat(same, self.start[:-1]), twin, every)
-        )
+        alike = np.logical_and.reduceat(same, self.start[:-1])
+        kept, number = numbered(np.where(alike, twin, every))
         options = ranges(self.start[kept], counts[kept])
         return dataclasses.replace(
             self,

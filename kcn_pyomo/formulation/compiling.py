@@ -106,31 +106,25 @@ def compile_choices(
     _, example, kind = np.unique(
         items.server_set[item] * len(demand.routes) + route, return_index=True, return_inverse=True
     )
-
-    def of_requests(kind_start: Ints, options: Ints) -> tuple[Ints, Ints]:
-        counts = np.diff(kind_start)[kind]
-        return counts, options[ranges(kind_start[kind], counts)]
-
     formulation: Callable[..., Choices] = Choices
     if tables.any_route:
         if caches is None:
             caches = tables.capacity + tables.size_per_node(tables.current) > 0
         refuse_too_many_pairs(len(requests), int(caches.sum()))
-        counts, node = of_requests(*_nodes_of_kinds(tables, caches, item[example], source[example]))
         legs = Legs(tables, rows, source, size_class)
-        prefix, formulation = (
-            legs.number(source, size_class, counts, node),
-            partial(AnyRoute, legs=legs),
-        )
-        prefixes, own_prefix = legs.prefixes(np.ones(len(rows))), prefix[offsets(counts)[:-1]]
+        start, options = _nodes_of_kinds(tables, caches, item[example], source[example])
     else:
         refuse_too_many_options(tables)
         paths = demand.routes.followed_by(tables.alternatives.routes)
         prefixes = prefixes_of(paths, tables.links, rows)
-        counts, prefix = of_requests(
-            *_options_of_kinds(tables, prefixes, item[example], route[example])
-        )
         own_prefix = prefixes.along[prefixes.first(route) + paths.hop_count[route]]
+        start, options = _options_of_kinds(tables, prefixes, item[example], route[example])
+    counts = np.diff(start)[kind]
+    prefix = options[ranges(start[kind], counts)]
+    if tables.any_route:
+        prefix = legs.number(source, size_class, counts, prefix)
+        prefixes, own_prefix = legs.prefixes(np.ones(len(rows))), prefix[offsets(counts)[:-1]]
+        formulation = partial(AnyRoute, legs=legs)
     wanted, node = np.repeat(item, counts), prefixes.node[prefix]
     cached, variable = np.flatnonzero(~items.served_at(wanted, node)), np.full(len(prefix), -1)
     keys, variable[cached] = numbered(tables.key(node[cached], wanted[cached]))
@@ -155,13 +149,10 @@ def _nodes_of_kinds(tables: Tables, caches: Mask, item: Ints, source: Ints) -> t
     """Where each kind's nodes start, and those: the caches and servers that its source can reach,
     counted on from the source."""
     items, count, every = tables.items, len(caches), np.arange(len(item))
-    first, servers = (
-        a[items.server_set[item]] for a in (items.server_start, np.diff(items.server_start))
-    )
+    servers = np.diff(items.server_start)[own := items.server_set[item]]
     kind = np.append(every.repeat(caches.sum()), every.repeat(servers))
-    node = np.append(
-        np.tile(np.flatnonzero(caches), len(item)), items.servers[ranges(first, servers)]
-    )
+    serving = items.servers[ranges(items.server_start[own], servers)]
+    node = np.append(np.tile(np.flatnonzero(caches), len(item)), serving)
     part, start = Router(count, tables.links, tables.out).components(), source[kind]
     cells = numbered((kind * count + (node - start) % count)[part[node] == part[start]])[0]
     return np.searchsorted(cells, np.arange(len(item) + 1) * count), cells % count

@@ -11,9 +11,8 @@ the form is exact for a model that never gains from a higher load, and for no ot
 
 from __future__ import annotations
 
-import dataclasses
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 from typing import Any, Self
 
 import numpy as np
@@ -78,21 +77,17 @@ class LinkFlows(Formulation):
         """A row for each cell, and then those of the options."""
         (group, link), links, (cell, part) = self._flows, self.tables.links, self._options
         count, (on_terms, on_pairs, lower) = len(self.tables.nodes), self.choices.linking()
-        rows = np.concatenate(
-            [cell, *(group * count + end[link] for end in (links.source, links.target))]
-        )
+        ends = [group * count + end[link] for end in (links.source, links.target)]
+        rows, shape = np.concatenate([cell, *ends]), (len(self.source) * count, self.term_count)
         columns = np.append(np.arange(self.term_count), len(cell) + np.arange(len(link)))
         values = np.concatenate((-part, 1.0 - self.tables.out[link], -np.ones(len(link))))
-        values[rows % count == self.source[rows // count]] = 0.0
-        cells = sparse.csr_array(
-            (values, (rows, columns)), (len(self.source) * count, self.term_count)
-        )
-        cells.eliminate_zeros()
+        on = (rows % count != self.source[rows // count]) & (values != 0)
+        cells = sparse.csr_array((values[on], (rows[on], columns[on])), shape)
         wide = sparse.hstack((on_terms, sparse.csr_array((len(lower), len(link)))))
         return Linking(
             sparse.vstack((cells, wide), "csr"),
-            sparse.vstack((sparse.csr_array((cells.shape[0], self.size)), on_pairs), "csr"),
-            np.append(np.zeros(cells.shape[0]), lower),
+            sparse.vstack((sparse.csr_array((shape[0], self.size)), on_pairs), "csr"),
+            np.append(np.zeros(shape[0]), lower),
         )
 
     def capping(self) -> Linking:
@@ -113,9 +108,8 @@ class LinkFlows(Formulation):
     def terms_along(self, splits: Streams | None) -> Floats:
         choices, demand, count = self.choices, self.tables.demand, len(self.tables.nodes)
         rest = np.setdiff1d(choices.requests, [] if splits is None else splits.request)
-        ways = Streams(
-            rest, np.ones(len(rest)), demand.route[rest], demand.hop_count[rest], demand.routes
-        )
+        own = demand.route[rest], demand.hop_count[rest], demand.routes
+        ways = Streams(rest, np.ones(len(rest)), *own)
         ways = ways if splits is None else ways.joined(splits)
         commodity = choices.commodity_of[np.searchsorted(choices.requests, ways.request)]
         volume, group = demand.volume[ways.request] * ways.share, self.group[commodity]
@@ -132,17 +126,11 @@ class LinkFlows(Formulation):
         choices, (cell, part) = self.choices, self._options
         taken = np.flatnonzero(z[: len(cell)] > SHARE_NOISE)
         cells, which = numbered(cell[taken])
-        paths = self._decomposed(
-            cells, sum_by(which, (part * z[: len(cell)])[taken], len(cells)), z
-        )
+        paths = self._decomposed(cells, sum_by(which, part[taken] * z[taken], len(cells)), z)
         counts = np.bincount(paths.request, minlength=len(cells))[which]
-        ways, taken = (
-            paths.take(ranges(np.searchsorted(paths.request, which), counts)),
-            taken.repeat(counts),
-        )
-        ways = dataclasses.replace(
-            ways, request=choices.commodity[taken], share=ways.share * z[taken]
-        )
+        ways = paths.take(ranges(np.searchsorted(paths.request, which), counts))
+        taken = taken.repeat(counts)
+        ways = replace(ways, request=choices.commodity[taken], share=ways.share * z[taken])
         held = np.bincount(self.variable[z > 0] + 1, minlength=self.size + 1)[1:] > 0
         return shortened(self.tables, self.placement_keys(held), choices.shared_out(ways))
 
@@ -164,30 +152,24 @@ class LinkFlows(Formulation):
 
         A cell that the flow does not reach takes a path on links that others use, if it can.
         """
-        count, every, found = len(self.tables.nodes), np.arange(len(cells)), None
-        left = z[self.choices.term_count :].copy()
-        detour = count ** np.where(
-            sum_by(self._flows[1], left, self.meter.links) > SHARE_NOISE, 1, 2
-        )
-        rest, cell = supply.copy(), every
-        while found is None or len(cell):
-            self._paths.search(
-                np.where(left.reshape(len(self.source), len(detour)) > SHARE_NOISE, 1.0, detour)
-            )
+        count, rest, cell = len(self.tables.nodes), supply.copy(), np.arange(len(cells))
+        left = z[self.choices.term_count :].reshape(len(self.source), self.meter.links).copy()
+        detour, found = count ** np.where(left.sum(axis=0) > SHARE_NOISE, 1, 2), []
+        while not found or len(cell):
+            left *= left > SHARE_NOISE
+            self._paths.search(np.where(left > 0, 1.0, detour))
             paths = self._paths.routes(*np.divmod(cells[cell], max(count, 1)))
-            hop = np.repeat(np.arange(len(cell)), paths.hop_count)
-            flow, fits = cells[cell][hop] // count * len(detour) + paths.links, np.ones(len(cell))
-            wanted = sum_by(flow, rest[cell][hop], len(left))[flow]
-            np.minimum.at(fits, hop, left[flow] * (left[flow] > SHARE_NOISE) / wanted)
+            hop, fits = np.repeat(np.arange(len(cell)), paths.hop_count), np.ones(len(cell))
+            flow = cells[cell][hop] // count * len(detour) + paths.links
+            np.minimum.at(fits, hop, left.flat[flow] / sum_by(flow, rest[cell][hop], 0)[flow])
             sent = fits * rest[cell]
-            left -= sum_by(flow, sent[hop], len(left))
-            ways = Streams(cell, sent + _HELD, every[: len(cell)], paths.hop_count, paths)
-            found, rest[cell] = ways if found is None else found.joined(ways), rest[cell] - sent
+            left -= sum_by(flow, sent[hop], left.size).reshape(left.shape)
+            found.append(Streams(cell, sent + _HELD, np.arange(len(cell)), paths.hop_count, paths))
+            rest[cell] -= sent
             cell = cell[(fits > 0) & (rest[cell] > SHARE_NOISE * supply[cell])]
-        share = found.share / sum_by(found.request, found.share, len(cells))[found.request]
-        return dataclasses.replace(found, share=share).take(
-            np.argsort(found.request, kind="stable")
-        )
+        ways = reduce(Streams.joined, found)
+        share = ways.share / sum_by(ways.request, ways.share, len(cells))[ways.request]
+        return replace(ways, share=share).take(np.argsort(ways.request, kind="stable"))
 
     def _per_group(self, amount: Floats) -> Floats:
         return sum_by(self.group, amount, len(self.source))
@@ -206,6 +188,5 @@ class LinkFlows(Formulation):
 
     @cached_property
     def _paths(self) -> ShortestPaths:
-        return ShortestPaths(
-            len(self.tables.nodes), self.tables.links, self.tables.out, self.source
-        )
+        tables = self.tables
+        return ShortestPaths(len(tables.nodes), tables.links, tables.out, self.source)

@@ -86,7 +86,17 @@ def generate(
         _refuse(options | {option for option in drawn if drawn[option]}, f"{name} is a fixed draw")
         instance = hard_instance(name)
     else:
-        instance = _drawn(topology, recipe, nodes, seed, extras, any_sources=sources is None)
+        from kcn_pyomo.generators import graphs  # only this needs networkx
+
+        graph, meta = graphs.named_graph(topology, nodes, seed, with_latency="latency" in extras)
+        if sources is None:  # a small network may not have as many nodes as the paper has sources
+            connected = len(graphs.largest_part(graph))
+            recipe = dataclasses.replace(recipe, sources=min(recipe.sources, connected))
+        meta |= {"recipe": dataclasses.asdict(recipe) | extras, "seed": seed}
+        rng, sigma = np.random.default_rng(seed), extras.get("size_sigma", 0)
+        instance = recipe.apply(graph, rng, name or graph.name, meta, size_sigma=sigma)
+        if "capacity" in extras:
+            instance = instance.replace(capacity=extras["capacity"])
     if routing is not None:
         instance = instance.replace(routing=routing)
     if (paths, nearby) == (1, 0):
@@ -101,27 +111,6 @@ def _refuse(options: set[str], reason: str) -> None:
 
 def _names_hard_instance(name: str) -> bool:
     return name.startswith("hard/") and not Path(name).exists() and not Path(name).suffix
-
-
-def _drawn(
-    topology: FilePath | Topology,
-    recipe: Recipe,
-    nodes: int | None,
-    seed: int,
-    extras: dict[str, Any],
-    any_sources: bool,
-) -> Instance:
-    from kcn_pyomo.generators import graphs  # only this needs networkx
-
-    graph, meta = graphs.named_graph(topology, nodes, seed, with_latency="latency" in extras)
-    if any_sources:  # a small network may not have as many nodes as the paper has sources
-        connected = len(graphs.largest_part(graph))
-        recipe = dataclasses.replace(recipe, sources=min(recipe.sources, connected))
-    meta |= {"recipe": dataclasses.asdict(recipe) | extras, "seed": seed}
-    name = topology if isinstance(topology, str) else graph.name
-    rng = np.random.default_rng(seed)
-    instance = recipe.apply(graph, rng, name, meta, size_sigma=extras.get("size_sigma", 0))
-    return instance.replace(capacity=extras["capacity"]) if "capacity" in extras else instance
 
 
 def load_instance(name: FilePath) -> Instance:

@@ -5,7 +5,6 @@
 up to one factor, with sizes and without.
 """
 
-import dataclasses
 import math
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -15,16 +14,10 @@ import numpy as np
 
 from kcn_pyomo.arrays import Ints
 from kcn_pyomo.errors import check_count
-from kcn_pyomo.generators.drawing import (
-    MOST_ITEMS,
-    MOST_REQUESTS,
-    catalogue,
-    draw_sizes,
-    uncached_volume,
-    zipf,
-)
-from kcn_pyomo.generators.graphs import largest_part, named_graph
-from kcn_pyomo.generators.recipe import Recipe
+from kcn_pyomo.generators import recipe
+from kcn_pyomo.generators.graphs import largest_part, named_graph, random_sparse
+from kcn_pyomo.generators.recipe import MOST_ITEMS, MOST_REQUESTS, Recipe
+from kcn_pyomo.network.demand import RequestColumns
 from kcn_pyomo.network.instance import Instance, nodes_of_graph
 from kcn_pyomo.network.records import Link
 
@@ -32,17 +25,10 @@ _EXPONENT = 0.8
 _NOISE = 0.3  # the sigma by which one source's taste for an item differs from the rest's
 _SPEEDS = np.array([1.0, 4.0, 16.0])  # mean objects per second
 _MOST_LOAD = 0.9
-_SPARSE_NODES, _SPARSE_LINKS = 1000, 1499
 
 
 def backbone(
-    topology: str,
-    items: int,
-    room: int,
-    *,
-    seed: int = 0,
-    size_sigma: float = 0,
-    origins: int = 3,
+    topology: str, items: int, room: int, *, seed: int = 0, size_sigma: float = 0, origins: int = 3
 ) -> Instance:
     """Every node of a real network, such as `sndlib/germany50`, asks for every item.
 
@@ -95,11 +81,9 @@ def long_paths(
 ) -> Instance:
     """The paper's recipe on a 25 x 40 grid, where every node is a source."""
     graph = nx.convert_node_labels_to_integers(nx.grid_2d_graph(25, 40))
-    recipe = Recipe(
-        items=items, requests=requests, sources=len(graph), capacity=room, exponent=_EXPONENT
-    )
+    plan = Recipe(items=items, requests=requests, sources=1000, capacity=room, exponent=_EXPONENT)
     rng = np.random.default_rng(seed)
-    return recipe.apply(graph, rng, "long-paths", None, size_sigma=size_sigma, merged=True)
+    return plan.apply(graph, rng, "long-paths", None, size_sigma=size_sigma, merged=True)
 
 
 def sparse(
@@ -111,11 +95,9 @@ def sparse(
     size_sigma: float = 0,
 ) -> Instance:
     """The paper's recipe on a random tree of 1,000 nodes with 500 more links, and 200 sources."""
-    graph, rng = nx.random_labeled_tree(_SPARSE_NODES, seed=seed), np.random.default_rng(seed)
-    while graph.number_of_edges() < _SPARSE_LINKS:
-        graph.add_edge(*rng.choice(_SPARSE_NODES, 2, replace=False).tolist())
-    recipe = Recipe(items=items, requests=requests, sources=200, capacity=room, exponent=_EXPONENT)
-    return recipe.apply(graph, rng, "sparse", None, size_sigma=size_sigma, merged=True)
+    graph, rng = random_sparse(1000, 1499, seed)
+    plan = Recipe(items=items, requests=requests, sources=200, capacity=room, exponent=_EXPONENT)
+    return plan.apply(graph, rng, "sparse", None, size_sigma=size_sigma, merged=True)
 
 
 def _all_ask_for_all(
@@ -135,24 +117,17 @@ def _all_ask_for_all(
     check_count("The room", room)
     count = len(server)
     weight = rng.lognormal(0, 1, (len(sources), 1))
-    rate = (
-        weight * zipf(count, _EXPONENT) * rng.lognormal(0, _NOISE, (len(sources), count))
-    ).ravel()
-    size = draw_sizes(rng, count, size_sigma)
+    taste = rng.lognormal(0, _NOISE, (len(sources), count))
+    rate = (weight * recipe.zipf(count, _EXPONENT) * taste).ravel()
+    size = recipe.draw_sizes(rng, count, size_sigma)
     mean_size = math.ceil(size.mean())
     nodes = nodes_of_graph(graph, dict.fromkeys(caches, room * mean_size))
-    columns: dict[str, Any] = {
-        "item": np.tile(np.arange(count), len(sources)),
-        "source": sources.repeat(count),
-    }
-    links, items = [Link(u, v, None) for u, v in graph.edges], catalogue(list(graph), server, size)
-    volume = uncached_volume(Instance.from_arrays(nodes, links, items, rate=rate, **columns))
+    columns = RequestColumns(np.tile(np.arange(count), len(sources)), sources.repeat(count), rate)
+    links = [Link(u, v, None) for u, v in graph.edges]
+    items = recipe.catalogue(list(graph), server, size)
+    volume = recipe.uncached_volume(Instance(nodes, links, items, columns))
     heaviest = volume.max()
     speeds = mean_size * _SPEEDS[np.searchsorted(_SPEEDS, _SPEEDS[-1] * (volume / heaviest))]
-    links = [
-        dataclasses.replace(link, service_rate=speed)
-        for link, speed in zip(links, speeds.tolist(), strict=True)
-    ]
+    links = [Link(*ends, speed) for ends, speed in zip(graph.edges, speeds.tolist(), strict=True)]
     rate *= _MOST_LOAD * speeds.max() / heaviest
-    unit = "B" if size_sigma else None
-    return Instance.from_arrays(nodes, links, items, rate=rate, **columns, unit=unit, **keywords)
+    return Instance(nodes, links, items, columns, unit="B" if size_sigma else None, **keywords)

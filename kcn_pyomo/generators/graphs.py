@@ -34,16 +34,12 @@ def _hypercube(nodes: int, seed: int) -> nx.Graph:
     return nx.convert_node_labels_to_integers(nx.hypercube_graph(nodes.bit_length() - 1))
 
 
-def _star(nodes: int, seed: int) -> nx.Graph:
-    return nx.star_graph(nodes - 1)
-
-
-def _dtelekom_stand_in(nodes: int, seed: int) -> nx.Graph:
-    """A connected random graph with as many links per node as the paper's, whatever the seed."""
-    graph, rng = nx.random_labeled_tree(nodes, seed=0), np.random.default_rng(0)
-    while graph.number_of_edges() < min(nodes * 273 // 68, nodes * (nodes - 1) // 2):
+def random_sparse(nodes: int, links: int, seed: int) -> tuple[nx.Graph, np.random.Generator]:
+    """A random tree with more links, and the generator that drew those."""
+    graph, rng = nx.random_labeled_tree(nodes, seed=seed), np.random.default_rng(seed)
+    while graph.number_of_edges() < min(links, nodes * (nodes - 1) // 2):
         graph.add_edge(*rng.choice(nodes, 2, replace=False).tolist())
-    return graph
+    return graph, rng
 
 
 _SYNTHETIC: dict[str, tuple[Callable[[int, int], nx.Graph], int]] = {
@@ -51,8 +47,9 @@ _SYNTHETIC: dict[str, tuple[Callable[[int, int], nx.Graph], int]] = {
     "er-20q": (_erdos_renyi, 100),
     "hc": (_hypercube, 128),
     "hc-20q": (_hypercube, 128),
-    "star": (_star, 100),
-    "dtelekom": (_dtelekom_stand_in, 68),
+    "star": (lambda nodes, _: nx.star_graph(nodes - 1), 100),
+    # A stand-in with as many links per node as the paper's, whatever the seed.
+    "dtelekom": (lambda nodes, _: random_sparse(nodes, nodes * 273 // 68, 0)[0], 68),
 }
 
 

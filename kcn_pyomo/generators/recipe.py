@@ -1,28 +1,29 @@
-"""The paper's recipe for demand, capacities and service rates, on any graph."""
+"""The paper's recipe for demand, capacities and service rates, on any graph; and the draws that the
+families share with it."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
+from kcn_pyomo.arrays import Floats, Ints
 from kcn_pyomo.errors import InputError, check_choice, check_count, check_number
-from kcn_pyomo.generators.drawing import (
-    MOST_ITEMS,
-    MOST_REQUESTS,
-    catalogue,
-    draw_sizes,
-    uncached_volume,
-    zipf,
-)
-from kcn_pyomo.network.instance import Instance, nodes_of_graph
-from kcn_pyomo.network.records import Link
+from kcn_pyomo.evaluation.evaluator import traffic
+from kcn_pyomo.network.demand import RequestColumns
+from kcn_pyomo.network.instance import Instance, nodes_of_graph, tables_of
+from kcn_pyomo.network.records import Item, Link
 
 if TYPE_CHECKING:
     import networkx as nx
 
+MOST_ITEMS = 10_000_000
+MOST_REQUESTS = 20_000_000
+MEDIAN_SIZE = 1_000_000  # bytes: enough digits that rounding to whole numbers changes little
+_WIDEST_SIGMA = 4  # beyond it, the sizes of a large catalogue add up to more than 64 bits hold
 _FAST_RATE = 200  # times the heaviest flow
 _SLOW_SHARE = 0.7
 
@@ -86,23 +87,14 @@ class Recipe:
         item, rate = rng.choice(self.items, self.requests, p=popularity), np.ones(self.requests)
         size = draw_sizes(rng, self.items, size_sigma)
         if merged:
-            _, first, count = np.unique(
-                item * len(labels) + source, return_index=True, return_counts=True
-            )
+            pairs = item * len(labels) + source
+            _, first, count = np.unique(pairs, return_index=True, return_counts=True)
             rate[first], kept = count, np.sort(first)
             item, source, rate = item[kept], source[kept], rate[kept]
         links = [Link(u, v, None, latency=time) for u, v, time in graph.edges.data("latency", 0.0)]
-        unrated = Instance.from_arrays(
-            nodes_of_graph(graph, self.capacity * math.ceil(size.mean())),
-            links,
-            catalogue(labels, server, size),
-            item=item,
-            source=source,
-            rate=rate,
-            name=name,
-            meta=meta,
-            unit="B" if size_sigma else None,
-        )
+        nodes = nodes_of_graph(graph, self.capacity * math.ceil(size.mean()))
+        parts = nodes, links, catalogue(labels, server, size), RequestColumns(item, source, rate)
+        unrated = Instance(*parts, name=name, meta=meta, unit="B" if size_sigma else None)
         volume = uncached_volume(unrated)
         heaviest = float(volume.max(initial=0.0)) or 1.0
         slow_rate = float(f"{heaviest / self.load:.15g}")
@@ -111,3 +103,30 @@ class Recipe:
         return unrated.replace(
             links=[replace(link, service_rate=r) for link, r in zip(links, rates, strict=True)]
         )
+
+
+def zipf(items: int, exponent: float) -> Floats:
+    """Each item's share of the requests, the most popular first."""
+    weights = np.arange(1.0, items + 1) ** -exponent
+    return weights / weights.sum()
+
+
+def draw_sizes(rng: np.random.Generator, items: int, sigma: float) -> Ints:
+    """Lognormal sizes in bytes, or sizes of 1 if `sigma` is 0."""
+    check_number("The sigma of the sizes", sigma, zero=True, below=_WIDEST_SIGMA)
+    if not sigma:
+        return np.ones(items, dtype=np.int64)
+    return np.ceil(MEDIAN_SIZE * rng.lognormal(0, sigma, items)).astype(np.int64)
+
+
+def catalogue(labels: Sequence[Hashable], server: Ints, size: Ints) -> list[Item]:
+    """Items i0, i1, ..., each with one server, which is given by its position in `labels`."""
+    alone = [(label,) for label in labels]
+    rows = enumerate(zip(server.tolist(), size.tolist(), strict=True))
+    return [Item(f"i{number}", alone[node], None, size) for number, (node, size) in rows]
+
+
+def uncached_volume(instance: Instance) -> Floats:
+    """Size per second on the busier direction of each link, if each is listed one way only."""
+    tables = tables_of(instance)
+    return traffic(tables, tables.pinned).volume.reshape(2, -1).max(axis=0)

@@ -57,12 +57,8 @@ class Alternatives:
         return order, kind, first, np.searchsorted(key[order], wanted, side="right") - first
 
     def records(self, links: LinkTable) -> tuple[Alternative, ...]:
-        routes = self.routes
         return tuple(
-            {
-                "path": list(links.path(routes.source[at], routes.links_of(at))),
-                "for": "served" if served_only else "all",
-            }
+            {"path": list(self.routes.path(at, links)), "for": "served" if served_only else "all"}
             for at, served_only in enumerate(self.served_only.tolist())
         )
 

@@ -29,9 +29,10 @@ class RequestColumns:
     @classmethod
     def of(cls, requests: Sequence[Request], nodes: Labels, items: Labels) -> "RequestColumns":
         paths = {index: r.path for index, r in enumerate(requests) if r.path is not None}
+        sources = [_start(index, r.source, r.path) for index, r in enumerate(requests)]
         return cls(
             items.positions([request.item for request in requests], "requests[{}].item"),
-            nodes.positions(_sources(requests), "requests[{}]"),
+            nodes.positions(sources, "requests[{}]"),
             [request.rate for request in requests],
             paths,
             {index: r.meta for index, r in enumerate(requests) if r.meta is not None},
@@ -39,11 +40,8 @@ class RequestColumns:
 
     def checked(self, nodes: Labels, items: Labels) -> tuple[Ints, Ints, Floats]:
         """Copies of the three columns, so that the caller's arrays can change afterwards."""
-        item, source = (
-            _positions(self.item, "item", items),
-            _positions(self.source, "source", nodes),
-        )
-        rate = _rates(self.rate)
+        item = _positions(self.item, "item", items)
+        source, rate = _positions(self.source, "source", nodes), _rates(self.rate)
         if not len(item) == len(source) == len(rate):
             raise InputError(
                 f"item, source and rate have {len(item):,}, {len(source):,} and {len(rate):,} "
@@ -99,14 +97,9 @@ def _rates(values: ArrayLike) -> Floats:
     return rates.astype(np.float64)
 
 
-def _sources(requests: Sequence[Request]) -> list[Hashable]:
-    return [
-        r.source if r.path is None and r.source is not None else _start(index, r.source, r.path)
-        for index, r in enumerate(requests)
-    ]
-
-
 def _start(index: int, source: Hashable, path: Sequence[Hashable] | None) -> Hashable:
+    if path is None and source is not None:
+        return source
     if path is None or len(path) == 0:
         raise InputError(f"requests[{index}] starts nowhere. Give it a source or a path.")
     if source is not None and source != path[0]:
@@ -163,7 +156,7 @@ class Demand:
 
     def path(self, route: int) -> tuple[Hashable, ...]:
         """The labelled nodes of a route, from the source to the server."""
-        return self._links.path(self.routes.source[route], self.routes.links_of(route))
+        return self.routes.path(route, self._links)
 
     def as_given(self) -> RequestColumns:
         """The requests, with a path only where the user gave one."""

@@ -22,17 +22,15 @@ def detours(tables: Tables, paths: int, nearby: int) -> list[Alternative]:
     to_caches = router.routes(*_nearest_caches(tables, router, asking, nearby))
     # Finding many paths takes long, so refuse first what is sure to be too much if they exist.
     requests = np.bincount(demand.source, minlength=len(labels))
-    detour_hops = (paths - 1) * int(demand.hop_count.sum()) * _has_cycle(tables, router)
+    has_cycle = len(tables.links) // 2 > len(labels) - len(np.unique(router.components()))
+    detour_hops = (paths - 1) * int(demand.hop_count.sum()) * has_cycle
     _refuse_over_limit(int(requests[to_caches.source] @ to_caches.hop_count) + detour_hops)
     found: list[Alternative] = [
         {"path": [labels[node] for node in path], "for": "served"}
         for path in (_next_shortest(tables, router, paths) if paths > 1 else ())
     ]
-    for at, source in enumerate(to_caches.source):
-        found.append(
-            {"path": list(tables.links.path(source, to_caches.links_of(at))), "for": "all"}
-        )
-    return found
+    near = (to_caches.path(at, tables.links) for at in range(len(to_caches)))
+    return found + [{"path": list(path), "for": "all"} for path in near]
 
 
 def refuse_too_many_options(tables: Tables) -> None:
@@ -63,10 +61,6 @@ def _refuse_over_limit(hops: int) -> None:
             f"{MOST_OPTIONS:,} fit in memory. Lower --paths or --nearby (list fewer "
             "alternatives), or use fewer items or sources."
         )
-
-
-def _has_cycle(tables: Tables, router: Router) -> bool:
-    return len(tables.links) // 2 > len(tables.nodes) - len(np.unique(router.components()))
 
 
 def _nearest_caches(tables: Tables, router: Router, asking: Ints, count: int) -> tuple[Ints, Ints]:

@@ -101,15 +101,9 @@ class Instance:
             Item(item, [at] if isinstance(at, str) or at in graph else at, size=size.get(item, 1))
             for item, at in servers.items()
         ]
-        return cls(
-            nodes_of_graph(graph, capacity),
-            links_of_graph(graph, service_rate),
-            items,
-            (r if isinstance(r, Request) else Request(*r) for r in requests),
-            pinned=pinned,
-            name=name or graph.name or None,
-            **keywords,
-        )
+        network = nodes_of_graph(graph, capacity), links_of_graph(graph, service_rate), items
+        demand = (r if isinstance(r, Request) else Request(*r) for r in requests)
+        return cls(*network, demand, pinned=pinned, name=name or graph.name or None, **keywords)
 
     def replace(
         self,
@@ -131,11 +125,8 @@ class Instance:
             if given is not None:
                 each = given if isinstance(given, Mapping) else dict.fromkeys(self.nodes, given)
                 for label, amount in each.items():
-                    at, change = (
-                        tables.nodes.position(label, field),
-                        dict[str, Any]({field: amount}),
-                    )
-                    nodes[at] = dataclasses.replace(nodes[at], **change)
+                    at = tables.nodes.position(label, field)
+                    nodes[at] = dataclasses.replace(nodes[at], **dict[str, Any]({field: amount}))
         copy = Instance(
             nodes,
             tables.links.listed if links is None else links,
@@ -263,25 +254,15 @@ class Instance:
 
     def _contents(self) -> tuple[object, ...]:
         records = self._tables.node_records, self.links, self._tables.item_records, self.requests
-        return (
-            self.name,
-            self.meta,
-            self.unit,
-            self.pinned,
-            self.current,
-            self.alternatives,
-            self.routing,
-            *records,
-        )
+        plans = self.pinned, self.current, self.alternatives, self.routing
+        return self.name, self.meta, self.unit, *plans, *records
 
     def __deepcopy__(self, memo: object) -> Instance:
         return self  # immutable, so clones of a Pyomo model can share it
 
     def __repr__(self) -> str:
-        tables = self._tables
-        room = (
-            "cache slots" if (tables.items.size == 1).all() else f"{self.unit or 'units'} of cache"
-        )
+        tables, sized = self._tables, f"{self.unit or 'units'} of cache"
+        room = "cache slots" if (tables.items.size == 1).all() else sized
         return (
             f"<Instance{f' {self.name!r}' if self.name else ''}: {len(self.nodes):,} nodes, "
             f"{len(self.links):,} directed links, {len(self.items):,} items, "

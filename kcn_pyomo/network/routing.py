@@ -1,6 +1,6 @@
 """Shortest paths to the nearest server, for many requests at once."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
 
@@ -38,6 +38,9 @@ class Routes:
 
     def links_of(self, route: int) -> Ints:
         return self.links[self.start[route] : self.start[route + 1]]
+
+    def path(self, route: int, links: LinkTable) -> tuple[Hashable, ...]:
+        return links.path(self.source[route], self.links_of(route))
 
     def prefixes(self, routes: Ints, hop_count: Ints) -> "Routes":
         """The first hops of some of the routes."""
@@ -132,32 +135,21 @@ class ShortestPaths:
     """
 
     def __init__(self, node_count: int, links: LinkTable, out: Mask, sources: Ints) -> None:
-        self._count, self._sources, ends = (
-            node_count,
-            sources,
-            links.target * node_count + links.source,
-        )
-        self._links = np.flatnonzero(~out)[np.argsort(ends[~out])]
-        self._ends, first = ends[self._links], np.arange(len(sources)) * node_count
-        near, far = (
-            (first[:, None] + end[self._links]).ravel() for end in (links.target, links.source)
-        )
-        self._roots, size = first + sources, len(sources) * node_count
-        self._edges = (
-            far.astype(np.int32),
-            np.searchsorted(near, np.arange(size + 1)).astype(np.int32),
-        )
+        ends, up = links.target * node_count + links.source, np.flatnonzero(~out)
+        self._count, self._sources, self._links = node_count, sources, up[np.argsort(ends[up])]
+        self._ends, first = ends[self._links], np.arange(len(sources))[:, None] * node_count
+        near, far = ((first + end[self._links]).ravel() for end in (links.target, links.source))
+        self._roots, size = first.ravel() + sources, len(sources) * node_count
+        edges = far.astype(np.int32), np.searchsorted(near, np.arange(size + 1)).astype(np.int32)
+        self._graph = sparse.csr_array((np.ones(len(far)), *edges), (size, size))
 
     def search(self, weights: Floats) -> None:
         """`weights` are trees x links. No path is shorter than `length`, trees x nodes."""
-        size, self.weights = len(self._edges[1]) - 1, weights
         # Among links of no weight, this finds the fewest hops.
         tie = 1e-13 * weights.min(initial=1.0, where=weights > 0)
-        graph = sparse.csr_array(
-            ((weights[:, self._links] + tie).ravel(), *self._edges), (size, size)
-        )
+        self.weights, self._graph.data = weights, (weights[:, self._links] + tie).ravel()
         length, self._nearer, _ = csgraph.dijkstra(
-            graph, indices=self._roots, min_only=True, return_predecessors=True
+            self._graph, indices=self._roots, min_only=True, return_predecessors=True
         )
         self.length = np.maximum(length - self._count * tie, 0.0).reshape(len(weights), self._count)
 
