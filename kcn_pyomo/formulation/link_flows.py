@@ -154,7 +154,7 @@ class LinkFlows(Formulation):
         """
         count, rest, cell = len(self.tables.nodes), supply.copy(), np.arange(len(cells))
         left = z[self.choices.term_count :].reshape(len(self.source), self.meter.links).copy()
-        detour, found = count ** np.where(left.sum(axis=0) > SHARE_NOISE, 1, 2), []
+        detour, found = count ** np.where(left.sum(axis=0) > SHARE_NOISE, 1, 2), list[Streams]()
         while not found or len(cell):
             left *= left > SHARE_NOISE
             self._paths.search(np.where(left > 0, 1.0, detour))

@@ -128,6 +128,6 @@ def _all_ask_for_all(
     volume = recipe.uncached_volume(Instance(nodes, links, items, columns))
     heaviest = volume.max()
     speeds = mean_size * _SPEEDS[np.searchsorted(_SPEEDS, _SPEEDS[-1] * (volume / heaviest))]
-    links = [Link(*ends, speed) for ends, speed in zip(graph.edges, speeds.tolist(), strict=True)]
+    links = [Link(u, v, speed) for (u, v), speed in zip(graph.edges, speeds.tolist(), strict=True)]
     rate *= _MOST_LOAD * speeds.max() / heaviest
     return Instance(nodes, links, items, columns, unit="B" if size_sigma else None, **keywords)
