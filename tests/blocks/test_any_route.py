@@ -64,3 +64,11 @@ def test_what_flows_cannot_state_is_refused_by_name():
     model.busy = pyo.Constraint(expr=model.cache.link_load("a", "u") >= 0.1)
     with pytest.raises(kcn.InputError, match=r"gain from a higher load.*with_alternatives"):
         kcn.solve_model(model)
+
+
+def test_a_source_delay_is_that_of_its_routes():
+    model = cases.model_of(instance := diamond(1.0))
+    model.goal = pyo.Objective(expr=model.cache.source_delay("u"))
+    assert kcn.solve_model(model, gap=1e-3).objective == pytest.approx(4, rel=2e-3)
+    routed = kcn.evaluate(instance, {}, routes=model.cache.routes())
+    assert routed.sources["u"].delay == pytest.approx(pyo.value(model.goal))
