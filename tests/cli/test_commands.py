@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import typer.main
 
 from kcn_pyomo.cli.main import app
 from tests import cases
@@ -80,7 +81,7 @@ def request(**fields):
         ('{"format": "kcn-instance",\n oops}', "line 2, column 2"),
         ('{"format": "kcn-instance", "format": 1}', "'format' appears twice"),
         ("[1]", "not a kcn-instance file"),
-        (changed(lambda c: c.update(version=3, novelty=1)), "version 3"),
+        (changed(lambda c: c.update(version=4, novelty=1)), "version 4"),
         (
             changed(lambda c: c["nodes"][1].update(capacty=1)),
             "nodes[1] has the unknown key 'capacty'. Did you mean 'capacity'?",
@@ -156,9 +157,7 @@ def test_a_bad_option(kcn_command, arguments, words):
     assert not list(Path().iterdir())
 
 
-@pytest.mark.parametrize(
-    "command", [c.name or c.callback.__name__ for c in app.registered_commands]
-)
+@pytest.mark.parametrize("command", list(typer.main.get_command(app).commands))
 def test_every_command_has_help_and_is_in_the_manual(kcn_command, command):
     run = kcn_command(command, "--help")
     manual = (cases.ROOT / "docs/cli.md").read_text("utf-8")
