@@ -12,6 +12,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.errors import ApplicationError
 from pyomo.common.log import LoggingIntercept
 from pyomo.contrib.appsi import base as appsi
 from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
@@ -22,7 +23,7 @@ from kcn_pyomo.budget import Budget
 from kcn_pyomo.engine.program import Outcome, Program
 from kcn_pyomo.engine.scaling import ScaledProgram
 from kcn_pyomo.engine.session import HighsSession, Session
-from kcn_pyomo.errors import InputError, SolverError
+from kcn_pyomo.errors import InputError, SolverError, warn
 
 _GAP_OPTIONS = {"cbc": "ratioGap", "glpk": "mipgap"}  # these state no bound that can be trusted
 _USUAL_GAP = 1e-4  # assumed of a solver that reports no bound, and whose gap we cannot set
@@ -71,7 +72,13 @@ class PyomoSession(Session):
             return obvious
         if self._gap_option is not None:
             self._solver.options[self._gap_option] = gap
-        report = run(self._solver, self._model, budget, gap)
+        try:
+            report = run(self._solver, self._model, budget, gap)
+        except SolverError as error:
+            if not isinstance(error.__cause__, ApplicationError) or self._gap_option is None:
+                raise
+            warn(f"{error}. HiGHS takes this step in its place.")  # CBC aborts on some tiny MILPs
+            report = Report("no optimum")
         if report.ending == "no optimum":
             # CBC also says "infeasible" when it is stopped early, or the model is unbounded.
             second_opinion = HighsSession(self.program, big_m_limit=_BIG_M_LIMIT)

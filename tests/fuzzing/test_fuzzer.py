@@ -1,4 +1,5 @@
 import dataclasses
+import shutil
 
 import pytest
 
@@ -97,6 +98,20 @@ def test_no_result_is_false(first):
 @pytest.mark.parametrize("case", FOUND.values(), ids=FOUND)
 def test_what_it_once_found(case):
     check(case)
+
+
+@pytest.mark.skipif(not shutil.which("cbc"), reason="not installed")
+def test_a_model_on_which_cbc_aborts():
+    check(
+        Case(
+            nodes=((1, 0, None), (2, 5000000002, None), (3, 0, None)),
+            links=((1, 2, 1750.0, "M/M/1", 0, 0), (3, 1, None, "M/M/1", 0, 0.0)),
+            items=(("a", (3,), 3000000000), ("c", (1,), 3000000000), ("d", (1,), 2000000002)),
+            requests=(("c", 2, 4.805e-06, None), ("a", 2, 8.75e-07, None), ("d", 2, 3.9e-08, None)),
+            parts=(("copies", 324),),
+            solver="cbc",
+        )
+    )
 
 
 def test_a_false_bound_is_found_and_shrunk_to_a_script(monkeypatch):
