@@ -1,7 +1,7 @@
 """What the evaluator says of a placement, and what a method returns: its certificate too."""
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -122,6 +122,7 @@ class Solution:
     routes: list[Route] | None = None
     failures: list[FailureResult] | None = None
     survival: Mapping[str, Any] | None = None
+    stages: Sequence[Mapping[str, Any]] = field(default=(), compare=False)  # in no file
 
     def __repr__(self) -> str:
         figures = [f"{self.method} {self.status}"]
