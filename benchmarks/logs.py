@@ -85,20 +85,21 @@ def write(file: Path, name: str, lines: int, items: int, seed: int) -> None:
             out.write(text.write_csv(include_header=False, quote_style="never").encode())
 
 
-def measured(*command: object) -> tuple[float, float, str]:
-    """The seconds, the peak memory in MB and the output of a command."""
+def measured(*command: object) -> tuple[float, float, float, str]:
+    """The seconds, those of CPU, the peak memory in MB and the output of a command."""
     started = time.perf_counter()
     with subprocess.Popen([str(word) for word in command], stdout=subprocess.PIPE) as process:
         output = process.stdout.read().decode() if process.stdout else ""
         _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise RuntimeError(f"{command} failed")
-    return time.perf_counter() - started, usage.ru_maxrss * 1024 / 1e6, output
+    cpu = usage.ru_utime + usage.ru_stime
+    return time.perf_counter() - started, cpu, usage.ru_maxrss * 1024 / 1e6, output
 
 
 def speed(folder: Path, seed: int) -> None:
     """The best of a few runs, each in a new process, so that start-up counts."""
-    header("log", "pairs", "awk, s", "read_demand, s", "ratio", "kcn import, s", "ratio")
+    header("log", "pairs", "awk, s", "read_demand over awk", "in CPU", "kcn import", "in CPU")
     log, links, out = (folder / name for name in ("log", "links.csv", "instance.json"))
     links.write_text("from,to,speed\n" + "".join(f"hub,site{n},1Gbps\n" for n in range(SITES)))
     command = [sys.executable, "-m", "kcn_pyomo", "import", links, "--demand", log, "-o", out]
@@ -106,12 +107,13 @@ def speed(folder: Path, seed: int) -> None:
     for name, items in CASES:
         in_child(write, log, name, LINES, items, seed)
         kind, runs = FORMATS[name], range(REPEATS)
-        awk, _, pairs = min(measured("awk", *kind.awk, log) for _ in runs)
-        ours, _, own = min(measured(sys.executable, "-c", _READ, log) for _ in runs)
+        awk, awk_cpu, _, pairs = min(measured("awk", *kind.awk, log) for _ in runs)
+        ours, cpu, _, own = min(measured(sys.executable, "-c", _READ, log) for _ in runs)
         if own != pairs:
             raise RuntimeError(f"awk counts {pairs} pairs, and read_demand {own}")
-        whole = min(measured(*command, *kind.flags) for _ in runs)[0]
-        row(name, f"{int(pairs):,}", awk, ours, ours / awk, whole, whole / awk)
+        whole, whole_cpu, *_ = min(measured(*command, *kind.flags) for _ in runs)
+        ratios = ours / awk, cpu / awk_cpu, whole / awk, whole_cpu / awk_cpu
+        row(name, f"{int(pairs):,}", awk, *ratios)
 
 
 def memory(folder: Path, seed: int) -> None:
@@ -119,7 +121,7 @@ def memory(folder: Path, seed: int) -> None:
     header("log", "lines", "pairs", "read_demand, MB")
     for (name, items), lines in product(CASES[1:3], (LINES, 10 * LINES)):
         in_child(write, folder / "log", name, lines, items, seed)
-        _, peak, pairs = measured(sys.executable, "-c", _READ, folder / "log")
+        *_, peak, pairs = measured(sys.executable, "-c", _READ, folder / "log")
         row(name, f"{lines:,}", f"{int(pairs):,}", peak)
 
 

@@ -102,12 +102,9 @@ class Figure:
 def words_of(heading: str) -> list[str]:
     """`requestsPer5min` gives requests, per, 5, min."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", heading).casefold()
-    spaced = re.sub(r"\b(requests|req|rate)(per|)([a-z]*)\b", _split_period, spaced)
+    joined = r"\b(requests|req|rate)(per|)([a-z]*)\b"
+    spaced = re.sub(joined, lambda m: " ".join(m.groups()) if period_unit(m[3]) else m[0], spaced)
     return re.findall(r"[^\W\d_]+|[0-9]{1,9}(?:\.[0-9]+)?|[%/]", spaced)
-
-
-def _split_period(match: re.Match[str]) -> str:
-    return " ".join(match.groups()) if period_unit(match[3]) else match[0]
 
 
 def names_demand(heading: str) -> bool:

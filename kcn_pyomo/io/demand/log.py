@@ -69,6 +69,7 @@ class Log:
         self.files = _open(paths, self.options, has_duration=duration is not None)
         self.name = some_of([str(file.source) for file in self.files], 2)
         self.figure = self.files[0].figure
+        self.counts = self.figure is None or self.figure.counts  # and does not state rates
         self.has_times = all("time" in file.columns for file in self.files)
         self._check_kind()
         self._clocks: dict[str, Clock] = {}
@@ -102,11 +103,6 @@ class Log:
         given |= {"time_format": self._time_format, "main_host": self.main_host}
         given["duration"] = None if self.has_times else self.duration
         return {key: value for key, value in given.items() if value is not None}
-
-    @property
-    def counts(self) -> bool:
-        """Whether it counts requests over a time, and does not state their rates."""
-        return self.figure is None or self.figure.counts
 
     def summary(self) -> list[str]:
         """What was understood and what was left out, for people."""

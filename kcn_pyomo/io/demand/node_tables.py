@@ -82,10 +82,11 @@ def _node(table: Table, row: Row, role: str, topology: Topology) -> str:
 
 def _amounts(table: Table, role: str, owner: Callable[[Row], str]) -> dict[str, Amount]:
     rows, at, amounts = _rows(table), table.column[role], dict[str, Amount]()
+    heading = table.header[at]
     decimal = decimal_mark(table, ((line, split_unit(cells[at])[0]) for line, cells in rows))
     for row, name in zip(rows, map(owner, rows), strict=True):
         with located(table.at(row[0])):
-            amount = amount_in(row[1][at].strip(), table.heading(role), decimal)
+            amount = amount_in(row[1][at].strip(), heading, decimal)
             if role == "size" and not 0 < amount.value <= MOST_SIZE:
                 raise InputError("a size is from 1 byte to 9 PB. Correct it.")
             if amounts.setdefault(name, amount).value != amount.value:

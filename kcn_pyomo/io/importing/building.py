@@ -1,7 +1,7 @@
 """`build_instance`: a topology, demand, servers and capacities, joined."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -106,7 +106,11 @@ def build_instance(
         note_items_seen_once(demand, rates)
     source, item, rate = askers.by_node(rates)
     if servers is not None and not in_bytes:
-        items, item = _as_listed(items, item, homes)
+        # In the order of the servers' table, with the items that nobody asks for.
+        listed: dict[object, Item] = {name: Item(name, own) for name, own in homes.items()}
+        listed |= {record.id: record for record in items}
+        position = {name: at for at, name in enumerate(listed)}
+        items, item = [*listed.values()], np.array([position[i.id] for i in items], int)[item]
     nodes = [Node(node, room.get(node, 0), at) for node, at in topology.graph.nodes(data="pos")]
     instance = Instance.from_arrays(
         nodes,
@@ -165,16 +169,6 @@ def _busiest(demand: DemandTable, rates: PairRates, peak: str | float | None) ->
     covered = window if (np.diff(times) % step).any() else step * np.ceil(window / step - 1e-9)
     factor, start = within.max() / covered * seconds / before[-1], float(times[within.argmax()])
     return {"start": start, "seconds": window, "factor": float(factor), "scaled": peak is not None}
-
-
-def _as_listed(
-    items: list[Item], item: Ints, homes: Mapping[str, tuple[str, ...]]
-) -> tuple[list[Item], Ints]:
-    """The items in the order of the servers table, with those that nobody asks for."""
-    listed: dict[object, Item] = {name: Item(name, servers) for name, servers in homes.items()}
-    listed |= {record.id: record for record in items}
-    position = {name: at for at, name in enumerate(listed)}
-    return list(listed.values()), np.array([position[record.id] for record in items], int)[item]
 
 
 def _capacities_of(

@@ -145,9 +145,9 @@ class Source:
         """
         line, rest = 1, b""
         for chunk in self._utf8(lenient):
-            rest += chunk
-            end = (rest.rfind(b"\n") + 1) or (rest.rfind(b"\r", 0, -1) + 1)
-            block, rest = rest[:end], rest[end:]
+            end = (chunk.rfind(b"\n") + 1) or (chunk.rfind(b"\r", 0, -1) + 1)
+            block = rest + memoryview(chunk)[:end] if end else b""
+            rest = chunk[end:] if end else rest + chunk
             self._check_line(len(rest) // 4)  # a character has up to four bytes
             if block:
                 yield line, block

@@ -113,9 +113,6 @@ class Table:
             raise InputError(f"{self.at(row[0])}: a quote is left open. Close it or remove it.")
         return text
 
-    def heading(self, role: str) -> str:
-        return self.header[self.column[role]] if self.column[role] < len(self.header) else ""
-
     def drop_first_row(self) -> None:
         """Take the first row as a header, though its words are not known."""
         self._header_line, self.header = self.first_row()

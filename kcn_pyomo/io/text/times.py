@@ -170,12 +170,11 @@ def _completed(
     return values.fill_null(texts.replace_strict(known, default=None, return_dtype=pl.Float64))
 
 
-def _iso(text: str) -> float | None:
-    try:
-        return _since_1970(datetime.fromisoformat(text.removesuffix(" UTC")))
-    except (ValueError, OverflowError):
-        return None
-
-
 def _since_1970(moment: datetime) -> float:
     return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+
+
+def _iso(text: str) -> float | None:
+    with suppress(ValueError, OverflowError):
+        return _since_1970(datetime.fromisoformat(text.removesuffix(" UTC")))
+    return None

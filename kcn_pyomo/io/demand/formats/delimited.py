@@ -98,20 +98,16 @@ class Delimited(Records):
         lines, kept = [], []
         for line, cells in rows:
             if self.delimiter and "\n" in "".join(cells):
-                self._check_quotes(line, cells, self.delimiter)
+                for at, cell in enumerate(cells):  # an open quote swallows the rows after it
+                    rows_in = cell.partition("\n")[2].count(self.delimiter) >= len(self.header) - 1
+                    used = at in self._table.column.values() and self.delimiter in cell
+                    if "\n" in cell and (rows_in or used):
+                        raise InputError(f"{self.at(line)}: a quote is left open. Close it.")
             lines.append(line)
             kept.append(cells)
         texts = {str(at): [row[at] if at < len(row) else "" for row in kept] for at in columns}
         schema = {"line": pl.Int64, **dict.fromkeys(texts, pl.String)}
         return tidy(pl.DataFrame({"line": lines, **texts}, schema=schema))
-
-    def _check_quotes(self, line: int, cells: list[str], delimiter: str) -> None:
-        """An open quote swallows the rows after it."""
-        for at, cell in enumerate(cells):
-            swallowed = cell.partition("\n")[2].count(delimiter) >= len(self.header) - 1
-            used = at in self._table.column.values() and delimiter in cell
-            if "\n" in cell and (swallowed or used):
-                raise InputError(f"{self.at(line)}: a quote is left open. Close it or remove it.")
 
 
 def _table(source: Source, options: FileOptions) -> Table:

@@ -9,9 +9,15 @@ from typing import Any
 import polars as pl
 
 from kcn_pyomo.errors import InputError
-from kcn_pyomo.io.demand.formats.records import SAMPLE_ROWS, ServerLines, numbered_lines, tidy
+from kcn_pyomo.io.demand.formats.records import (
+    SAMPLE_ROWS,
+    ServerLines,
+    numbered,
+    numbered_lines,
+    tidy,
+)
 from kcn_pyomo.io.text.options import FileOptions
-from kcn_pyomo.io.text.source import Source
+from kcn_pyomo.io.text.source import Source, line_ends
 
 KeyPath = tuple[str, ...]
 
@@ -38,10 +44,25 @@ class JsonLines(ServerLines):
         self._paths = [path for path in paths if path not in parents][:_MOST_KEYS]
         self.header = [".".join(path) for path in self._paths]
 
+    def frames(self, columns: Sequence[int]) -> Iterator[pl.DataFrame]:
+        """Where each line is an object, the blocks need not be cut into lines."""
+        paths, done = {str(at): self._paths[at] for at in columns}, 0
+        with suppress(pl.exceptions.PolarsError):
+            for line, text in self.source.blocks(lenient=True):
+                count = line_ends(text) + (text[-1:] != b"\n")
+                if text[:1] != b"{" or len(frame := _parsed(text, paths)) != count:
+                    break
+                yield numbered(tidy(frame), line)
+                done = line + count
+            else:
+                return
+        yield from (frame.filter(pl.col("line") >= done) for frame in super().frames(columns))
+
     def parse(self, lines: pl.DataFrame, columns: Sequence[int]) -> pl.DataFrame:
         paths = {str(at): self._paths[at] for at in columns}
         with suppress(pl.exceptions.PolarsError):
-            return tidy(_parsed(lines, paths))
+            text = b"{}\n" + lines["text"].str.join("\n").item().encode()
+            return tidy(lines.select("line").hstack(_parsed(text, paths)[1:]))
         objects = {line: _object(text) for line, text in lines.iter_rows()}
         leaves = {line: dict(_leaves(own)) for line, own in objects.items() if own is not None}
         texts = {name: [own.get(path) for own in leaves.values()] for name, path in paths.items()}
@@ -69,13 +90,12 @@ def _with_new_keys(source: Source) -> Iterator[pl.DataFrame]:
                 yield first
 
 
-def _parsed(lines: pl.DataFrame, paths: dict[str, KeyPath]) -> pl.DataFrame:
-    text = b"{}\n" + lines["text"].str.join("\n").item().encode()
-    frame = pl.read_ndjson(text, schema=_schema(list(paths.values())))[1:]
+def _parsed(text: bytes, paths: dict[str, KeyPath]) -> pl.DataFrame:
+    frame = pl.read_ndjson(text, schema=_schema(list(paths.values())))
     texts = {name: frame.get_column(path[0]) for name, path in paths.items()}
     for name, key in ((name, key) for name, path in paths.items() for key in path[1:]):
         texts[name] = texts[name].struct.unnest().get_column(key)
-    return pl.DataFrame({"line": lines["line"], **texts})
+    return pl.DataFrame(texts)
 
 
 def _schema(paths: list[KeyPath]) -> dict[str, pl.DataType]:

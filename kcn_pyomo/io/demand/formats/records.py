@@ -98,8 +98,9 @@ def numbered_lines(block: Block, comment: str = "\n") -> pl.DataFrame:
     line, text = block
     if b"\r" in text:
         text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    # An empty line in front keeps polars from taking the first bytes for a packing.
-    lines = pl.read_lines(b"\n" + text).to_series()[1:].str.strip_chars(" \0\x1a\ufeff")
+    # Polars would take some first bytes for a packing.
+    lines = pl.read_lines(text if text[:1] in b"{[123456789" else b" " + text).to_series()
+    lines = lines.str.strip_chars(" \0\x1a\ufeff")
     kept = (lines.str.len_bytes() > 0) & ~lines.str.starts_with(comment)
     return numbered(pl.DataFrame({"text": lines}), line).filter(kept)
 
