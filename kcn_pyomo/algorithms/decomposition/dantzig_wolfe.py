@@ -279,6 +279,9 @@ class DantzigWolfe:
             settled = cost - self.bound <= SETTINGS.master_gap * self._gap * self._magnitude
             if settled or not rounds_left:
                 break
+            # A link that no plan uses may be priced at anything up to its first slope.
+            idle = search.costs.tangents(0 * self._point).slope
+            proposed[: len(idle)] = np.maximum(proposed[: len(idle)], idle)
             prices = self._prices + pace * (proposed - self._prices)
             bound, plans = self._priced(prices)
             if bound > best:
