@@ -238,7 +238,6 @@ class Settings:
     # either is quicker, and gives dearer solutions.
     careful_dive: tuple[float, float] = (1e-3, 0.25)
     hasty_dive: tuple[float, float] = (5e-3, 1.0)
-    doubtful: float = 0.5  # a binary under this is rounded both ways, and the cheaper kept
     dive_depth: int = 300
     diving_share: float = 0.3  # of the work; more finds solutions sooner, and bounds later
     prior_gain: float = 0.3  # of its price, that a first branch is hoped to gain; more explores

@@ -112,8 +112,11 @@ class BranchAndCut:
 
     def _relax(self, node: _Node) -> Branch | None:
         """Bound the node by its LP, dive from there, and choose one of the host's integers."""
-        incumbent, box, parent = self._incumbent, self._box(node), node.relaxed
-        lp = self._relaxation = self._relaxation or Relaxation(incumbent)
+        incumbent, budget = self._incumbent, self._budget
+        box, parent = self._box(node), node.relaxed
+        lp = self._relaxation = self._relaxation or budget.attempt(partial(Relaxation, incumbent))
+        if lp is None:
+            return None
         lp.watcher = lambda bound: incumbent.report("relaxation", self._whole_bound(bound))
         errors = [max(incumbent.target_gap * SETTINGS.relaxation_error, SETTINGS.finest_error)]
         if incumbent.incumbent is None and not node.limits:
@@ -129,11 +132,11 @@ class BranchAndCut:
             if (point := relaxed.point) is None or self._done(node):
                 return None
             split = np.flatnonzero(self._root.fractional(point) & self._model.design)
-            due = self._diving_work <= SETTINGS.diving_share * self._budget.work
+            due = self._diving_work <= SETTINGS.diving_share * budget.work
             if due or not (node.limits and len(split)):
-                self._diving_work -= self._budget.work
+                self._diving_work -= budget.work
                 dive(lp, box)
-                self._diving_work += self._budget.work
+                self._diving_work += budget.work
             incumbent.report("diving")
             if self._done(node):
                 return None
@@ -172,7 +175,9 @@ class BranchAndCut:
             upper[unused & (relaxed.bound + relaxed.reduced > ceiling)] = 0.0
         for costs in model.costs if self._large and model.chooses_rates else ():
             costs.draw_spread()  # the LP's loads say little of the MILP's
-        milp = OuterApproximation(model, lower, upper, incumbent.scale)
+        build = partial(OuterApproximation, model, lower, upper, incumbent.scale)
+        if (milp := self._budget.attempt(build)) is None:
+            return None
         program, milp.solver = milp.program, self._solver
         milp.watcher = lambda bound: incumbent.report("branch and cut", self._whole_bound(bound))
         incumbent.report("branch and cut")

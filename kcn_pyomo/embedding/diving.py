@@ -18,9 +18,8 @@ from kcn_pyomo.settings import SETTINGS
 def round_at_once(lp: Relaxation, box: Box) -> None:
     """A first plan: round the pairs of a rough LP, and dive for the rest."""
     # The first working set may be too small to meet the host's constraints.
-    if (
-        rough := lp.guess(box, SETTINGS.hasty_error, math.inf, SETTINGS.hasty_rounds).point
-    ) is None:
+    rough = lp.guess(box, SETTINGS.hasty_error, math.inf, SETTINGS.hasty_rounds).point
+    if rough is None:
         rough = lp.solve(box, SETTINGS.hasty_error).point
     for packed in () if rough is None else _packings(lp, rough, box, 1.0):
         if lp.incumbent.incumbent is None:
@@ -31,25 +30,27 @@ def dive(lp: Relaxation, box: Box, *, hasty: bool = False) -> None:
     """The host's binaries go first, then its disks, the pairs, and the integers that count them."""
     lp = lp.copy()
     model, program, incumbent = lp.model, lp.program, lp.incumbent
-    kinds, tries = (program.binary & ~model.x, model.design, model.x, program.integer), [box]
+    kinds = program.binary & ~model.x, model.design, model.x, program.integer
     error, batch = SETTINGS.hasty_dive if hasty else SETTINGS.careful_dive
-    weighing, offered = False, np.full(len(program), np.nan)
+    margin = min(error, incumbent.target_gap * SETTINGS.relaxation_error)
+    # Under a budget each purchase pushes a part of another out, until all buying is stopped.
+    budgeted = not program.objective[model.design].any()
+    tries, enough, offered = [box], math.inf, np.full(len(program), np.nan)
     for _ in range(SETTINGS.dive_depth):
         point, true, value = None, None, incumbent.cost
-        for tried in tries:
+        for tried in tries:  # the first that is cheap enough, or else the cheapest
             found = lp.guess(tried, error, value, rounds=1)
             if found.point is not None and program.value(found.point) < value:
                 box, point, true, value = tried, found.point, found.true, program.value(found.point)
-                if not weighing:
+                if value <= enough:
                     break
         if point is None or true is None:
             return
-        split, margin = program.fractional(point), incumbent.target_gap * SETTINGS.relaxation_error
-        # A source's delay is taken to first order once the design will stay near where it is.
-        for delays in () if (kinds[0] & split).any() else model.delays:
-            program.add(delays.linearised(point, true, min(margin, error)))
+        split, whole, enough = program.fractional(point), np.floor(point + WHOLE), math.inf
         kind = next((kind for kind in kinds if (kind & split).any()), None)
-        weighing = False
+        # A source's delay is taken to first order once the design will stay near where it is.
+        for delays in () if kind is kinds[0] else model.delays:
+            program.add(delays.linearised(point, true, margin))
         if kind is None:
             if np.allclose(point, offered, rtol=WHOLE_NOISE, atol=0):
                 return
@@ -59,16 +60,16 @@ def dive(lp: Relaxation, box: Box, *, hasty: bool = False) -> None:
             if verdict.objective - value <= error * lp.scale.size(value) or not lp.changed():
                 return
         else:
-            whole, bought = np.floor(point + WHOLE), kinds[0] & ~model.slowest
-            if kind is model.x:  # the host has decided, and should not think again
-                box = fixed_in(box, kinds[0], whole)
-            elif hasty:  # or under a budget each purchase would push a part of another out
-                box = np.where(bought, whole, box[0]), box[1]
-            # Rounding up buys. A link's slowest rate is what is left when nothing is bought.
-            columns = kind & split & ~model.slowest if any(kind & split & ~model.slowest) else split
-            tries = _roundings(np.flatnonzero(columns), point, box, batch)
-            tries[-1:-1] = [fixed_in(box, bought, whole)] * (hasty and kind is kinds[0])
-            weighing = kind is kinds[0] and not hasty and point[columns].max() < SETTINGS.doubtful
+            buying = kind & ~model.slowest  # a link's slowest rate is what is left without buying
+            if kind is model.x or (budgeted and kind is not kinds[0]):
+                box = fixed_in(box, kinds[0], whole)  # the host should not think again
+            elif hasty and kind is kinds[0]:
+                box = np.where(buying, whole, box[0]), box[1]
+            tries = _roundings(split & (buying if any(split & buying) else kind), point, box, batch)
+            if kind is kinds[0] or (kind is model.design and budgeted):
+                tries[-1] = fixed_in(box, buying, whole) if hasty or budgeted else tries[-1]
+                if not hasty and (budgeted or point[split & buying].max(initial=0) < 0.5):
+                    enough = value + error * abs(value)
             # An item of any size that is rounded up only pushes a part of another out.
             if kind is model.x and not model.counts_slots:
                 tries[:0] = _packings(lp, point, box, batch)
@@ -92,9 +93,10 @@ def room_used(rows: PlacementRows, point: Floats, *, generous: bool = False) -> 
     return np.minimum(used * (1 + 1e-12) + WHOLE, rows.limit).astype(np.int64)
 
 
-def _roundings(columns: Ints, point: Floats, box: Box, share: float) -> list[Box]:
+def _roundings(split: Mask, point: Floats, box: Box, share: float) -> list[Box]:
     """Bounds to try in turn: a batch of the largest fractions up, the largest up, and it down."""
-    (lower, upper), columns = box, columns[np.argsort(-(point[columns] % 1), kind="stable")]
+    (lower, upper), columns = box, np.flatnonzero(split)
+    columns = columns[np.argsort(-(point[columns] % 1), kind="stable")]
     batch = min(int((point[columns] % 1 > 0.5).sum()), int(share * len(columns)))
     tries = []
     for count in sorted({max(batch, 1), 1}, reverse=True):

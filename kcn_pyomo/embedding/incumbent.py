@@ -88,11 +88,12 @@ class Incumbent(Bounds[Floats | None]):
         self._progress(f"{stage}: {', '.join(parts)}")
 
     def within(self, program: Program) -> Floats | None:
-        """The incumbent, if its integers are within the program's bounds."""
+        """The incumbent, if it is within the bounds of the integers, and those of any branch."""
         if (point := self.incumbent) is None:
             return None
         inside = (program.lower <= point) & (point <= program.upper)
-        return point if inside[program.integer].all() else None
+        branched = (program.lower > self.model.lower) | (program.upper < self.model.upper)
+        return point if inside[program.integer | branched].all() else None
 
     def check_bound(self, bound: float, program: Program) -> None:
         """Refuse a bound on the program that the incumbent disproves."""

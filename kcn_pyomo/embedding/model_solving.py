@@ -69,8 +69,8 @@ def solve_model(
             search = BranchAndCut(best, solver)
             if held:
                 _offer_start(held, best)
-            elif (values := best.model.values()) is not None:
-                best.offer(values)
+            elif ((values := best.model.values()) > best.root.lower)[best.model.x].any():
+                best.offer(values)  # a solve or the user has put a placement in them
             search.run()
         finally:
             if best.incumbent is not None:

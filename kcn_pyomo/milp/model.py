@@ -208,12 +208,11 @@ class CompiledModel:
             costs.steepest, costs.refused = costs.steepest * _HIGHEST_EXCESS, False
         return bool(wanting)
 
-    def values(self) -> Floats | None:
-        """The variables' values, if a solve or the user has put a placement in them."""
+    def values(self) -> Floats:
         point = self.columns.values()
         for flows in (flows for flows in self.flows if flows.block.z.pending):
             point[flows.rows.z] = flows.block.z.initial
-        return point if point[self.x].any() and np.isfinite(point).all() else None
+        return np.nan_to_num(point)
 
     def load(self, point: Floats) -> None:
         """Write a solution into the model's variables, and those that Pyomo has not made yet."""

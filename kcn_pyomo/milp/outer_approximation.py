@@ -129,9 +129,12 @@ class OuterApproximation:
         `whole` says that the bounds fix the integers, but for some that may simply be rounded.
         """
         for _ in range(SETTINGS.cutting_rounds):
+            if budget.spent:  # to pass a large program on would take seconds
+                yield Round(Outcome("stopped"))
+                return
             outcome = self._connected().solve_relaxed(budget, self.scale.magnitude, cutoff)
             yield self._separated(outcome, budget, error, whole=whole)
-            if budget.spent or not self.changed():
+            if not self.changed():
                 return
 
     def integral(
