@@ -55,7 +55,7 @@ class BranchAndCut:
         # Pseudo-costs: for each column, down and up, the bounds gained and the distances moved.
         self._gained, self._moved = np.zeros((2, 2, len(self._root)))
         if (self._model.objective[self._model.excess] < 0).any():
-            raise _rewards_cost("The objective")
+            raise self._rewards_cost("The objective")
         self._large = sum(f.compiled.term_count for f in self._model.flows) >= SETTINGS.large_model
         self._large |= bool(self._model.delays)  # only a dive makes up for what their rows miss
         for costs in self._model.costs:
@@ -78,7 +78,7 @@ class BranchAndCut:
                 self._least_closed = min(self._least_closed, node.bound)
             self._raise_bound(None)
         if self._overstated and not (incumbent.closed or self._budget.spent):
-            raise self._what_rewards_cost()
+            raise self._rewards_cost()
 
     def _done(self, node: _Node) -> bool:
         return node.bound >= self._incumbent.cutoff or self._budget.spent
@@ -123,7 +123,7 @@ class BranchAndCut:
             errors[:0] = [SETTINGS.rough_error] * (SETTINGS.rough_error > errors[0])
             round_at_once(lp, box)
             incumbent.report("rounding")
-            if any(flows.has_choice for flows in self._model.flows):  # their LPs take long
+            if self._model.chooses_routes:  # their LPs take long
                 place_anew(lp, box)
         for error in errors:
             node.relaxed = relaxed = lp.solve(box, error)
@@ -173,8 +173,9 @@ class BranchAndCut:
         if relaxed.reduced is not None and incumbent.incumbent is not None:
             ceiling, unused = incumbent.cost, self._root.binary & (incumbent.incumbent + lower == 0)
             upper[unused & (relaxed.bound + relaxed.reduced > ceiling)] = 0.0
-        for costs in model.costs if self._large and model.chooses_rates else ():
-            costs.draw_spread()  # the LP's loads say little of the MILP's
+        for costs in model.costs if self._large else ():
+            if costs.queues.offers:  # the LP's loads say little of the MILP's
+                costs.draw_spread()
         build = partial(OuterApproximation, model, lower, upper, incumbent.scale)
         if (milp := self._budget.attempt(build)) is None:
             return None
@@ -232,15 +233,18 @@ class BranchAndCut:
         program.upper = np.where(self._model.excess, np.minimum(program.upper, 1e9), program.upper)
         relaxed = HighsSession(program).solve_relaxed(self._budget, self._incumbent.scale.magnitude)
         if relaxed.status == "optimal":
-            raise self._what_rewards_cost()
+            raise self._rewards_cost()
         raise InputError("The model is unbounded. Give its variables bounds.")
 
-    def _what_rewards_cost(self) -> InputError:
-        model = self._model
-        suspects = np.flatnonzero(model.helped_by_more(model.excess))
-        if len(suspects) == 1:
-            return _rewards_cost(f"Through {model.constraints[suspects[0]].name}, the model")
-        return _rewards_cost("The model")
+    def _rewards_cost(self, what: str = "The model") -> InputError:
+        suspects = np.flatnonzero(self._model.helped_by_more(self._model.excess))
+        if len(suspects) == 1 and what == "The model":
+            what = f"Through {self._model.constraints[suspects[0]].name}, the model"
+        return InputError(
+            f"{what} rewards a higher cost. Tangents bound a cost from below only, so the answer "
+            "would be false. Minimise a cost or bound it from above, or use link_load, which is "
+            "exact."
+        )
 
 
 def _broken_big_m(program: Program, point: Floats, least_ratio: float) -> Branch | None:
@@ -284,10 +288,3 @@ def _last_resort(milp: OuterApproximation, point: Floats, verdict: Verdict) -> B
     weight += verdict.hopeless & ~program.binary
     weight *= program.integer & program.free & (program.unit == 1)
     return (int(weight.argmax()), float(point[weight.argmax()])) if weight.any() else None
-
-
-def _rewards_cost(what: str) -> InputError:
-    return InputError(
-        f"{what} rewards a higher cost. Tangents bound a cost from below only, so the answer "
-        "would be false. Minimise a cost or bound it from above, or use link_load, which is exact."
-    )

@@ -4,6 +4,7 @@ import math
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -20,7 +21,6 @@ from kcn_pyomo.embedding.model_solving import check_model
 from kcn_pyomo.errors import InputError, some_of
 from kcn_pyomo.milp.model import CompiledModel
 from kcn_pyomo.milp.survey import OurBlock
-from kcn_pyomo.network.instance import tables_of
 from kcn_pyomo.network.queues import SATURATED
 from kcn_pyomo.settings import SETTINGS
 
@@ -48,11 +48,9 @@ class Explanation:
             "The model has no solution even without your constraints: a link is overloaded, or the "
             "capacities, the bounds and the fixed values conflict."
         ]
-        for title, names in (
-            ("Links", [f"{a} -> {b}" for a, b in self.links]),
-            ("Caches", self.caches),
-        ):
-            lines += [f"{title} involved: {some_of(list(map(str, names)))}"] if names else []
+        links, caches = [f"{a} -> {b}" for a, b in self.links], list(map(str, self.caches))
+        for title, names in ("Links", links), ("Caches", caches):
+            lines += [f"{title} involved: {some_of(names)}"] if names else []
         if not self.irreducible:
             lines.append("The search was cut short, so this set may be larger than it need be.")
         return "\n".join(lines)
@@ -131,9 +129,8 @@ def _solved(
         for sign, limit in (1, row.ub), (-1, row.lb):
             if limit is not None:
                 question.rows.add(sign * row.body - question.give <= sign * limit)
-    best = budget.attempt(
-        lambda: Incumbent(CompiledModel(model, question, dropped), gap or 0, budget)
-    )
+    compiled = partial(CompiledModel, model, question, dropped)
+    best = budget.attempt(lambda: Incumbent(compiled(), gap or 0, budget))
     if best is not None:
         BranchAndCut(best).run()
     return best
@@ -150,28 +147,19 @@ def _name_the_network(
     why: Explanation, model: CompiledModel, rows: list[ConstraintData], nearest: Incumbent | None
 ) -> None:
     """The links and caches that the rows name, or else those that can overload and relieve."""
-    named = model.mask(
-        [
-            model.user_rows.take(
-                np.isin(list(map(id, model.constraints)), list(map(id, rows)))
-            ).entries[1]
-        ]
-    )
-    loads: dict[tuple[Hashable, Hashable], float] = {}
+    among = np.isin(list(map(id, model.constraints)), list(map(id, rows)))
+    named, loads = model.mask([model.user_rows.take(among).entries[1]]), dict[Any, float]()
     for at, costs in enumerate(model.costs):
-        queues, involved = costs.queues, costs.involved(named)
-        load, overloads = queues.max_load, queues.max_load >= SATURATED
+        queues, involved, load = costs.queues, costs.involved(named), costs.queues.max_load
         if costs.source:  # on fixed paths, `max_load` stops at the highest load that is stable
-            overloads = (
-                costs.source.compiled.peak_load[queues.link] * queues.load_factor >= SATURATED
-            )
+            load = costs.source.compiled.peak_load[queues.link] * queues.load_factor
+        involved = np.flatnonzero(involved if involved.any() else load >= SATURATED)
         if nearest is not None and nearest.incumbent is not None:
             load = nearest.model.costs[at].loads(nearest.incumbent)[0]
-        for queue in np.flatnonzero(involved if involved.any() else overloads):
-            link = tables_of(costs.block.instance).links.records[queues.link[queue]]
-            loads[link.source, link.target] = max(
-                loads.get((link.source, link.target), 0), load[queue]
-            )
+        for queue in involved:
+            link = costs.block.instance.links[queues.link[queue]]
+            ends = link.source, link.target
+            loads[ends] = max(loads.get(ends, 0), load[queue])
     why.links = sorted(loads, key=loads.__getitem__, reverse=True)
     sized = model.user_rows.take(model.is_capacity & model.user_rows.touches(named & ~model.x))
     named |= model.mask([sized.entries[1]])

@@ -1,8 +1,7 @@
 """The best solution of a user's model, and the check that each point must pass to become it."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,8 +28,7 @@ _SOLVER_ERROR = 1e-5  # of the objective: a bound that is further above a soluti
 _PRECISE: dict[str, Any] = {"big_m_limit": None, "primal_feasibility_tolerance": _LP_TOLERANCE}
 
 
-@dataclass(frozen=True, eq=False)
-class Verdict:
+class Verdict(NamedTuple):
     """`broken` marks the user's constraints that `point` breaks, and `strained` says that it
     needed the tolerance to pass. The objective is infinite unless it is a solution."""
 
@@ -138,9 +136,8 @@ class Incumbent(Bounds[Floats | None]):
         stable = model.separate(point, error=SETTINGS.rough_error if model.delays else 0.0)
         hopeless, inputs = False, model.inputs(point)
         points = [point] if stable else []
-        if (inputs & ~model.integer & ~model.derived & (model.lower < model.upper)).any() or any(
-            flows.has_choice for flows in model.flows
-        ):
+        free = inputs & ~model.integer & ~model.derived & (model.lower < model.upper)
+        if free.any() or model.chooses_routes:
             _, last = self.with_integers_of(point, self.budget)
             hopeless = last.outcome.status == "infeasible" and not stable
             points[:0] = [last.point] if last.point is not None and last.stable else []
@@ -159,9 +156,7 @@ class Incumbent(Bounds[Floats | None]):
 
 def _open_used_sites(model: CompiledModel, point: Floats) -> None:
     """Set each `is_open` to the least that its node's items allow."""
-    for _, rows in (
-        pair for group in model.groups if group.is_on(point) for pair in group.placements
-    ):
+    for rows in (rows for on in model.groups if on.is_on(point) for _, rows in on.placements):
         switch = rows.is_open[rows.node]
         point[rows.is_open[rows.is_open >= 0]] = 0.0
         np.maximum.at(point, switch[switch >= 0], point[rows.x[switch >= 0]])
@@ -176,29 +171,27 @@ def _completions(
     if decided.all():
         return []
     lower, upper = _fixing(model, decided, point)
-    program = _undecided_rows(model, lower, upper)
-    values = HighsSession(program, **_PRECISE).solve_relaxed(Budget(), magnitude).values
+    session = _undecided_rows(model, lower, upper)
+    values = session.solve_relaxed(Budget(), magnitude).values
     if values is not None and wide.any():
         window = WIDE_INTEGER / 4
         lower[wide] = np.maximum(lower, np.round(values) - window)[wide]
         upper[wide] = np.minimum(upper, np.round(values) + window)[wide]
-        program = _undecided_rows(model, lower, upper)
-        values = (
-            HighsSession(program, **_PRECISE).solve(Budget(), gap=0.0, magnitude=magnitude).values
-        )
+        session = _undecided_rows(model, lower, upper)
+        values = session.solve(Budget(), gap=0.0, magnitude=magnitude).values
     if values is None:
         return []
-    values = program.rounded(values)
+    values = (program := session.program).rounded(values)
     noise = ~decided & (values != 0) & (np.abs(values) < _LP_TOLERANCE * program.unit)
     return [values, program.rounded(values * ~noise)] if noise.any() else [values]
 
 
-def _undecided_rows(model: CompiledModel, lower: Floats, upper: Floats) -> Program:
+def _undecided_rows(model: CompiledModel, lower: Floats, upper: Floats) -> HighsSession:
     """The other rows are for `_check` to judge, with its own tolerance."""
     problem = OuterApproximation(model, lower, upper, with_blocks=False)
     program = problem.program
     program.batches = [problem.user_rows.take(problem.user_rows.touches(program.free))]
-    return program
+    return HighsSession(program, **_PRECISE)
 
 
 def _check(model: CompiledModel, point: Floats) -> Verdict:

@@ -50,7 +50,7 @@ def place_anew(lp: Relaxation, box: Box) -> None:
     It knows nothing of the host's other constraints, so what it finds is only offered.
     """
     model, incumbent, point = lp.model, lp.incumbent, lp.incumbent.incumbent
-    if point is None or (model.counts_slots and not any(f.has_choice for f in model.flows)):
+    if point is None or (model.counts_slots and not model.chooses_routes):
         return  # a dive does as well
     point, placed = point.copy(), np.zeros(len(point), dtype=bool)
     for caches, rows in model.groups[0].placements:
@@ -61,9 +61,8 @@ def place_anew(lp: Relaxation, box: Box) -> None:
         if (instance := _instance(costs, room, point)) is not None:
             gap, budget = max(incumbent.target_gap, SETTINGS.placing_gap), incumbent.budget
             search = Search(instance, costs.block.cost_function, gap, budget)
-            with budget.limited(
-                SETTINGS.placing.of(len(point)), lambda _: incumbent.report("placing")
-            ):
+            work = SETTINGS.placing.of(len(point))
+            with budget.limited(work, lambda _: incumbent.report("placing")):
                 certify.relax(search)
             point[rows.x], placed[rows.x] = np.isin(caches.numbers, search.keys), True
     if placed.any():

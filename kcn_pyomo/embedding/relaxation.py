@@ -7,9 +7,9 @@ and a price on each x, and the formulation's Lagrangian bound at those holds ove
 import math
 from collections.abc import Iterator
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,8 +29,7 @@ Box = tuple[Floats, Floats]
 _DEVEX: dict[str, Any] = {"simplex_dual_edge_weight_strategy": 1}
 
 
-@dataclass(frozen=True, eq=False)
-class Relaxed:
+class Relaxed(NamedTuple):
     """No solution beats `bound`, nor `bound + reduced[j]` if its binary j is 1.
 
     There is no point if the LP is infeasible, unbounded or stopped.
@@ -97,7 +96,7 @@ class Relaxation(OuterApproximation):
         """Solve within these bounds, until cuts and pairs move the bound by under this share."""
         incumbent, best, values = self.incumbent, Relaxed(), list[float]()
         for outcome, true, _ in self._within(box, error):
-            best = replace(best, point=outcome.values, true=true)
+            best = best._replace(point=outcome.values, true=true)
             # An infeasible LP has no prices, so the working set is doubled.
             if outcome.status == "infeasible" and not self._admit(self._outside):
                 return Relaxed(bound=math.inf)
@@ -142,9 +141,8 @@ class Relaxation(OuterApproximation):
         x = np.flatnonzero(self._outside & (self.switch >= 0) & (reduced < 0) & (upper > 0))
         site = self.switch[x]
         reduced += sum_by(site, reduced[x], len(point))
-        least += (
-            reduced[priced] @ np.where(reduced > 0, lower, upper)[priced] - reduced[x] @ upper[x]
-        )
+        least += reduced[priced] @ np.where(reduced > 0, lower, upper)[priced]
+        least -= reduced[x] @ upper[x]
         reduced[x[(point[site] < WHOLE) & ((reduced[site] >= 0) | (upper[site] == 0))]] = 0.0
         # The solver may have been shown a row a little tighter than it is written.
         limit = np.where(others > 0, rows.lower, rows.upper)

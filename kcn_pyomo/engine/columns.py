@@ -6,14 +6,10 @@ import numpy as np
 from pyomo.core.base.component import ComponentData
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
-from pyomo.core.expr import (
-    NegationExpression,
-    SumExpression,
-    identify_variables,
-    replace_expressions,
-)
+from pyomo.core.expr import NegationExpression, SumExpression
 from pyomo.core.expr import value as value_of
 from pyomo.core.expr.numvalue import NumericValue
+from pyomo.core.expr.visitor import identify_variables, replace_expressions
 from pyomo.repn import generate_standard_repn
 
 from kcn_pyomo.arrays import Floats, Ints, Mask

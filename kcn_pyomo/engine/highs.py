@@ -23,12 +23,7 @@ SCALED_OBJECTIVE = 1e4  # the size to scale an objective to: far above the absol
 AT_LOWER, BASIC = highspy.HighsBasisStatus.kLower, highspy.HighsBasisStatus.kBasic
 
 _Status: Any = highspy.HighsModelStatus  # its type stub lacks a member
-_STOPPED = (
-    _Status.kTimeLimit,
-    _Status.kIterationLimit,
-    _Status.kInterrupt,
-    _Status.kHighsInterrupt,
-)
+_STOPPED = _Status.kTimeLimit, _Status.kIterationLimit, _Status.kInterrupt, _Status.kHighsInterrupt
 _UNBOUNDED = (_Status.kUnbounded, _Status.kUnboundedOrInfeasible)
 _DUAL_SIMPLEX, _PRIMAL_SIMPLEX = 1, 4
 _NO_LIMIT = highspy.kHighsIInf

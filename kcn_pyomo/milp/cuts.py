@@ -44,23 +44,17 @@ class Cuts:
         self.expressions = [block.listed_load(link) for link in links.tolist()]
         self.link_loads, self._constant = columns.linear(self.expressions, [block] * len(links))
         self.total = columns.linear([block.cost.expr], [block])  # its row and its constant
-        self.understated, self.derived = (
-            self.rows.excess,
-            np.append(self.rows.excess, self.rows.load),
-        )
+        self.understated = self.rows.excess
+        self.derived = np.append(self.rows.excess, self.rows.load)
         order = np.lexsort((queues.costs.queues.throughput * queues.built, queues.link))
         self._speed = rank_in_group(queues.link[order])[np.argsort(order)]  # among a link's queues
         self.slowest = self.rows.chosen[queues.optional & (self._speed == 0)]
         self.delays, self._traffic = None, list[Traffic]()
         if flows and (asked := block.source_delays(columns)):
             self.delays = delays = SourceDelays(asked, self.rows, flows, columns)
-            self.understated, self._traffic = (
-                np.append(self.understated, delays.delay),
-                [delays.traffic],
-            )
-            self.derived = np.concatenate(
-                (self.derived, delays.delay, delays.sent, delays.unbounded)
-            )
+            self.understated = np.append(self.understated, delays.delay)
+            self._traffic = [delays.traffic]
+            self.derived = np.r_[self.derived, delays.delay, delays.sent, delays.unbounded]
         if self.source and queues.offers:
             compiled, each = self.source.compiled, np.arange(len(queues))
             loads = sparse.hstack((compiled.matrix, compiled.base_load[:, None]), format="csr")

@@ -83,21 +83,14 @@ class CompiledModel:
         self.derived |= self.mask(rows.is_open[rows.is_open >= 0] for _, rows in self.placements)
         self.slowest = self.mask(costs.slowest for costs in self.costs)
         self.x = self.mask(rows.x for _, rows in self.placements)
+        self.chooses_routes = any(flows.has_choice for flows in self.flows)
+        self.counts_slots = all(len(np.unique(rows.size)) <= 1 for _, rows in self.placements)
         if not all(flows.compiled.lists_paths for flows in self.flows) and self.rewards_load():
             raise InputError(
                 "The model can gain from a higher load, by its objective, a lower limit or an "
                 "equality. Over any route that cannot be stated exactly, as traffic could go in "
                 f"circles. Limit loads from above only, or list the paths. {LIST_PATHS}"
             )
-
-    @property
-    def chooses_rates(self) -> bool:
-        return any(costs.queues.offers for costs in self.costs)
-
-    @property
-    def counts_slots(self) -> bool:
-        """Whether each placement's items are all of one size."""
-        return all(np.ptp(rows.size) == 0 for _, rows in self.placements if len(rows.x))
 
     def with_integers_put_in(self, lower: Floats, upper: Floats) -> tuple[Rows, Floats, float]:
         """The user's rows, objective and offset, with numbers for the integers that these fix.

@@ -48,11 +48,8 @@ class SourceDelays:
         self._idle, most = queues.time(np.zeros(count), self.queue), most[used[stream]]
         self._seconds = most * self._idle / unit[self.source]
         asked = sum_by(tables.demand.source, tables.demand.rate, len(tables.nodes))
-        load = (
-            most
-            * asked[list(self._nodes)][self.source]
-            / queues.costs.queues.throughput[self.queue]
-        )
+        volume = most * asked[list(self._nodes)][self.source]
+        load = volume / queues.costs.queues.throughput[self.queue]
         self._load = load * (load > _FAINTEST) * (load < 1 / _FAINTEST)
         self._drawn: set[tuple[int, float]] = set()
 
@@ -98,9 +95,8 @@ class SourceDelays:
             (row, self._part[entry], slope * at),
             lower=0.0,
         )
-        share = point[self.delay] / np.maximum(
-            sum_by(self.source, np.sign(sent), len(self.delay)), 1
-        )
+        crossed = sum_by(self.source, np.sign(sent), len(self.delay))
+        share = point[self.delay] / np.maximum(crossed, 1)
         allowed = error * share[self.source] / self._seconds + 100 * _FAINTEST
         broken = np.flatnonzero(cuts.violation(point) > allowed[entry])
         names = zip(entry[broken].tolist(), at[broken].tolist(), strict=True)
@@ -114,9 +110,8 @@ class SourceDelays:
         """Put the true delays in the point. A `whole` placement's come from the one evaluator."""
         queues, terms = self._queues, np.append(point[self._flows.rows.z], 1.0)
         if (chosen % 1 == 0).all():
-            point[self.sent] = (self.traffic.matrix @ terms)[self.traffic.stream] * chosen[
-                self.queue
-            ]
+            sent = (self.traffic.matrix @ terms)[self.traffic.stream]
+            point[self.sent] = sent * chosen[self.queue]
         sent, own = point[self.sent], load[self.queue]
         point[self._part] = sent / np.where(own > 0, own, np.inf)
         point[self._wait] = sent * self._slowing(own)
@@ -132,9 +127,8 @@ class SourceDelays:
     def missed(self, values: Floats, true: Floats) -> Floats:
         """By queue, the waits that a solver's values leave out of delays that they understate."""
         missed = self._seconds * np.maximum(true[self._wait] - values[self._wait], 0.0)
-        return sum_by(
-            self.queue, missed * self._short(values, true)[self.source], len(self._queues)
-        )
+        missed *= self._short(values, true)[self.source]
+        return sum_by(self.queue, missed, len(self._queues))
 
     def linearised(self, values: Floats, true: Floats, margin: float) -> Rows:
         """For heuristics, as they are not valid: the understated delays to first order about the
