@@ -153,10 +153,10 @@ def _name_the_network(
         queues, involved, load = costs.queues, costs.involved(named), costs.queues.max_load
         if costs.source:  # on fixed paths, `max_load` stops at the highest load that is stable
             load = costs.source.compiled.peak_load[queues.link] * queues.load_factor
-        involved = np.flatnonzero(involved if involved.any() else load >= SATURATED)
+        involved = involved if involved.any() else load >= SATURATED
         if nearest is not None and nearest.incumbent is not None:
             load = nearest.model.costs[at].loads(nearest.incumbent)[0]
-        for queue in involved:
+        for queue in np.flatnonzero(involved):
             link = costs.block.instance.links[queues.link[queue]]
             ends = link.source, link.target
             loads[ends] = max(loads.get(ends, 0), load[queue])

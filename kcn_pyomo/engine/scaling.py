@@ -151,9 +151,11 @@ def _row_scale(rows: Rows, roomy: Mask) -> Floats:
     """
     size = np.abs(rows.matrix.data)
     largest, smallest = rows.largest(size), 1 / rows.largest(1 / size)
-    for bad in np.flatnonzero(largest > _WIDEST_RANGE * smallest)[:1]:
+    side = np.maximum(rows.lower, -rows.upper)
+    widest = np.where(side > _WIDEST_RANGE * largest, side, largest)
+    for bad in np.flatnonzero(widest > _WIDEST_RANGE * smallest)[:1]:
         raise InputError(
-            f"A constraint mixes terms of about {smallest[bad]:g} and {largest[bad]:g}, which no "
+            f"A constraint mixes terms of about {smallest[bad]:g} and {widest[bad]:g}, which no "
             "solver can hold apart. Bound the smaller term's variable, or leave the term out."
         )
     leading = rows.largest(size * roomy[rows.entries[1]])
