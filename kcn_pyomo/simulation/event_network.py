@@ -8,6 +8,7 @@ service rate, and then sits out that link's latency at node 2, which has room fo
 import heapq
 import math
 from collections.abc import Sequence
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import ciw
@@ -197,11 +198,7 @@ class _Simulation(ciw.Simulation):
         for node in (next_active_node, self.entered):
             if node is not self.nodes[0]:
                 node.update_next_event_date()
-        return min(self.active_nodes, key=_next_event_date)
-
-
-def _next_event_date(node: Any) -> float:
-    return node.next_event_date
+        return min(self.active_nodes, key=attrgetter("next_event_date"))
 
 
 class _ForgetfulExit(ciw.ExitNode):

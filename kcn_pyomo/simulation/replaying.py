@@ -258,10 +258,8 @@ class _Tally:
         tables, warming, count = self._tables, len(requests.share) - len(period), len(self._lines)
         self._lines += np.bincount(period, minlength=count)
         share, period = np.pad(requests.share[warming:], (warming, 0)), np.pad(period, (warming, 0))
-        size, hit = (
-            requests.size * share,
-            ~tables.items.served_at(requests.item, streams.ends(tables)),
-        )
+        size = requests.size * share
+        hit = ~tables.items.served_at(requests.item, streams.ends(tables))
         self._requests += sum_by(period, share, count)
         self._hits += float(share[hit].sum())
         self._hit_size += float(size[hit].sum())
@@ -285,14 +283,13 @@ class _Tally:
             }
 
         load, whole = figures(slice(None), seconds)
+        ends = ((link.source, link.target) for link in links.records)
         return Replay(
             hit_ratio=self._hits / float(self._requests.sum()),
             byte_hit_ratio=self._hit_size / self._size,
             stable=bool((load < SATURATED).all()),
             warm_up=skipped,
-            loads={
-                (e.source, e.target): x for e, x in zip(links.records, load.tolist(), strict=True)
-            },
+            loads=dict(zip(ends, load.tolist(), strict=True)),
             periods=tuple(
                 {"start": start, **figures(slice(at, at + 1), length)[1]}
                 for at, (start, length) in enumerate(spans)

@@ -98,9 +98,7 @@ def simulate(
     runs, loads = [], []
     for number, rng in enumerate(np.random.default_rng(seed).spawn(replications), start=1):
         if progress is not None:
-            progress(
-                f"simulating {policy or 'the placement'}: replication {number} of {replications}"
-            )
+            progress(f"simulating {policy or 'the placement'}: run {number} of {replications}")
         caches, volume = Caches(instance, workload, fixed, policy), reach.volume
         hits = [Estimate(predicted=ratio) for ratio in predicted[2:]]
         if policy is not None:
@@ -115,12 +113,9 @@ def simulate(
             return Simulation(policy, False, max_load, none, none, hits[0], confidence, hits[1])
         runs.append(replicate(instance, workload, caches, reach.links, window, rng))
     _check_warm_up(np.mean(loads, axis=0), reach.size / throughput, warm_up, requests)
-    queue_size, delay, hit_ratio, byte_hit_ratio = (
-        _estimate(x, p, confidence) for x, p in zip(np.array(runs).T, predicted, strict=True)
-    )
-    return Simulation(
-        policy, True, max_load, queue_size, delay, hit_ratio, confidence, byte_hit_ratio
-    )
+    columns = zip(np.array(runs).T, predicted, strict=True)
+    queue_size, delay, hit_ratio, in_bytes = (_estimate(x, p, confidence) for x, p in columns)
+    return Simulation(policy, True, max_load, queue_size, delay, hit_ratio, confidence, in_bytes)
 
 
 class _Reach:
@@ -187,8 +182,6 @@ def _check_warm_up(load: Floats, service_time: Floats, warm_up: float, requests:
 
 def _estimate(values: Floats, predicted: float | None, confidence: float) -> Estimate:
     quantile = special.stdtrit(len(values) - 1, (1 + confidence) / 2)
-    mean, margin = (
-        float(values.mean()),
-        float(quantile * values.std(ddof=1) / math.sqrt(len(values))),
-    )
+    mean = float(values.mean())
+    margin = float(quantile * values.std(ddof=1) / math.sqrt(len(values)))
     return Estimate(mean, max(mean - margin, 0.0), mean + margin, predicted)

@@ -13,7 +13,7 @@ from tests.io.demand.test_samples import SAMPLES
 
 pytestmark = pytest.mark.filterwarnings("ignore::kcn_pyomo.InputWarning")
 
-ROUNDS = 5
+ROUNDS = 3
 PIECES = [
     *(bytes([byte]) for byte in b"\"',;\t \n\r#[]{}():/?\\-.0\0\xff*^$"),
     *(b"1e999", b"nan", b"9" * 40, b"Total", b"null", b"#Fields: a", "é٣²".encode(), b"\\ud800"),

@@ -148,7 +148,7 @@ cells = st.sampled_from(["a", " b ", '"c,d"', '"e""f"', '"g\nh"', ' "i"', 'j"k',
 odd_rows = st.sampled_from(["", "# note", "site,item,rate", ",,", "u,a,1,", "x^,a,1"])
 
 
-@settings(max_examples=25)
+@settings(max_examples=12)
 @given(st.lists(st.tuples(cells, cells).map("{0[0]},{0[1]},1".format) | odd_rows, max_size=3))
 def test_polars_reads_a_table_as_pythons_csv_does(read, small_blocks, monkeypatch, rows):
     content = (

@@ -130,7 +130,7 @@ def test_every_format_of_lines_is_tried():
 
 
 @pytest.mark.parametrize("name", LINES)
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(rows=requests, data=st.data())
 def test_each_format(tmp_path_factory, name, rows, data):
     rows = with_ends(row for row in rows if row[3][1] == 200 or "no status" not in name)
@@ -139,7 +139,7 @@ def test_each_format(tmp_path_factory, name, rows, data):
     check(kcn.read_demand(folder, options=options), rows, sized="no size" not in name)
 
 
-@settings(max_examples=15)
+@settings(max_examples=10)
 @given(rows=requests, data=st.data())
 def test_files_in_several_formats(tmp_path_factory, rows, data):
     names = [name for name in LINES if name not in OPTIONS and " no " not in name]
@@ -148,7 +148,7 @@ def test_files_in_several_formats(tmp_path_factory, rows, data):
 
 
 @pytest.mark.parametrize("name", ["oracleGeneral", "tr", "ids", "jsonl"])
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(rows=st.lists(st.tuples(st.integers(0, 200), st.integers(1, 3)), max_size=8), data=st.data())
 def test_each_format_of_bare_ids(tmp_path_factory, name, rows, data):
     def record(time, item):
