@@ -10,7 +10,7 @@ import kcn_pyomo as kcn
 from tests import cases, failure_oracle, oracle, routing_oracle
 
 ROUNDS = int(os.environ.get("KCN_SURVIVAL_CASES", "12"))
-ROUTINGS = "fixed", "fixed", "alternatives", "any"
+ROUTINGS = "fixed", "fixed", "alternatives", "any", *["fixed"] * 6, "alternatives", "fixed"
 
 
 def drawn(seed):
@@ -31,11 +31,11 @@ def drawn(seed):
         if 2 < len(failure_oracle.placements(instance)) <= most:
             kind, cost = rng.choice(("links", "caches", "both")), cases.any_cost(rng)
             peaks = failure_oracle.peaks(instance, kind)
-            levels = sorted({round(peak, 12) for _, peak in peaks})
-            plain = min(peaks, key=lambda each: oracle.cost_of(instance, each[0], cost))[1]
-            binding = [level for level in levels if level < plain * 0.99]
-            if levels[0] > 1e-3 and levels[-1] < 1e4 and (binding or rng.random() < 0.05):
-                limit = rng.choice(binding or levels) * rng.choice((0.9, 1, 1.001))
+            priced = [(oracle.cost_of(instance, held, cost), peak) for held, peak in peaks]
+            binding = [peak for c, peak in priced if c < math.inf and peak < min(priced)[1] * 0.99]
+            limit = rng.choice(binding or [peak for _, peak in peaks])
+            if 1e-3 < limit < 1e4 and (binding or rng.random() < 0.05):
+                limit *= rng.choice((0.9, 1, 1.001))
                 return instance, kind, limit, peaks, cost
 
 
