@@ -104,7 +104,8 @@ class Solution:
 
     With `survive`, `failures` is as in an evaluation, and `survival` has `survive`, `max_load` and
     `plain_cost`, the cost without that limit. If no placement was found to survive, it also has the
-    safest `placement` with its `least_max_load`, which is then that of `failures`.
+    safest `placement` with its `least_max_load`, which is then that of `failures`, and the
+    highest limit that is `ruled_out`.
     """
 
     method: str

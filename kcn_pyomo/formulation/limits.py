@@ -108,9 +108,7 @@ class LimitMeter(Meter):
         links.source = np.append(links.source, far.astype(np.int64))
         links.target = np.append(links.target, near.astype(np.int64))
         source, hop_count = np.reshape([(c[0][0], len(c) - 1) for _, c in chains], (-1, 2)).T
-        more = Routes(
-            source.astype(np.int64), offsets(hop_count), np.arange(self.links, len(links))
-        )
+        more = Routes(source.astype(np.int64), offsets(hop_count), self.links + np.arange(len(row)))
         demand = self._whole.demand = tables.demand.copy()
         first, demand.routes = len(demand.routes), demand.routes.followed_by(more)
         for limit in limits:
@@ -119,10 +117,8 @@ class LimitMeter(Meter):
             demand.rate, first = np.append(demand.rate, limit.rate), first + len(limit.chains)
         demand.source = demand.routes.source[demand.route]
         self.virtual = only(self._whole, np.arange(len(tables.demand), len(demand)))
-        self.virtual.any_route, self.virtual.alternatives = (
-            False,
-            Alternatives.of((), tables.nodes, links),
-        )
+        self.virtual.any_route = False
+        self.virtual.alternatives = Alternatives.of((), tables.nodes, links)
 
     def read(self, link: Ints, rate: Floats, volume: Floats) -> tuple[Ints, Ints, Floats]:
         real, hop = np.flatnonzero(link < self.links), np.flatnonzero(link >= self.links)

@@ -54,6 +54,7 @@ def test_agrees_with_enumeration(seed):
             return
         placement, limit = found.survival["placement"], found.survival["least_max_load"]
         assert limit == pytest.approx(min(stable), rel=2e-6)
+        assert limit * (1 - 2e-6) <= found.survival["ruled_out"] < min(stable)
         assert failure_oracle.cost(instance, placement, cost) < math.inf
     else:
         # The oracle's routing may be a little dearer than the best.

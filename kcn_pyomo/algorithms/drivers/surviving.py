@@ -49,12 +49,8 @@ class Survival:
     def __init__(self, plain: Search, kind: str, method: Callable[[Search], None]) -> None:
         self.plain, self._kind, self._method, self._budget = plain, kind, method, plain.budget
         self.root = Case(plain.tables.pinned, plain.tables.pinned[:0], [])
-        self.peak, self.safest, self.trial_work, self._trial_seconds = (
-            math.inf,
-            plain.keys,
-            0.0,
-            0.0,
-        )
+        self.peak, self.safest = math.inf, plain.keys
+        self.trial_work = self._trial_seconds = 0.0  # of the last whole trial
         self._failures, self._dangerous = single_failures(plain.tables, kind), Violations()
         self._results: dict[bytes, list[FailureResult]] = {}  # of placements that had a whole trial
 
@@ -69,54 +65,49 @@ class Survival:
         best = Bounds(plain.incumbent, math.inf, plain.bound, plain.target_gap)
         if plain.cost < math.inf:
             violated = self.violations(plain, max_load, best)
-            self._following(self.root, plain.tables, plain.keys, violated, max_load)
+            self._after(self.root, plain.tables, plain.keys, violated, max_load)
         self._close(best, max_load)
-        facts = {
-            "survive": self._kind,
-            "max_load": max_load,
-            "plain_cost": finite(min(plain.cost, best.cost)),
-        }
-        if best.bound == math.inf:
-            self._bisect(max_load, SETTINGS.probe.of(terms))
+        facts: dict[str, Any] = {"survive": self._kind, "max_load": max_load}
+        facts["plain_cost"] = finite(min(plain.cost, best.cost))
         if best.cost == math.inf > self.peak:
-            facts |= {"least_max_load": self.peak, "placement": plain.tables.placement(self.safest)}
+            ruled_out = self._bisect(max_load, SETTINGS.probe.of(terms)) if best.closed else None
+            facts |= {"ruled_out": ruled_out, "least_max_load": self.peak}
+            facts["placement"] = plain.tables.placement(self.safest)
         plain.incumbent, plain.cost, plain.bound = best.incumbent, best.cost, best.bound
         shown = plain.keys if best.cost < math.inf else self.safest
         return {"failures": self._results.get(shown.tobytes()), "survival": facts}
 
     def violations(self, search: Search, max_load: float, best: Bounds[Plan]) -> Violations:
         """Keep the search's placement if it survives, and there is the time to tell."""
-        keys, budget, most = search.keys, self._budget, max_load * (1 + TOLERANCE)
-        work, started, known = budget.work, budget.elapsed, self._results.get(keys.tobytes())
+        most, known = max_load * (1 + TOLERANCE), self._results.get(search.keys.tobytes())
         if known is None or any(result["max_load"] > most for result in known):
-            trial, outcomes = FailureTrial(self.plain.tables, keys, budget), Violations()
-            with (
-                search.stage("failures"),
-                budget.overrunning(self._trial_seconds + SETTINGS.grace),
-            ):
-                for failures in self._dangerous, self._failures:
-                    for failure in (failure for failure in failures if failure not in outcomes):
-                        outcomes[failure] = trial.after(failure)
-                        if budget.spent and (search.tables.has_choice or not budget.interrupted):
-                            return {}
-                    if violated := {
-                        f: o for f, o in outcomes.items() if o.result["max_load"] > most
-                    }:
-                        break
-            if len(outcomes) == len(self._failures):
-                self._results[keys.tobytes()] = worst_first(
-                    map(outcomes.__getitem__, self._failures)
-                )
-                self.trial_work, self._trial_seconds = budget.work - work, budget.elapsed - started
-                if (
-                    peak := max([0.0, *(o.result["max_load"] for o in outcomes.values())])
-                ) < self.peak:
-                    self.peak, self.safest = peak, keys
-            if violated:
-                self._dangerous |= violated
-                return violated
+            grace = self._trial_seconds + SETTINGS.grace
+            with search.stage("failures"), self._budget.overrunning(grace):
+                if (violated := self._trial(search.keys, most)) != {}:
+                    return violated or {}
         best.keep(search.incumbent, search.cost, preferred=search.cost <= best.cost * (1 + 1e-12))
         return {}
+
+    def _trial(self, keys: Ints, most: float) -> Violations | None:
+        """The failures that were dangerous before come first, and may spare the others."""
+        tables, budget, outcomes = self.plain.tables, self._budget, Violations()
+        work, started, trial = budget.work, budget.elapsed, FailureTrial(tables, keys, budget)
+        for failures in self._dangerous, self._failures:
+            for failure in (failure for failure in failures if failure not in outcomes):
+                outcomes[failure] = trial.after(failure)
+                if budget.spent and (tables.has_choice or not budget.interrupted):
+                    return None
+            if violated := {f: o for f, o in outcomes.items() if o.result["max_load"] > most}:
+                break
+        if len(outcomes) == len(self._failures):
+            results = self._results[keys.tobytes()] = worst_first(
+                outcomes[f] for f in self._failures
+            )
+            self.trial_work, self._trial_seconds = budget.work - work, budget.elapsed - started
+            if (peak := max((result["max_load"] for result in results), default=0.0)) < self.peak:
+                self.peak, self.safest = peak, keys
+        self._dangerous |= violated
+        return violated
 
     def _close(self, best: Bounds[Plan], max_load: float) -> None:
         """Best first. There is one case, unless a stranded request's load decides who survives."""
@@ -130,15 +121,13 @@ class Survival:
             search.keep_current_items()
             search.judge()
             bound = max(bound, search.bound)
-            following = self._following(
-                case, search.tables, search.tried, search.violated, max_load
-            )
+            following = self._after(case, search.tables, search.tried, search.violated, max_load)
             for each in following:
                 heapq.heappush(cases, (bound, -next(order), each))
             left = left if following else min(left, bound)
             best.prove(min(left, cases[0][0] if cases else math.inf, best.cost))
 
-    def _following(
+    def _after(
         self, case: Case, tables: Tables, keys: Ints, violated: Violations, max_load: float
     ) -> list[Case]:
         """The case with limits that rule the placement out, or else its two halves."""
@@ -165,24 +154,26 @@ class Survival:
                 ]
         return []
 
-    def _bisect(self, impossible: float, work: float) -> None:
-        """Lower `peak`. Every other step asks for just under it, which ends a small search."""
-        budget, low, undecided, turns = self._budget, impossible, False, cycle((0.5, 1.0))
-        while self.peak < math.inf and not budget.spent:
+    def _bisect(self, ruled_out: float, work: float) -> float:
+        """Lower `peak`, and return the highest limit that nothing meets.
+
+        Every other step asks for just under the peak, which ends a small search.
+        """
+        budget, low, undecided, turns = self._budget, ruled_out, False, cycle((0.5, 1.0))
+        while not budget.spent:
             if low < (just_under := self.peak * (1 - max(self.plain.target_gap, 10 * TOLERANCE))):
-                level = min(
-                    low + (self.peak - low) * (0.5 if undecided else next(turns)), just_under
-                )
+                step = (self.peak - low) * (0.5 if undecided else next(turns))
                 probe = Bounds(self.plain.incumbent, math.inf, 0.0, 1.0)
                 with budget.limited(work):
-                    self._close(probe, level)
+                    self._close(probe, level := min(low + step, just_under))
                     undecided |= budget.spent and not probe.closed
                 if probe.cost == math.inf:
-                    low, impossible = level, level if probe.closed else impossible
+                    low, ruled_out = level, level if probe.closed else ruled_out
             elif undecided:
-                low, work, undecided = impossible, 2 * work, False
+                low, work, undecided = ruled_out, 2 * work, False
             else:
-                return
+                break
+        return ruled_out
 
 
 class LimitedSearch(Search):
@@ -241,8 +232,7 @@ class LimitedSearch(Search):
     ) -> tuple[Plan, float]:
         (plan, cost), limits = super()._priced(keys, splits, slope), self.meter.limit_loads(keys)
         self.budget.spend(SETTINGS.evaluating.of(len(self.meter.virtual.demand)))
-        inside = (
-            contains(keys, self.case.pinned).all() and not contains(keys, self.case.barred).any()
-        )
+        pinned, barred = (contains(keys, pairs) for pairs in self.case[:2])
         plan = plan._replace(load=np.append(plan.load, limits))
-        return plan, cost if inside and (limits < SATURATED).all() else math.inf
+        allowed = pinned.all() and not barred.any() and (limits < SATURATED).all()
+        return plan, cost if allowed else math.inf
