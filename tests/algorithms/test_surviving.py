@@ -34,7 +34,7 @@ def drawn(seed):
             priced = [(oracle.cost_of(instance, held, cost), peak) for held, peak in peaks]
             binding = [peak for c, peak in priced if c < math.inf and peak < min(priced)[1] * 0.99]
             limit = rng.choice(binding or [peak for _, peak in peaks])
-            if 1e-3 < limit < 1e4 and (binding or rng.random() < 0.05):
+            if 1e-3 < limit < 1e4 and (binding or rng.random() < 0.15):
                 limit *= rng.choice((0.9, 1, 1.001))
                 return instance, kind, limit, peaks, cost
 
