@@ -27,7 +27,7 @@ from kcn_pyomo.cli.options import (
     option,
     output,
 )
-from kcn_pyomo.cli.terminal import progress_line, say, show, show_json
+from kcn_pyomo.cli.terminal import progress_line, say, show, show_json, show_table
 from kcn_pyomo.errors import warn
 
 if TYPE_CHECKING:
@@ -80,7 +80,6 @@ def solve(
 ) -> None:
     """Find a placement, and certify how good it is."""
     started = time.monotonic()
-    from kcn_pyomo.algorithms.drivers.solving import solve_in_stages
     from kcn_pyomo.cli.given_solution import with_current
     from kcn_pyomo.io.result_tables import write_changes, write_sources
     from kcn_pyomo.io.solution_file import solution_text
@@ -97,10 +96,9 @@ def solve(
         # Reading counts, but not Python's start, which outlasts the solving of a small instance.
         overhead = max(time.monotonic() - started - 2, 0)
         left = None if time_limit is None else max(time_limit - overhead, 0)
-        limits = left, work_limit
-        solution, log = solve_in_stages(
-            network, chosen, cost, limits, seed, bound, progress, proof, survive, max_load
-        )
+        asked: dict[str, Any] = {"time_limit": left, "work_limit": work_limit, "progress": progress}
+        asked |= {"proof": proof, "survive": survive, "max_load": max_load}
+        solution = kcn.solve(network, chosen, cost=cost, seed=seed, bound=bound, **asked)
     placement, after = solution.placement, None
     table = file if file is not None and file.suffix.lower() == ".csv" else None
     if file is not None and table is None:
@@ -121,17 +119,27 @@ def solve(
             if sources is not None:
                 write_sources(after, sources)
     if as_json:
-        more = {"stages": [run._asdict() for run in log]} if stages else {}
+        more = {"stages": solution.stages} if stages else {}
         print(solution_text(solution, **more), end="")
     else:
-        from kcn_pyomo.cli.summaries import show_solved, show_stages
+        from kcn_pyomo.cli.summaries import show_solved
 
         show_solved(network, instance, solution, after, deployed)
         if proof is not None:
             show(f"Wrote a proof of this to {proof}. Check it with: kcn verify {proof}")
         if stages:
-            show_stages(log)
+            _show_stages(solution)
     raise typer.Exit(130 if solution.stop_reason == "interrupted" else int(placement is None))
+
+
+def _show_stages(solution: "kcn.Solution") -> None:
+    from kcn_pyomo.report.wording import figure
+
+    rows = [("stage", "work", "seconds", "cost", "lower bound")]
+    for name, work, seconds, cost, bound in (run.values() for run in solution.stages):
+        rows.append((name, f"{work:.3f}", f"{seconds:.3f}", figure(cost, 8), figure(bound, 8)))
+    show()
+    show_table(rows, "<>>>>")
 
 
 def _write_table(placement: Mapping[Any, Any], routes: Sequence[object] | None, file: Path) -> None:

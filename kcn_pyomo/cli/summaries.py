@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 from kcn_pyomo.arrays import Ints
 from kcn_pyomo.cli.screen import MOST_ROWS, Screen
-from kcn_pyomo.cli.terminal import show, table_lines
+from kcn_pyomo.cli.terminal import show
 from kcn_pyomo.errors import some_of
 from kcn_pyomo.evaluation.failure import Ends
-from kcn_pyomo.evaluation.results import Evaluation, FailureResult, Solution, relative_gap
+from kcn_pyomo.evaluation.results import Evaluation, FailureResult, Solution
 from kcn_pyomo.network.instance import Instance, tables_of
 from kcn_pyomo.network.records import Placement
 from kcn_pyomo.report import wording
@@ -17,7 +17,6 @@ from kcn_pyomo.report.comparison import Comparison, caches, known_keys
 from kcn_pyomo.report.wording import counted, figure
 
 if TYPE_CHECKING:
-    from kcn_pyomo.algorithms.core.search import StageRun
     from kcn_pyomo.algorithms.drivers.stability import Stability
 
 _STOPS = {
@@ -59,15 +58,6 @@ def show_solved(
             ],
         )
     screen.show()
-
-
-def show_stages(log: Sequence["StageRun"]) -> None:
-    rows = [("stage", "work", "seconds", "cost", "lower bound", "gap")]
-    for name, work, seconds, cost, bound in log:
-        gap = "" if cost is None or bound is None else f"{relative_gap(cost, bound):.4%}"
-        rows.append((name, f"{work:.3f}", f"{seconds:.3f}", figure(cost), figure(bound), gap))
-    for line in "", *table_lines(rows, "<>>>>>"):
-        show(line)
 
 
 def show_evaluation(

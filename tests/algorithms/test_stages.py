@@ -43,7 +43,9 @@ def test_work_goes_to_the_stage_that_finds_and_none_is_given_up():
     schedule(search, [idle, useful])
     assert (idle.work + useful.work, idle.runs > 1) == (pytest.approx(1000), True)
     assert useful.work > 20 * idle.work
-    assert sum(run.work for run in search.log if run.name == "idle") == pytest.approx(idle.work)
+    assert sum(run["work"] for run in search.log if run["name"] == "idle") == pytest.approx(
+        idle.work
+    )
 
 
 def test_with_patience_a_stage_that_finds_nothing_is_left():

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,16 +42,6 @@ class Plan(NamedTuple):
     slope: Floats | None = None  # the rows' prices at which it was routed
 
 
-class StageRun(NamedTuple):
-    """What one run of a stage took, and the best cost and bound after it."""
-
-    name: str
-    work: float
-    seconds: float
-    cost: float | None
-    lower_bound: float | None
-
-
 class Search(Problem, Bounds[Plan]):
     """Methods `offer` placements and `prove` bounds; only the evaluator's prices are kept."""
 
@@ -60,7 +50,7 @@ class Search(Problem, Bounds[Plan]):
         self.budget, self.rng = budget, np.random.default_rng(0)
         plan, self.baseline = self._priced(self.tables.pinned, None, None)
         Bounds.__init__(self, plan, self.baseline, float(self.costs.idle().sum()), gap)
-        self.log: list[StageRun] = []
+        self.log: list[dict[str, Any]] = []
         self._last_routed: tuple[Ints, float, tuple[Streams, Floats]] | None = None  # keys and gap
         self.most_leaves = math.inf  # of a tree; in a proof, each has to be checked
         self.exhausted = False  # a complete search has ended, so nothing more can be tried
@@ -89,10 +79,9 @@ class Search(Problem, Bounds[Plan]):
         self._stage, work, seconds = name, self.budget.work, self.budget.elapsed
         self.report()
         yield
-        spent = self.budget.work - work, self.budget.elapsed - seconds
-        self.log.append(
-            StageRun(name, *spent, finite(self.cost), finite(min(self.bound, self.cost)))
-        )
+        spent = {"work": self.budget.work - work, "seconds": self.budget.elapsed - seconds}
+        found = {"cost": finite(self.cost), "lower_bound": finite(min(self.bound, self.cost))}
+        self.log.append({"name": name, **spent, **found})
 
     def report(self, doing: str | None = None) -> None:
         state = f"cost {self.cost:.6g}, gap {self.gap:.2%}"

@@ -94,7 +94,7 @@ def relaxed(search: Search, *, finish: bool = True) -> Iterator[Relaxation | Non
                 search.offer(compiled.placement_keys(start := first_placement(search)))
                 relaxation = budget.attempt(lambda: Relaxation(search, start))
     # The last bound and the last placement take about as long as the first.
-    with budget.reserving(search.log[-1].seconds):
+    with budget.reserving(search.log[-1]["seconds"]):
         if finish and relaxation and len(search.tables.current):
             with search.stage("local search"):
                 improve(search, best_per_node(compiled, (~compiled.fetched).astype(np.float64)))

@@ -16,7 +16,7 @@ from kcn_pyomo.algorithms.core.methods import (
     Relax,
     as_method,
 )
-from kcn_pyomo.algorithms.core.search import Search, StageRun
+from kcn_pyomo.algorithms.core.search import Search
 from kcn_pyomo.algorithms.drivers import certify
 from kcn_pyomo.algorithms.drivers.surviving import Survival
 from kcn_pyomo.algorithms.submodular.continuous import Step, climb
@@ -58,6 +58,7 @@ def solve(
     returned with a valid bound. A unit of work is about a second of one core, and a work limit
     gives the same result on a busy machine. `bound=False` skips the extra work that certifies
     greedy, random and continuous greedy. `progress` is called with a line of text, often.
+    The result's `stages` say what each run of a stage took and found.
 
     `proof` names a file for a proof in exact arithmetic, which `verify` checks. The gap and the
     bound are then those that are proved, and the time limit is 60 s unless one is given.
@@ -65,26 +66,9 @@ def solve(
     `survive` is "links", "caches" or "both": after each single failure of that kind, every load
     must be at or under `max_load`, by default 0.9. The cost is still that with nothing failed.
     """
-    limits, method, asked = (time_limit, work_limit), as_method(method), (proof, survive, max_load)
-    return solve_in_stages(instance, method, cost, limits, seed, bound, progress, *asked)[0]
-
-
-def solve_in_stages(
-    instance: Instance,
-    method: Method,
-    cost: Cost,
-    limits: tuple[float | None, float | None],
-    seed: int,
-    bound: bool,
-    progress: Progress | None,
-    proof: FilePath | None = None,
-    survive: str | None = None,
-    max_load: float | None = None,
-) -> tuple[Solution, list[StageRun]]:
-    """`solve`, with the log of its stages."""
+    method = as_method(method)
     check_count("The seed", seed)
-    time_limit, work_limit = limits
-    if limits == (None, None) and (isinstance(method, Auto) or proof is not None):
+    if time_limit is work_limit is None and (isinstance(method, Auto) or proof is not None):
         time_limit = AUTO_SECONDS
     budget = Budget(time_limit, progress, work_limit)
     certifies = isinstance(method, tuple(_CERTIFIED))
@@ -93,28 +77,25 @@ def solve_in_stages(
         raise InputError(f"{method.name} cannot plan for failures. Use auto, exact or relax.")
     with budget.catching_interrupt():
         search = Search(instance, cost, method.gap, budget)
-        method_runs = partial(run, method, search, np.random.default_rng(seed))
-        if survive is not None:
-            find = partial(run, method, rng=np.random.default_rng(seed))
-            survival = Survival(search, survive, find)
-            if proof is None:
-                facts = survival.solve(max_load)
+        find = partial(run, method, rng=np.random.default_rng(seed))
+        survival = None if survive is None else Survival(search, survive, find)
+        if proof is not None:
+            from kcn_pyomo.algorithms.drivers import proving  # only this needs HiGHS at once
+
+            if survival and survive:
+                facts = proving.prove_survival(survival, survive, max_load, proof)
             else:
-                from kcn_pyomo.algorithms.drivers.proving import prove_survival
-
-                facts = prove_survival(survival, survive, max_load, proof)
-        elif proof is not None:
-            from kcn_pyomo.algorithms.drivers.proving import prove  # only this needs HiGHS at once
-
-            prove(search, proof, None if certifies else method_runs)
+                proving.prove(search, proof, None if certifies else partial(find, search))
+        elif survival:
+            facts = survival.solve(max_load)
         else:
-            method_runs()
+            find(search)
             search.keep_current_items()
             if bound and not certifies:
                 add_bound(search)
         with_bound = bound or certifies or proof is not None
         solution = search.solution(method.name, seeks_gap=certifies, with_bound=with_bound)
-    return dataclasses.replace(solution, **facts), search.log
+    return dataclasses.replace(solution, stages=search.log, **facts)
 
 
 def add_bound(search: Search) -> None:
