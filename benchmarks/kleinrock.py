@@ -1,9 +1,10 @@
 """Kleinrock's routing problem: no caches, any route. The files are CommaLab's (University of Pisa).
 
-python -m benchmarks.kleinrock grid1 planar30 80:3000
+python -m benchmarks.kleinrock grid1 planar30 80:3000 germany50:8
 
 A file has the numbers of nodes, arcs and demands; then `from to cost capacity` for each arc; and
 then `origin destination quantity` for each demand. `NODES:DEMANDS` draws a planar one.
+`germany50:SEED` has caches and 50,000 classes, and is solved to 0.1% beside listed paths.
 """
 
 import sys
@@ -14,6 +15,7 @@ import numpy as np
 from scipy.spatial import Delaunay
 
 import kcn_pyomo as kcn
+from kcn_pyomo.generators.families import backbone
 
 
 def instance_of(count: int, arcs: np.ndarray, demands: np.ndarray) -> kcn.Instance:
@@ -50,13 +52,22 @@ def drawn(count: int, demand_count: int) -> kcn.Instance:
     return instance_of(count, np.column_stack((ends, flow, capacity)), demands)
 
 
+def show(name: str, instance: kcn.Instance, gap: float = 1e-4) -> None:
+    started = time.process_time()
+    solution = kcn.solve(instance, kcn.Auto(gap=gap), work_limit=60)
+    print(f"{name}: {solution!r}, {time.process_time() - started:.1f} s of CPU", flush=True)
+
+
 def main(names: list[str]) -> None:
+    show("warm-up", kcn.generate("hard/geant-routes"), 0.01)
+    show("hard/geant-routes", kcn.generate("hard/geant-routes", routing="any"), 5e-4)
     for name in names:
-        instance = drawn(*map(int, name.split(":"))) if ":" in name else read(Path(name))
-        started = time.process_time()
-        solution = kcn.solve(instance)
-        seconds = time.process_time() - started
-        print(f"{Path(name).name}: {solution!r}, bound {solution.lower_bound}, {seconds:.1f} s")
+        if name.startswith("germany50:"):
+            instance = backbone("sndlib/germany50", 1000, 20, seed=int(name.partition(":")[2]))
+            show(f"{name} listed", instance.with_alternatives(paths=3, nearby=8), 1e-3)
+            show(f"{name} any", instance.replace(routing="any"), 1e-3)
+        else:
+            show(name, drawn(*map(int, name.split(":"))) if ":" in name else read(Path(name)))
 
 
 if __name__ == "__main__":

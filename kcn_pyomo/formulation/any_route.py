@@ -46,7 +46,7 @@ class Legs:
         self._paths = ShortestPaths(count, tables.links, tables.out, self.roots)
         self.tree = self.node = self.sources[:0]  # per leg
         self.mix = Mix(self.tree, np.empty(0), Routes.of([], []), np.ones(len(meter)))  # the latest
-        self._slope = np.empty(0)
+        self._slope: Floats | None = None
 
     def number(self, source: Ints, size: Ints, counts: Ints, node: Ints) -> Ints:
         """The legs of options. Each request has `counts`, whose nodes count on from its source."""
@@ -67,8 +67,8 @@ class Legs:
 
     def priced(self, slope: Floats) -> ShortestPaths:
         """Its lengths are the prices of a unit of size a second."""
-        if not np.array_equal(slope, self._slope):
-            self._slope, meter = np.empty(0), self.meter  # a time limit may end this at any line
+        if self._slope is None or not np.array_equal(slope, self._slope):
+            self._slope, meter = None, self.meter  # a time limit may end this at any line
             rows = slope * (1 / meter.throughput + meter.per_object / self.sizes[:, None])
             rows = rows[:, : len(meter) - meter.limits]
             links = rows.reshape(len(rows), 1 + bool(meter.scale), meter.links).sum(axis=1)

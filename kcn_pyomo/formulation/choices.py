@@ -165,8 +165,10 @@ class Choices(Formulation):
     @cached_property
     def beyond(self) -> Ints:
         """The options that go on past option o's node are `o + 1 : beyond[o]`."""
-        origin = self.commodity * (len(self.prefixes) + 1)
-        return np.searchsorted(origin + self.prefix, origin + self.prefixes.beyond[self.prefix])
+        origin, last = self.commodity * (len(self.prefixes) + 1), self.prefixes.beyond[self.prefix]
+        beyond, inner = np.arange(self.term_count) + 1, np.flatnonzero(last > self.prefix + 1)
+        beyond[inner] = np.searchsorted(origin + self.prefix, origin[inner] + last[inner])
+        return beyond
 
     @cached_property
     def matrix(self) -> SparseMatrix:

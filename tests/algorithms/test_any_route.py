@@ -120,6 +120,12 @@ def test_an_overloaded_shortest_path_is_relieved_or_proved_hopeless():
     assert kcn.stability(diamond(4)).factor == pytest.approx(0.5)
 
 
+def test_a_network_with_no_links_costs_nothing():
+    alone = [kcn.Node("a", 1)], [], [kcn.Item("x", ["a"])], [kcn.Request("x", "a")]
+    for parts in alone, ([], [], [], []):
+        assert kcn.solve(kcn.Instance(*parts, routing="any")).cost == 0
+
+
 def test_a_link_that_is_out_is_on_no_route():
     result = kcn.evaluate(diamond(0.5, 1), {"b": ["x"]}, fail=[("u", "b")])
     assert result.routes == [{"request": 0, "path": ["u", "a", "s"], "share": 1}]
