@@ -39,7 +39,7 @@ def drawn(seed):
                 return instance, kind, limit, peaks, cost
 
 
-@pytest.mark.parametrize("seed", range(ROUNDS))
+@pytest.mark.parametrize("seed", {*range(ROUNDS), 123})  # that one needs the leaves of the tree
 def test_agrees_with_enumeration(seed):
     instance, kind, limit, peaks, cost = drawn(seed)
     method = kcn.Exact(gap=1e-6) if seed % 3 else kcn.Auto(gap=1e-6)

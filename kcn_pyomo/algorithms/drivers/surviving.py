@@ -221,6 +221,15 @@ class LimitedSearch(Search):
             self.violated = self._survival.violations(self, self._max_load, self._best)
             self._next_trial = 2 * self.budget.work - work
 
+    def offer(
+        self, keys: Ints, slope: Floats | None = None, gap: float | None = None
+    ) -> Plan | None:
+        """A leaf is bounded at its plan's prices. Those of the limits it breaks rule it out."""
+        plan = super().offer(keys, slope, gap)
+        if plan and (broken := self.costs.is_limit & (plan.load >= SATURATED)).any():
+            return plan._replace(slope=broken.astype(np.float64))
+        return plan
+
     def drop_unused_items(self) -> None:
         """What stands by for a failure is in use."""
         standing_by = answering(self.meter.virtual, self.keys)
