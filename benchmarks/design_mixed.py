@@ -20,8 +20,8 @@ import pyomo.environ as pyo
 import kcn_pyomo as kcn
 from benchmarks.measure import header, row
 
-TUNED_ON = "nobel-eu", "geant", "janos-us", "nobel-germany"
-HELD_OUT = "france", "norway"
+TUNED_ON = "nobel-eu", "geant", "janos-us", "nobel-germany", "france", "norway"
+HELD_OUT = "sun", "ta1"
 SECONDS, MOST_DISKS, GROWTH, DISCOUNT = 60, 20, 1.25, 0.85
 SUITES: dict[str, tuple[float, dict[str, Any], dict[str, Any]]] = {  # gap, instance, model
     "target": (0.02, {}, {}),

@@ -233,7 +233,6 @@ class Settings:
     guessed_load: float = 0.5  # of each link's peak, for the prices that choose the first pairs
     hasty_error: float = 0.02  # of the LPs for the first plan: more gives a dearer one, sooner
     hasty_rounds: int = 4  # likewise, of cuts
-    rough_error: float = 3e-3  # of the LP that the first dive starts from
     # A dive's error in its LPs, and the share of the fractions that it fixes at once. More of
     # either is quicker, and gives dearer solutions.
     careful_dive: tuple[float, float] = (1e-3, 0.25)

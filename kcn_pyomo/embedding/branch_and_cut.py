@@ -118,30 +118,27 @@ class BranchAndCut:
         if lp is None:
             return None
         lp.watcher = lambda bound: incumbent.report("relaxation", self._whole_bound(bound))
-        errors = [max(incumbent.target_gap * SETTINGS.relaxation_error, SETTINGS.finest_error)]
         if incumbent.incumbent is None and not node.limits:
-            errors[:0] = [SETTINGS.rough_error] * (SETTINGS.rough_error > errors[0])
             round_at_once(lp, box)
             incumbent.report("rounding")
             if self._model.chooses_routes:  # their LPs take long
                 place_anew(lp, box)
-        for error in errors:
-            node.relaxed = relaxed = lp.solve(box, error)
-            self._raise_bound(node, relaxed.bound)
-            self._learn(parent, box, relaxed.bound)
-            if (point := relaxed.point) is None or self._done(node):
-                return None
-            split = np.flatnonzero(self._root.fractional(point) & self._model.design)
-            due = self._diving_work <= SETTINGS.diving_share * budget.work
-            if due or not (node.limits and len(split)):
-                self._diving_work -= budget.work
-                dive(lp, box)
-                self._diving_work += budget.work
-            incumbent.report("diving")
-            if self._done(node):
-                return None
-        if not node.limits:
+        error = max(incumbent.target_gap * SETTINGS.relaxation_error, SETTINGS.finest_error)
+        node.relaxed = relaxed = lp.solve(box, error)
+        self._raise_bound(node, relaxed.bound)
+        self._learn(parent, box, relaxed.bound)
+        if relaxed.point is None or self._done(node):
+            return None
+        split = np.flatnonzero(self._root.fractional(relaxed.point) & self._model.design)
+        if self._diving_work <= SETTINGS.diving_share * budget.work or not len(split):
+            self._diving_work -= budget.work
+            dive(lp, box)
+            self._diving_work += budget.work
+        incumbent.report("diving")
+        if not (node.limits or self._done(node)):
             place_anew(lp, box)
+        if self._done(node):
+            return None
         return self._best_branch(node, split)
 
     def _learn(self, parent: Relaxed, box: Box, bound: float) -> None:

@@ -106,7 +106,10 @@ class Incumbent(Bounds[Floats | None]):
         lower, upper = _fixing(model, model.integer & among & (abs(point) < WIDE_INTEGER), point)
         for group in model.groups:
             for flows in group.flows if group.is_on(point) else ():
+                x, z = flows.rows.x, flows.rows.z
                 upper[flows.closed_options(upper == 0)] = 0.0
+                if not flows.has_choice and model.integer[x].all() and all(lower[x] == upper[x]):
+                    lower[z] = upper[z] = flows.compiled.true_terms(point[x], point[z])
         for costs in model.costs:
             source = costs.source
             if source is None or source.has_choice or not model.integer[source.rows.x].all():
@@ -133,7 +136,7 @@ class Incumbent(Bounds[Floats | None]):
         point = np.clip(np.where(model.integer, np.round(values), values), model.lower, model.upper)
         point += 0.0  # no negative zeros
         # Exact tangents for each source would fill the LP, and not bring it much nearer.
-        stable = model.separate(point, error=SETTINGS.rough_error if model.delays else 0.0)
+        stable = model.separate(point, error=SETTINGS.hasty_dive[0] if model.delays else 0.0)
         hopeless, inputs = False, model.inputs(point)
         points = [point] if stable else []
         free = inputs & ~model.integer & ~model.derived & (model.lower < model.upper)
