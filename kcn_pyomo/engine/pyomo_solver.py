@@ -74,10 +74,10 @@ class PyomoSession(Session):
             self._solver.options[self._gap_option] = gap
         try:
             report = run(self._solver, self._model, budget, gap)
-        except SolverError as error:
-            if not isinstance(error.__cause__, ApplicationError) or self._gap_option is None:
+        except SolverError as failure:
+            if not isinstance(failure.__cause__, ApplicationError) or self._gap_option is None:
                 raise
-            warn(f"{error}. HiGHS takes this step in its place.")  # CBC aborts on some tiny MILPs
+            warn(f"{failure}. HiGHS takes this step instead.")  # CBC aborts on some tiny MILPs
             report = Report("no optimum")
         if report.ending == "no optimum":
             # CBC also says "infeasible" when it is stopped early, or the model is unbounded.
