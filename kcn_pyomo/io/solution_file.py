@@ -53,6 +53,7 @@ class _Figures(Document):
 
 def bare_solution(placement: Caches | None, routes: list[Route] | None = None) -> Solution:
     """One of which nothing more is known."""
+    unknown: Any = dict.fromkeys(("cost", "baseline_cost", "gain", "lower_bound", "gap", "ratio"))
     return Solution(
         method="given",
         cost_function="queue-size",
@@ -61,7 +62,7 @@ def bare_solution(placement: Caches | None, routes: list[Route] | None = None) -
         placement=placement,
         seconds=0.0,
         routes=routes,
-        **dict.fromkeys(("cost", "baseline_cost", "gain", "lower_bound", "gap", "ratio")),
+        **unknown,
     )
 
 
