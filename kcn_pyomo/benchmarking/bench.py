@@ -8,23 +8,23 @@ import time
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
+from functools import partial
 from itertools import chain, product
 from pathlib import Path
 from typing import Any
 
-from kcn_pyomo.algorithms.core.methods import Auto, Method, as_method
+from kcn_pyomo.algorithms.core.methods import Auto, Method
 from kcn_pyomo.benchmarking import bench_files
-from kcn_pyomo.benchmarking.bench_rows import BenchRow, is_below, rows_of_instance, suffix
-from kcn_pyomo.benchmarking.hard_suite import best_known
-from kcn_pyomo.benchmarking.trials import (
-    Plugin,
-    Problem,
-    Solver,
-    Trial,
-    TrialResult,
-    plugin_from_file,
-    plugin_from_function,
+from kcn_pyomo.benchmarking.bench_rows import (
+    BenchRow,
+    is_below,
+    rows_of_instance,
+    suffix,
+    summarise,
 )
+from kcn_pyomo.benchmarking.bench_rows import latex as latex_table
+from kcn_pyomo.benchmarking.hard_suite import best_known
+from kcn_pyomo.benchmarking.trials import Problem, Solver, Trial, TrialResult, as_solver
 from kcn_pyomo.benchmarking.workers import run_locally, run_on_cluster
 from kcn_pyomo.budget import Progress
 from kcn_pyomo.costs.named import Cost
@@ -93,12 +93,13 @@ def bench(
         for name, solver in zip(_distinct([s.name for s in solvers]), solvers, strict=True)
         for seed in range(seeds)
     ]
-    runs, folder = Bench(entries, output, optimum_time_limit, proofs), Path(output)
+    runs = Bench(entries, folder := Path(output), optimum_time_limit, proofs)
     if latex is not None:
         check_writable(latex)
     rows = runs.run(workers, scheduler, progress)
     files = bench_files.tables(rows, folder) | bench_files.plots(rows, folder)
-    bench_files.write_all(files | (bench_files.latex_table(rows, Path(latex)) if latex else {}))
+    files |= {Path(latex): partial(write_text, text=latex_table(summarise(rows)))} if latex else {}
+    bench_files.write_all(files)
     return rows
 
 
@@ -131,21 +132,13 @@ def families(
 class Bench:
     """Each finished trial is a file named after its inputs, which is all that resuming needs."""
 
-    def __init__(
-        self,
-        entries: Sequence[Entry],
-        output: FilePath,
-        optimum_time_limit: float,
-        proofs: bool = False,
-    ) -> None:
-        check_number("The time limit for the optimum", optimum_time_limit, zero=True)
-        self._folder = Path(output)
+    def __init__(self, entries: list[Entry], output: Path, time_limit: float, proofs: bool) -> None:
+        check_number("The time limit for the optimum", time_limit, zero=True)
+        self._folder = output
         self._entries: dict[Problem, list[Entry]] = {}
         for entry in entries:
             self._entries.setdefault(entry[1].problem, []).append(entry)
-        self._references = {
-            p: Trial(p, Auto(), 0, optimum_time_limit, proofs) for p in self._entries
-        }
+        self._references = {p: Trial(p, Auto(), 0, time_limit, proofs) for p in self._entries}
         self._baselines = {p: p.price(p.instance.pinned) for p in self._entries}
         self._results: dict[str, TrialResult] = {}
         self._known = {
@@ -155,9 +148,7 @@ class Bench:
             and (known := best_known(problem.instance, problem.cost))
         }
         self._from_table = {} if proofs else self._known
-        names = {
-            p.identity: p.name + f" seed={p.seed}" * (p.seed is not None) for p in self._entries
-        }
+        names = {p.identity: p.name + f" seed={p.seed}" * bool(p.seed) for p in self._entries}
         stems = _distinct([re.sub(r"[^\w.=-]+", "-", n)[-200:].lower() for n in names.values()])
         files = (self._folder / "proofs" / f"{stem}.json" for stem in stems)
         self._proofs = dict(zip(names, files, strict=True))
@@ -248,11 +239,9 @@ class Bench:
             runs = [
                 (name, t.seed, results[t.identity]) for name, t in entries if t.identity in results
             ]
-            own = rows_of_instance(
-                problem.name, self._baselines[problem], reference, runs, known_cost
-            )
-            family: dict[str, Any] = {"options": problem.options, "instance_seed": problem.seed}
-            rows += [dataclasses.replace(row, **family) for row in own]
+            family = {"options": problem.options, "instance_seed": problem.seed}
+            baseline = self._baselines[problem]
+            rows += rows_of_instance(problem.name, baseline, reference, runs, known_cost, **family)
         return rows
 
     def _save(self) -> None:
@@ -261,12 +250,6 @@ class Bench:
 
 def _digest(file: Path) -> str:
     return hashlib.sha256(file.read_bytes()).hexdigest()
-
-
-def as_solver(method: str | Method | Solver) -> Method | Plugin:
-    if isinstance(method, str) and (":" in method or method.endswith(".py")):
-        return plugin_from_file(method)
-    return plugin_from_function(method) if callable(method) else as_method(method)
 
 
 def _listed(given: Any) -> list[Any]:

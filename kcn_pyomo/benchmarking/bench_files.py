@@ -15,17 +15,8 @@ from typing import Any
 import numpy as np
 
 from kcn_pyomo.arrays import Floats
-from kcn_pyomo.benchmarking.bench_rows import (
-    BenchRow,
-    PairRow,
-    SummaryRow,
-    latex,
-    pairs,
-    suffix,
-    summarise,
-)
+from kcn_pyomo.benchmarking.bench_rows import BenchRow, PairRow, SummaryRow, pairs, summarise
 from kcn_pyomo.errors import InputError, warn
-from kcn_pyomo.io.atomic import write_text
 from kcn_pyomo.io.result_tables import write_csv
 from kcn_pyomo.report.figures import COLOURS, literal, new_figure, save_png, tidy
 
@@ -34,12 +25,9 @@ _LEAST_EXCESS = 1e-4  # the default gap: smaller differences in cost are drawn a
 
 
 def tables(rows: Sequence[BenchRow], folder: Path) -> Writers:
-    files = {
-        folder / "results.csv": partial(write_records, BenchRow, rows),
-        folder / "summary.csv": partial(write_records, SummaryRow, summarise(rows)),
-        folder / "pairs.csv": partial(write_records, PairRow, compared := pairs(rows)),
-    }
-    return {path: write for path, write in files.items() if compared or path.stem != "pairs"}
+    parts: Any = {"results": (BenchRow, rows), "summary": (SummaryRow, summarise(rows))}
+    parts |= {"pairs": (PairRow, compared)} if (compared := pairs(rows)) else {}
+    return {folder / f"{name}.csv": partial(write_records, *parts[name]) for name in parts}
 
 
 def plots(rows: Sequence[BenchRow], folder: Path) -> Writers:
@@ -51,10 +39,6 @@ def plots(rows: Sequence[BenchRow], folder: Path) -> Writers:
 
 def pictures(figures: Mapping[str, Any], folder: Path) -> Writers:
     return {folder / f"{name}.png": partial(save_png, figure) for name, figure in figures.items()}
-
-
-def latex_table(rows: Sequence[BenchRow], file: Path) -> Writers:
-    return {file: partial(write_text, text=latex(summarise(rows)))}
 
 
 def write_records(kind: type, records: Sequence[object], path: Path) -> None:
@@ -107,7 +91,7 @@ def bench_plots(rows: Sequence[BenchRow]) -> dict[str, Any]:
         panels = defaultdict(list)
         for row in rows:
             if option in row.options:
-                panels[row.instance.removesuffix(suffix(row.options))].append(row)
+                panels[row.instance.rsplit(" ", len(row.options))[0]].append(row)
         if len({row.options[option] for own in panels.values() for row in own}) > 1:
             figure = figures[f"ratio-{option}"] = new_figure(2 + 4 * min(len(panels), 10), 3.8)
             for at, (topology, own) in enumerate(panels.items(), 1):

@@ -2,12 +2,11 @@
 
 import math
 import re
-import sys
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import combinations
-from operator import attrgetter
+from operator import attrgetter, sub
 from statistics import fmean, stdev
 from typing import Any, Literal, get_args
 
@@ -118,9 +117,7 @@ class PairRow:
 
 def suffix(options: Mapping[str, Any]) -> str:
     """What a family's name has after that of its topology."""
-    return "".join(
-        f" {k}={v:.12g}" if isinstance(v, float) else f" {k}={v}" for k, v in options.items()
-    )
+    return "".join(f" {name}={str(value).removesuffix('.0')}" for name, value in options.items())
 
 
 def is_below(cost: float, other: float) -> bool:
@@ -133,6 +130,7 @@ def rows_of_instance(
     reference: TrialResult,
     runs: Sequence[tuple[str, int, TrialResult]],
     known_cost: float | None,
+    **family: Any,
 ) -> list[BenchRow]:
     against: Against = "none"
     best = math.nan
@@ -162,6 +160,7 @@ def rows_of_instance(
             error=result.error,
             known_cost=known_cost,
             proved=bool(reference.proof),
+            **family,
         )
         rows.append(row)
     return rows
@@ -179,19 +178,16 @@ def pairs(rows: Iterable[BenchRow]) -> list[PairRow]:
         means = [{row.method: row for row in summary} for summary in drawn]
         for one, other in combinations(means[0] if len(means) > 1 else (), 2):
             both = [(each[one], each[other]) for each in means if {one, other} <= each.keys()]
-            ahead = _of_all(
-                None if a.ratio is None or b.ratio is None else a.ratio - b.ratio for a, b in both
-            )
-            costs = [
-                [sys.float_info.max if r.cost is None else r.cost for r in pair] for pair in both
-            ]
-            wins, losses = (
-                sum(is_below(a, b) for a, b in costs),
-                sum(is_below(b, a) for a, b in costs),
-            )
+            ratios = _of_all(row.ratio for pair in both for row in pair)
+            ahead = list(map(sub, ratios[::2], ratios[1::2]))
+            wins, losses = sum(_beats(a, b) for a, b in both), sum(_beats(b, a) for a, b in both)
             figures = _mean(ahead), half_width(ahead), wins, len(both) - wins - losses, losses
             compared.append(PairRow(family[0].instance, one, other, *figures, family[0].options))
     return compared
+
+
+def _beats(one: SummaryRow, other: SummaryRow) -> bool:
+    return one.cost is not None and (other.cost is None or is_below(one.cost, other.cost))
 
 
 def _grouped(rows: Iterable[BenchRow], *keys: str) -> dict[Any, list[BenchRow]]:
@@ -249,9 +245,7 @@ def table(summary: Sequence[SummaryRow]) -> tuple[list[list[str]], str]:
 
 
 def pairs_table(compared: Sequence[PairRow]) -> tuple[list[list[object]], str]:
-    lines: list[list[object]] = [
-        ["instance", "method", "other", "ratio ahead", "wins", "ties", "losses"]
-    ]
+    lines: Any = [["instance", "method", "other", "ratio ahead", "wins", "ties", "losses"]]
     for row in compared:
         ahead = _with_interval(row.ratio_difference, row.ratio_difference_ci95, ".6f")
         lines.append([row.instance, row.method, row.other, ahead, row.wins, row.ties, row.losses])

@@ -52,7 +52,7 @@ def rerun_paper(
                 solver.name, max(seeds, least)
             )
             entries += [(solver.name, Trial(problem, solver, seed, None)) for seed in range(count)]
-    rows = Bench(entries, output, optimum_time_limit=300).run(workers, scheduler, progress)
+    rows = Bench(entries, Path(output), 300, proofs=False).run(workers, scheduler, progress)
     folder, figures = Path(output), {"topologies": _topologies(rows), "sweeps": _sweeps(rows)}
     bench_files.write_all(bench_files.tables(rows, folder) | bench_files.pictures(figures, folder))
     return rows

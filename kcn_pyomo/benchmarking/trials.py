@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 
 from kcn_pyomo import __version__
-from kcn_pyomo.algorithms.core.methods import Method
+from kcn_pyomo.algorithms.core.methods import Method, as_method
 from kcn_pyomo.algorithms.drivers.evaluating import evaluate
 from kcn_pyomo.algorithms.drivers.solving import solve
 from kcn_pyomo.costs.named import Cost, cost_name, link_costs
@@ -74,6 +74,12 @@ def placement_and_routes(answer: object) -> tuple[Placement, Iterable[Route] | N
         f"It returned {reprlib.repr(answer)}. Return {{node: items}}, a pair "
         "(placement, routes), or a Solution."
     )
+
+
+def as_solver(method: str | Method | Solver) -> Method | Plugin:
+    if isinstance(method, str) and (":" in method or method.endswith(".py")):
+        return plugin_from_file(method)
+    return plugin_from_function(method) if callable(method) else as_method(method)
 
 
 def plugin_from_file(given: str) -> Plugin:

@@ -16,12 +16,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kcn_pyomo.algorithms.core.methods import Auto, ContinuousGreedy, Method
+from kcn_pyomo.algorithms.core.methods import Auto, ContinuousGreedy, Method, Random
 from kcn_pyomo.algorithms.core.problem import Problem as Compiled
 from kcn_pyomo.algorithms.drivers.solving import solve
-from kcn_pyomo.benchmarking.bench import as_solver
 from kcn_pyomo.benchmarking.bench_rows import half_width, is_below
-from kcn_pyomo.benchmarking.trials import Plugin, Problem, Trial
+from kcn_pyomo.benchmarking.trials import Plugin, Problem, Trial, as_solver
 from kcn_pyomo.budget import Budget
 from kcn_pyomo.costs.named import check_cost
 from kcn_pyomo.errors import InputError, check_count, warn
@@ -33,8 +32,8 @@ from kcn_pyomo.network.records import Item, Link, Node, Request
 _LOADS = 1e-3, 0.99  # of a link, with empty caches
 _PATIENCE = 150  # tries that gain under `_LEEWAY`, before a fresh start
 _LEEWAY = 0.001  # and by this much the ratio may rise for a simpler instance
-_SEEDS = 1, 4, 16  # a randomised method gets more runs only while the instance is promising
-_FRESH_SEEDS = 10, 1000  # the least and the most at the end
+_SEEDS = 1, 4, 16, 64  # a randomised method gets more runs only while the instance is promising
+_FRESH_SEEDS = 30, 1000  # the least and the most at the end
 _QUICK_STEPS = 30  # of continuous greedy, while searching
 _FINISHING = 0.2, 0.1  # shares of the time limit that are left after searching, and simplifying
 _MOST_PLACEMENTS = 2000  # beyond this, solving is quicker than trying them all
@@ -71,31 +70,21 @@ class _Sketch(NamedTuple):
         return _Sketch(self.capacity, tuple(requests), speed)
 
     def instance(self) -> Instance:
-        servers: dict[int, set[int]] = {}
-        for item, path, _ in self.requests:
-            servers.setdefault(item, set()).add(path[-1])
-        nodes = sorted({node for step in self.speed for node in step})
+        asked = [(f"i{i}", [f"n{v}" for v in path], rate) for i, path, rate in self.requests]
+        servers = {item: sorted({p[-1] for i, p, _ in asked if i == item}) for item, *_ in asked}
         return Instance(
-            [Node(f"n{node}", self.capacity[node]) for node in nodes],
+            [Node(f"n{v}", self.capacity[v]) for v in sorted(set().union(*self.speed))],
             [Link(f"n{far}", f"n{near}", speed) for (near, far), speed in self.speed.items()],
-            [
-                Item(f"i{item}", [f"n{v}" for v in sorted(servers[item])])
-                for item in sorted(servers)
-            ],
-            [
-                Request(f"i{i}", None, rate, [f"n{v}" for v in path])
-                for i, path, rate in self.requests
-            ],
+            [Item(item, servers[item]) for item in sorted(servers)],
+            [Request(item, None, rate, path) for item, path, rate in asked],
             name="worst case",
         )
 
     def changed(self, items: int, rng: np.random.Generator) -> "_Sketch":
         """A random neighbour. Numbers move on many scales, as the worst cases lie at near ties."""
         kind, nodes = rng.integers(10 if self.requests else 1), len(self.capacity)
-        node, factor = (
-            int(rng.integers(nodes)),
-            math.exp(rng.normal() * 10 ** rng.uniform(-1.7, 0.6)),
-        )
+        node, spread = int(rng.integers(nodes)), 10 ** rng.uniform(-1.7, 0.6)
+        factor = float(rng.lognormal(0, spread))
         if kind == 0:
             path = tuple(rng.permutation(nodes)[: rng.integers(2, min(nodes, 4) + 1)].tolist())
             new = int(rng.integers(items)), path, math.exp(rng.normal())
@@ -134,13 +123,14 @@ class _Sketch(NamedTuple):
 
 
 class _Judge:
-    def __init__(self, method: Method | Plugin, cost: str) -> None:
+    def __init__(self, method: Method | Plugin, cost: str, first_seed: int = 0) -> None:
         self._method, self._cost = method, cost
-        self.randomised, self.error = False, ""
+        self.error, self._seeds = "", count(first_seed)
+        self.randomised = isinstance(method, Random | ContinuousGreedy)  # or when runs differ
 
-    def cost(self, instance: Instance, seed: int) -> float:
-        """NaN if the method fails."""
-        trial = Trial(Problem("", instance, self._cost), self._method, seed, None)
+    def cost(self, instance: Instance) -> float:
+        """With a fresh seed, or the search would fit the instance to a few. NaN on a failure."""
+        trial = Trial(Problem("", instance, self._cost), self._method, next(self._seeds), None)
         result = trial.run(nullcontext)
         self.error = result.error or self.error
         return math.nan if result.cost is None else result.cost
@@ -154,13 +144,15 @@ class _Judge:
             return math.inf
         costs: list[float] = []
         for runs in _SEEDS:
-            costs += [self.cost(instance, seed) for seed in range(len(costs), runs)]
+            costs += [self.cost(instance) for _ in range(len(costs), runs)]
             self.randomised |= is_below(min(costs), max(costs))
             ratio = (baseline - fmean(costs)) / (baseline - best)
-            promising = ratio < to_beat + self.randomised * 0.2 / runs
-            if not (promising and (self.randomised or runs == 1)):
+            promising = ratio < to_beat or (self.randomised and runs == 1)
+            if not promising or (runs > 1 and not self.randomised):
                 break
-        return math.inf if math.isnan(ratio) else ratio
+        # Two standard errors are added, or the luckiest instance would be the one that is kept.
+        luck = 2 * float(np.std(costs)) / math.sqrt(runs) / (baseline - best)
+        return math.inf if math.isnan(ratio) else ratio + luck
 
 
 def _baseline_and_optimum(instance: Instance, cost: str) -> tuple[float, float]:
@@ -207,9 +199,9 @@ def find_worst_case(
             instance = _simplified(judge, worst, ratio + _LEEWAY, rng, budget).instance()
         optimum = solve(instance, Auto(gap=1e-9), cost=cost, proof=proof, work_limit=5)
         write_instance(instance, file)
-        final, costs = _Judge(method, cost), list[float]()
-        for fresh in range(_SEEDS[-1], _SEEDS[-1] + _FRESH_SEEDS[1]):
-            costs.append(final.cost(instance, fresh))
+        final, costs = _Judge(method, cost, 10**9), list[float]()
+        for _ in range(_FRESH_SEEDS[1]):
+            costs.append(final.cost(instance))
             varies = judge.randomised or is_below(min(costs), max(costs))
             if len(costs) >= _FRESH_SEEDS[0] and (budget.spent or not varies):
                 break

@@ -42,18 +42,15 @@ _WHOLE_SHARE = 10**15  # a double keeps 15 digits, so such parts can add up to e
 class Draft:
     """The parts of one proof, as JSON values."""
 
-    def __init__(self, instance: Instance, cost: Cost, meter: Meter, **survive: Any) -> None:
+    def __init__(self, instance: Instance, cost: str, meter: Meter, **survive: Any) -> None:
         """`survive` has a proof's keys for failures, whose limits are the meter's last rows."""
-        self._instance, self._cost, self._tables = (
-            instance,
-            check_provable(cost),
-            tables_of(instance),
-        )
+        self._instance, self._tables, self._cost = instance, tables_of(instance), cost
         self._meter, self._costs = meter, meter.row_costs(link_costs(self._tables, cost))
         self._survive, self._first_limit = survive, len(meter) - meter.limits
         self._limit = survive.get("max_load", 1) * float(checker.AT_LIMIT / checker.SATURATED)
         self._nodes, self._items = list(map(str, instance.nodes)), list(map(str, instance.items))
         self.tolerance = 0.0  # what rounding the multipliers may cost the bound
+        self.hopeless = False  # whether every leaf is to show that nothing is feasible
         self.width = math.inf  # the most elements in one level of a leaf's sub-trees
 
     @cached_property
@@ -66,14 +63,13 @@ class Draft:
     @cached_property
     def _limited(self) -> tuple[Ints, Floats, Ints, Ints]:
         """The checker's requests for the limits: each one's row and its load there; and for each
-        node that might answer one, which that is, and the pair's key."""
+        node on one's way, which that is, and the pair's key."""
         payers = self._claim.payers[len(self._tables.demand) :]
         node, item = ({name: at for at, name in enumerate(n)} for n in (self._nodes, self._items))
         limit = np.array([request.limit for request in payers], dtype=np.int64)
         volume = np.array([float(request.rate) * request.item.size for request in payers])
-        stops = [
-            (at, node[v], item[r.item.id]) for at, r in enumerate(payers) for v in r.paths[0][:-1]
-        ]
+        ways = ((item[request.item.id], request.paths[0][:-1]) for request in payers)
+        stops = [(at, node[v], asked) for at, (asked, way) in enumerate(ways) for v in way]
         owner, *pair = np.array(stops, dtype=np.int64).reshape(-1, 3).T
         load = volume * np.array(self._claim.paces, dtype=np.float64)[limit] / self._limit
         return self._first_limit + limit, load, owner, self._tables.key(*pair)
@@ -117,13 +113,8 @@ class Draft:
             if case in leaves:
                 return leaves[case]
             node, item = divmod(keys[case], len(self._items))
-            held, barred = (below((*case, (keys[case], side))) for side in (True, False))
-            return {
-                "node": self._nodes[node],
-                "item": self._items[item],
-                "held": held,
-                "barred": barred,
-            }
+            sides = {s: below((*case, (keys[case], s == "held"))) for s in ("held", "barred")}
+            return dict(node=self._nodes[node], item=self._items[item], **sides)
 
         return below(())
 
@@ -133,16 +124,12 @@ class Draft:
         """
         slope, duals, worth, most = multipliers
         if isinstance(loads, Choices):
-            served = loads.server_price(loads.term_weights(slope))
-            paid = self.shared(
-                loads, np.clip(duals, 0, served), np.arange(len(self._tables.demand))
-            )
+            duals = np.clip(duals, 0, loads.server_price(loads.term_weights(slope)))
+            paid = self.shared(loads, duals, np.arange(len(self._tables.demand)))
         else:
             paid = self._along_paths(loads, slope, duals)
         ones, zeros = decided(loads, case)
-        most = (
-            most - loads.per_node(worth * ones) + spare / (int(np.count_nonzero(loads.room)) or 1)
-        )
+        most = most - loads.per_node(worth * ones) + spare / (np.count_nonzero(loads.room) or 1)
         rents = self._knapsacks(loads, worth * ~(ones | zeros), ones, most)
         return self._leaf("node", slope, paid, rents)
 
@@ -157,35 +144,21 @@ class Draft:
         part[moves] *= paid[commodity] / choices.volume[commodity]
         return self._rounded(part)
 
-    def write(
-        self,
-        path: FilePath,
-        keys: Ints | None,
-        splits: Streams | None,
-        tree: Any,
-        *,
-        hopeless: bool,
-    ) -> float:
+    def write(self, path: FilePath, keys: Ints | None, splits: Streams | None, tree: Any) -> float:
         """Check the proof and write it. Return its lower bound: with no tree, the idle cost."""
-        idle: Any = (
-            np.zeros(len(self._meter)),
-            [0] * len(self._claim.payers),
-            [{}] * len(self._nodes),
-        )
+        nothing: Any = [0] * len(self._claim.payers), [{}] * len(self._nodes)
+        tree = tree or self._leaf("node", np.zeros(len(self._meter)), *nothing)
         held = None if keys is None else self._tables.placement(keys)
         proof: dict[str, Any] = {"format": "kcn-proof", "version": 1, "cost_function": self._cost}
-        proof |= {"cost": None, "lower_bound": "inf" if hopeless else 0, **self._survive}
+        proof |= {"cost": None, "lower_bound": "inf" if self.hopeless else 0, **self._survive}
         proof["placement"] = held and {str(node): list(map(str, held[node])) for node in held}
         proof["routes"] = [] if held is None or splits is None else self._routes(splits)
-        proof |= {
-            "instance": document_of(self._instance),
-            "tree": tree or self._leaf("node", *idle),
-        }
+        proof |= {"instance": document_of(self._instance), "tree": tree}
         with _as_our_errors():
             upper, lower = checker.bounds(_read(proof, checker.PROOF))
         if upper is not None:
             proof["cost"], lower = _outwards(upper, math.inf), min(lower, upper)
-        if not (hopeless and lower):
+        if not (self.hopeless and lower):
             proof["lower_bound"] = _outwards(lower, 0.0)
         lines = (b'"%s": %s' % (key.encode(), encoded(part)) for key, part in proof.items())
         with replacing(path) as scratch:
@@ -194,15 +167,10 @@ class Draft:
 
     def _leaf(self, by: str, slope: Floats, paid: list[Any], rents: list[Any]) -> Any:
         throughput = self._tables.links.queues.throughput
-        load, prices = (
-            self.touching(slope)[: len(throughput)],
-            slope[: len(throughput)] / throughput,
-        )
-        volumes = load * np.where(load > 0, throughput, 0.0)
+        load, limits = self.touching(slope)[: len(throughput)], slope[self._first_limit :]
+        prices, volumes = slope[: len(load)] / throughput, load * np.where(load, throughput, 0.0)
         leaf = {"by": by, "prices": prices, "volumes": volumes, "paid": paid, "rents": rents}
-        return leaf | (
-            {"limits": slope[self._first_limit :] / self._limit} if self._survive else {}
-        )
+        return leaf | ({"limits": limits / self._limit} if self._survive else {})
 
     def _rounded(self, paid: Floats) -> list[float]:
         """To no more digits than the tolerance needs."""

@@ -86,15 +86,15 @@ def test_a_bad_sweep_is_refused(flags, words, kcn_command):
 
 
 class Tries(Budget):
-    """Spent after so many instances, whatever the clock says."""
+    """Spent at a low ratio or after so many instances, whatever the clock says."""
 
-    def report(self, _):
-        self.spend(1)
+    def report(self, line):
+        self.spend(1 if float(line.split()[-1]) > 0.515 else math.inf)
 
 
 def test_greedy_is_brought_to_a_half_on_two_requests():
     judge, rng = worst_case._Judge(kcn.Greedy(), "queue-size"), np.random.default_rng(4)
-    ratio, sketch = worst_case._climbed(judge, (5, 3), rng, Tries(work_limit=200))
+    ratio, sketch = worst_case._climbed(judge, (5, 3), rng, Tries(work_limit=3000))
     instance = worst_case._simplified(judge, sketch, ratio + 0.001, rng, Budget()).instance()
     baseline, greedy = oracle.cost_of(instance, {}), kcn.solve(instance, "greedy").placement
     share = (baseline - oracle.cost_of(instance, greedy)) / (baseline - oracle.optimum(instance))

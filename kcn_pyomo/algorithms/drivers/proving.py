@@ -52,7 +52,7 @@ def prove(search: Search, path: FilePath, heuristic: Callable[[], None] | None) 
 
     The search's bound is then that of the proof.
     """
-    draft = Draft(search.instance, search.cost_function, search.meter)
+    draft = Draft(search.instance, check_provable(search.cost_function), search.meter)
     check_writable(path)
     if heuristic:
         heuristic()
@@ -65,15 +65,12 @@ def prove_survival(
 ) -> dict[str, Any]:
     """`Survival.solve` in half of the budget and the gap, and a proof with the limits found."""
     search, budget, gap = survival.plain, survival.plain.budget, survival.plain.target_gap
-    check_provable(search.cost_function)
+    cost = check_provable(search.cost_function)
     check_writable(path)
     if search.tables.has_choice:
         raise InputError("With a choice of route, a proof cannot cover failures. Ask for only one.")
-    search.target_gap = gap / 2
-    with (
-        budget.limited(budget.work_left / 2),
-        budget.reserving((finite(budget.remaining) or 0) / 2),
-    ):
+    search.target_gap, seconds = gap / 2, finite(budget.remaining) or 0.0
+    with budget.limited(budget.work_left / 2), budget.reserving(seconds / 2):
         facts = survival.solve(max_load)
     prover, tables = _UnderKnownLimits(survival, survival.root, max_load, search), search.tables
     search.target_gap, limits = gap, []
@@ -83,7 +80,7 @@ def prove_survival(
         names = [str(tables.nodes.labels[node]) for node in failed]
         limits.append({"failure": names, "source": str(link.source), "target": str(link.target)})
     survive = {"survive": kind, "max_load": max_load, "limits": limits}
-    draft = Draft(search.instance, search.cost_function, prover.meter, **survive)
+    draft = Draft(search.instance, cost, prover.meter, **survive)
     _prove(search, prover, draft, path, improves=False)
     return facts
 
@@ -114,10 +111,8 @@ def _prove(search: Search, prover: Search, draft: Draft, path: FilePath, *, impr
         draft.width = work / SETTINGS.subtree_level / max(len(leaves), 1)
         target = bound - 15 * draft.tolerance
         tree = {case: _leaf(search, draft, leaf, case, target) for case, leaf in leaves.items()}
-        plan = search.keys if search.cost < math.inf else None, search.splits
-        search.bound = draft.write(
-            path, *plan, tree and draft.tree(tree), hopeless=bound == math.inf
-        )
+        keys, draft.hopeless = search.keys if search.cost < math.inf else None, bound == math.inf
+        search.bound = draft.write(path, keys, search.splits, tree and draft.tree(tree))
 
 
 def _trees(
