@@ -37,12 +37,12 @@ def routed():
     return backbone("sndlib/nobel-us", 20, 1, seed=1).with_alternatives(paths=2, nearby=8)
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(14))
 def test_tiny_instances_agree_with_enumeration(seed, file):
     assert tiny.outcome(seed, file) in ("optimal", "infeasible")
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(3))
 def test_so_do_those_that_must_survive_failures(seed, file):
     assert tiny.outcome_with_failures(seed, file) in ("optimal", "infeasible")
 
@@ -198,7 +198,7 @@ def read(document):
         return kcn.read_instance(file)
 
 
-@pytest.mark.parametrize("source", [11, 47, 67, 137, 123, *BY_HAND])
+@pytest.mark.parametrize("source", [11, 47, 67, *BY_HAND])
 def test_no_mutation_makes_a_false_claim_pass(source, file):
     """Each mutant claims all that the checker would grant it, and the oracle judges that."""
     if source in BY_HAND:

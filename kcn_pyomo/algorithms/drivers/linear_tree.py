@@ -88,10 +88,8 @@ class LinearBranch:
         improve(self._search, best_per_node(self.loads, self._x * self.loads.item_size))
 
     def _solve(self, case: Case) -> float:
-        self._case, (self._value, self._x) = (
-            case,
-            self._lp.solve(case, SETTINGS.proof_cutting_rounds),
-        )
+        self._case = case
+        self._value, self._x = self._lp.solve(case, SETTINGS.proof_cutting_rounds)
         if self._value > -math.inf:
             self.best = max(self._lp.bound(case), self.best, key=lambda each: each.value)
             if (np.minimum(self._x, 1 - self._x) <= _WHOLE).all():
