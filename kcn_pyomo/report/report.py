@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from kcn_pyomo.algorithms.core.methods import Auto
+from kcn_pyomo.algorithms.drivers.certify import storage_value
 from kcn_pyomo.algorithms.drivers.evaluating import FailureTrial, evaluate, worst_first
 from kcn_pyomo.algorithms.drivers.solving import solve
-from kcn_pyomo.algorithms.drivers.storage_value import storage_value
 from kcn_pyomo.budget import Budget
 from kcn_pyomo.costs.named import Cost
 from kcn_pyomo.errors import InputError, warn
@@ -150,10 +150,8 @@ def _links(comparison: Comparison) -> Iterator[Html]:
 def _each_failure(comparison: Comparison) -> list[FailureResult]:
     """Nothing, if that would take long."""
     tables, budget, outcomes = tables_of(comparison.instance), Budget(), []
-    trial, singles = (
-        FailureTrial(tables, comparison.keys["after"], budget),
-        single_failures(tables, "both"),
-    )
+    trial = FailureTrial(tables, comparison.keys["after"], budget)
+    singles = single_failures(tables, "both")
     for failure in singles:
         outcomes.append(trial.after(failure))
         if budget.work / len(outcomes) * len(singles) > _MOST_SECONDS:

@@ -1,7 +1,7 @@
 """The methods that close a gap: each starts with a placement and a bound, and schedules stages."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
@@ -14,9 +14,12 @@ from kcn_pyomo.algorithms.heuristics.local_search import improve
 from kcn_pyomo.algorithms.lagrangian.bound import least_cost, obvious_bound
 from kcn_pyomo.algorithms.lagrangian.relaxation import Relaxation
 from kcn_pyomo.algorithms.submodular.greedy import greedy
+from kcn_pyomo.budget import Budget
+from kcn_pyomo.costs.named import Cost
 from kcn_pyomo.errors import InputError
 from kcn_pyomo.formulation.interface import Formulation
 from kcn_pyomo.knapsacks.fractional import best_per_node
+from kcn_pyomo.network.instance import Instance
 from kcn_pyomo.settings import SETTINGS
 
 
@@ -122,3 +125,20 @@ def _prove_the_obvious(search: Search) -> None:
         search.budget.spend(SETTINGS.bounding.of(compiled.term_count))
         search.prove(obvious_bound(compiled, costs).value)
     search.prove(least_cost(compiled, costs) if compiled.size or search.choices else search.cost)
+
+
+def storage_value(
+    instance: Instance, cost: Cost = "queue-size", *, time_limit: float | None = None
+) -> dict[Hashable, float]:
+    """For each cache, an estimate of the cost that one more unit of capacity would save.
+
+    It is empty if no placement is stable, or if the time was too short to begin.
+    """
+    search = Search(instance, cost, 0.0, Budget(time_limit))
+    with relaxed(search, finish=False) as relaxation:
+        if relaxation is None or search.bound == np.inf:
+            return {}
+        for _ in range(3):
+            relaxation.advance(SETTINGS.price_steps // 3)
+    price, tables = relaxation.best.prices[0].room.tolist(), search.tables
+    return {tables.nodes.labels[node]: price[node] for node in np.flatnonzero(tables.capacity)}

@@ -47,10 +47,8 @@ class PairRates(Mapping[Pair, float]):
     def of(cls, rates: Mapping[Pair, float]) -> "PairRates":
         if isinstance(rates, PairRates):
             return rates
-        (sources, source), (items, item) = (
-            numbered(s for s, _ in rates),
-            numbered(i for _, i in rates),
-        )
+        (sources, source) = numbered(s for s, _ in rates)
+        (items, item) = numbered(i for _, i in rates)
         return cls(sources, items, source, item, np.array([*rates.values()], float))
 
     @cached_property

@@ -3,13 +3,7 @@
 from collections.abc import Callable
 
 from kcn_pyomo.errors import InputError, located, some_of
-from kcn_pyomo.io.demand.headings import (
-    ITEM_NAMES,
-    NODE_NAMES,
-    SIZE_NAMES,
-    Amount,
-    amount_in,
-)
+from kcn_pyomo.io.demand.headings import ITEM_NAMES, NODE_NAMES, SIZE_NAMES, Amount, amount_in
 from kcn_pyomo.io.text.options import FileOptions
 from kcn_pyomo.io.text.rows import Row
 from kcn_pyomo.io.text.source import FilePath, Source
