@@ -66,7 +66,7 @@ def place_anew(lp: Relaxation, box: Box) -> None:
                 certify.relax(search)
             point[rows.x], placed[rows.x] = np.isin(caches.numbers, search.keys), True
     if placed.any():
-        dive(lp, fixed_in(box, placed, np.clip(point, *box)))
+        dive(lp, fixed_in(box, placed, np.clip(point, *box)), hasty=model.chooses_routes)
 
 
 def _only_costs(model: CompiledModel, caches: PlacementBlockData) -> Cuts | None:
