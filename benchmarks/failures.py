@@ -28,11 +28,11 @@ def endangered(instance: kcn.Instance) -> kcn.Instance:
     return instance.scaled(1 / failures[0]["max_load"])
 
 
-def surviving(routings: list[str]) -> None:
+def surviving(routings: list[str], seeds: range = range(11, 17)) -> None:
     header("routing", "seed", "status", "gap", "price of safety", "worst load", "seconds")
     for name in routings:
         routed, gap = ROUTINGS[name]
-        for seed in 11, 12, 13:
+        for seed in seeds:
             instance = endangered(routed(backbone(GERMANY, 200, 5, seed=seed)))
             started = time.process_time()
             found = kcn.solve(instance, kcn.Auto(gap=gap), survive="both", work_limit=50)
