@@ -204,7 +204,7 @@ class LinkCostBlockData(FollowingBlockData):
             self._delays[at] = variable, SourceDelay(at, -1, unit, size, latency)
             self.source_delays_met.extend(map(self._delay_met, [at]))
         variable, delay = self._delays[at]
-        return delay.unit * variable
+        return delay.unit * variable + self.zero  # so that no limit on it is made a mere bound
 
     def uses_rate(self, source: Hashable, target: Hashable, rate: Quantity) -> VarData:
         """The variable that is 1 when the link runs at this one of its `service_rates`."""

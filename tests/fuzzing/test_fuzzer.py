@@ -9,6 +9,21 @@ from tests.fuzzing.checking import check
 from tests.fuzzing.drawing import Case, draw
 
 FOUND = {
+    "a limit on a delay became a bound": Case(
+        nodes=((0, 0, None), (2, 0, None)),
+        links=((0, 2, 0.04002000200020001, "M/M/1", 0, 0),),
+        items=(("a", (0,), 5002),),
+        requests=(
+            ("a", 2, 1e-06, None),
+            ("a", 2, 2e-06, None),
+            ("a", 2, 1e-06, None),
+            ("a", 2, 2e-06, None),
+            ("a", 2, 2e-06, None),
+        ),
+        parts=(("hard_target", 621),),
+        keywords=(("capacity", "dense", 190),),
+        transformation="bounds",
+    ),
     "a false bound near saturation": Case(
         nodes=((1, 6000, None), (2, 0, None), (3, 0, None)),
         links=((2, 1, 9859.948599485995, "M/M/2", 0, 0), (3, 1, None, "M/M/1", 0.0, 0.0)),
