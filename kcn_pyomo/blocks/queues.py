@@ -3,9 +3,10 @@
 A queue is a link at one of its service rates. Its convex cost is bounded from below by tangents.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -132,10 +133,10 @@ def time_in_pyomo(queues: CandidateQueues, queue: int, scaled_load: Any) -> Any:
     """`time` as an expression. It stays finite at a load of 1, as a big-M needs."""
     kind, load = queues.costs.queues, float(queues.max_load[queue]) * scaled_load
     k, spare, waiting = int(kind.channels[queue]), 1 + 1e-15 - load, load
-    if k > 1:  # Erlang C
-        chances = poisson_pmf(np.arange(k + 1), np.array(float(k))).tolist()
-        *fewer, busy = (chance * load**n for n, chance in enumerate(chances))
-        waiting = busy / (busy + spare * sum(fewer))
+    if k > 1:  # Erlang C, without powers, whose roots would let fbbt blow up a rounding error
+        *fewer, busy = poisson_pmf(np.arange(k + 1), np.array(float(k))).tolist()
+        busy = math.prod([load] * k, start=busy)
+        waiting = busy / (busy + spare * reduce(lambda rest, p: rest * load + p, fewer[::-1]))
     wait = waiting / spare * (0.5 if kind.deterministic[queue] else 1.0)
     return (k + wait) / float(kind.throughput[queue])
 
