@@ -80,6 +80,11 @@ class CompiledModel:
         self.delays = [costs.delays for costs in self.costs if costs.delays]
         self.upper[self.mask(delays.unbounded for delays in self.delays)] = np.inf
         self.derived = self.mask([f.derived for f in self.flows] + [c.derived for c in self.costs])
+        # Bound tightening rounds inwards, and a floor under a cost would pass for a reward.
+        self.lower[self.derived] = np.maximum(self.lower - 1e-9, 0.0)[self.derived]
+        self.lower[self.excess] = 0.0
+        narrowed = self.derived & (self.upper > 0) & (self.upper < 1)
+        self.upper[narrowed] = np.minimum(self.upper[narrowed] + 1e-9, 1.0)
         self.derived |= self.mask(rows.is_open[rows.is_open >= 0] for _, rows in self.placements)
         self.slowest = self.mask(costs.slowest for costs in self.costs)
         self.x = self.mask(rows.x for _, rows in self.placements)

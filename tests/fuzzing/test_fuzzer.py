@@ -9,6 +9,37 @@ from tests.fuzzing.checking import check
 from tests.fuzzing.drawing import Case, draw
 
 FOUND = {
+    "fbbt fixed a term just under 1": Case(
+        nodes=((0, 1, None), (1, 1, None), (2, 0, None)),
+        links=((0, 1, 0.005, "M/M/7", 0, 0), (2, 0, None, "M/M/1", 0, 0)),
+        items=(("a", (2,), 1), ("b", (1,), 1)),
+        requests=(
+            ("a", 0, 3.889, None),
+            ("a", 0, 0.047, None),
+            ("a", 1, 0.031, None),
+            ("a", 1, 0.02, None),
+            ("a", 1, 0.565, None),
+            ("b", 2, 0.018, None),
+        ),
+        cost="wait-probability",
+        parts=(("big_m_target", 838),),
+        big_m=100.0,
+        transformation="fbbt",
+    ),
+    "fbbt put a floor under a cost": Case(
+        nodes=((0, 2, None), (1, 1, None)),
+        links=((0, 1, 2142859.2857164284, "M/M/7", 0, 1.8),),
+        items=(("a", (1,), 1), ("b", (0,), 1)),
+        requests=(
+            ("a", 0, 10000000.0, None),
+            ("a", 0, 10000000.0, None),
+            ("b", 1, 30000000.0, None),
+        ),
+        cost="delay + 0.5*price",
+        parts=(("cost_by_equality", 407), ("hard_target", 855)),
+        keywords=(("service_rates", "dict", 240),),
+        transformation="fbbt",
+    ),
     "a limit on a delay became a bound": Case(
         nodes=((0, 0, None), (2, 0, None)),
         links=((0, 2, 0.04002000200020001, "M/M/1", 0, 0),),
