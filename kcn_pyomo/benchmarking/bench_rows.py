@@ -270,7 +270,7 @@ def _cells(row: SummaryRow) -> dict[str, str]:
         **({} if row.known_cost is None else {"best known": figure(row.known_cost)}),
         "gain": figure(row.gain),
         "ratio": _with_interval(row.ratio, row.ratio_ci95, ".6f"),
-        **({"worst": figure(row.worst_ratio)} if row.instances > 1 else {}),
+        **({"worst": _with_interval(row.worst_ratio, None, ".6f")} if row.instances > 1 else {}),
         "excess": _with_interval(row.excess, row.excess_ci95, ".2%"),
         "against": f"{row.against}, proved" if row.proved else row.against,
         "seconds": figure(row.seconds, 2),
