@@ -134,7 +134,7 @@ def test_every_zoo_and_sndlib_network_opens():
         ('<!DOCTYPE g [<!ENTITY e "x">]><graphml>&e;</graphml>', "entities are not expanded"),
         ("graph [" + "a [" * 500, "nested over 100"),
         ("<a>" * 500 + "</a>" * 500, "nested over 100"),
-        ('{"a":' * 50_000, "nested over 100"),
+        ('{"a":' * 50_000 + "1" + "}" * 50_000, "nested over 100"),
         (b"\x89PNG\r\n\x1a\n\0\0\0", "text"),
         (gzip.compress(b"a b\n", mtime=0)[:-6], "damaged gzip"),
         ("Москва Казань\n".encode("cp1251"), "line 1.*--encoding"),
