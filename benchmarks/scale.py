@@ -85,14 +85,14 @@ def small(release: Path, _: int) -> None:
     for number, instance in enumerate(both_demands(*PAPER_SIZE, *SMALL).values()):
         files.append(release / f"{number}.json")
         kcn.write_instance(instance, files[-1])
-    header("best of 9", "seconds", "0.2.0", "ours over that", "costs that differ")
+    header("best of 3", "seconds", "0.2.0", "ours over that", "costs that differ")
     for method in "Auto", "Exact":
-        runs = [solved(code, 1e-4, 60, files, method) for code in [ROOT, release] * 9]
+        runs = [solved(code, 1e-4, 60, files, method) for code in [ROOT, release] * 3]
         change = np.abs(np.divide(runs[0].costs, runs[1].costs) - 1)
         differ = f"{np.count_nonzero(change > 1e-12)}, by at most {change.max():.1e}"
         ours, theirs = (np.min([r.each for r in runs[side::2]], axis=0).sum() for side in (0, 1))
         row(f"{method} on {len(files)} instances", ours, theirs, ours / theirs, differ)
-    times = [timed(python, c, "-m", "kcn_pyomo", "solve", "path")[1] for c in [ROOT, release] * 9]
+    times = [timed(python, c, "-m", "kcn_pyomo", "solve", "path")[1] for c in [ROOT, release] * 3]
     ours, theirs = min(times[::2]), min(times[1::2])
     row("kcn solve path", ours, theirs, ours / theirs, "")
 
@@ -199,7 +199,7 @@ PARTS: dict[str, Callable[[Path, int], None]] = {
     "tenth": partial(
         beside_release,
         {name: (partial(family, name), 1e-3, 60) for name in list(FAMILIES)[1:]},
-        repeats=9,
+        repeats=3,
     ),
     "hard": partial(at_once, hard(1e-4, 15)),
     "hard-minute": partial(at_once, hard(1e-3, 60)),
