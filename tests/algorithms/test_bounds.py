@@ -65,7 +65,7 @@ def test_the_right_duals_give_the_optimum():
 def test_the_bound_holds_however_early_the_method_stops(method, rng):
     instance, cost = cases.random_instance(rng), rng.choice(oracle.COSTS)
     search = Search(instance, cost, 0, CountedBudget(int(2 ** rng.uniform(0, 8))))
-    run(as_method(method), search, None)
+    run(as_method(method), search, np.random.default_rng(0))
     check(instance, cost, search.solution(method, seeks_gap=True))
 
 

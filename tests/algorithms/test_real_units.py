@@ -89,7 +89,7 @@ def test_the_bound_holds_however_early_a_method_stops(routes, large, rng):
     (instance, cost), method = drawn(rng, routes), rng.choice(("auto", "relax"))
     search = Search(instance, cost, 0, CountedBudget(int(2 ** rng.uniform(0, 10))))
     with as_if_large() if large else pytest.MonkeyPatch.context():
-        run(as_method(method), search, None)
+        run(as_method(method), search, np.random.default_rng(0))
     check(instance, cost, search.solution(method, seeks_gap=True))
 
 

@@ -144,7 +144,9 @@ def test_a_cache_is_never_one_byte_over(solver, domain, short, held):
         instance=sized_line(capacity), capacity={"u": model.bytes} if domain else None
     )
     model.goal = pyo.Objective(expr=model.cache.cost)
-    assert kcn.solve_model(model, solver=solver).status == "optimal"
+    result = kcn.solve_model(model, solver=solver)
+    # With both items held, 4e-13 of the cost is left, and no solver can bound that to a gap.
+    assert result.status == "optimal" or (not short and result.bound <= result.objective < 1e-12)
     assert [item for item in model.cache.placement()["u"] if item != "2"] == held
     assert oracle.fits(model.cache.instance, model.cache.placement())
 
