@@ -18,7 +18,7 @@ class Rate(NamedTuple):
         return self.call + self.element * elements
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)  # with so many fields, those would slow the start
 class Settings:
     # Arrays
     part_size: int = 250_000  # elements to a thread; fewer fit its cache, but spend more in Python

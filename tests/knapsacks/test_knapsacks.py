@@ -10,6 +10,7 @@ from kcn_pyomo.kernels import kernel
 from kcn_pyomo.knapsacks import whole
 from kcn_pyomo.knapsacks.fractional import best_fractions, best_per_node, room_prices
 from kcn_pyomo.knapsacks.whole import pack
+from kcn_pyomo.settings import SETTINGS
 from tests import cases
 
 
@@ -89,7 +90,7 @@ def tied_knapsacks(rng):
 @given(cases.randoms)
 def test_knapsacks_of_many_tied_items_are_solved(rng):
     pairs, score, best = tied_knapsacks(rng)
-    most, x, _ = pack(pairs, score)
+    most, x, _ = pack(pairs, score, SETTINGS.bounding_splits)
     assert (best <= most).all()
     assert most == pytest.approx(best, rel=1e-4)
     assert pairs.per_node(x * score) == pytest.approx(best, rel=1e-3)

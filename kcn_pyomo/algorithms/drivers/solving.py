@@ -18,7 +18,6 @@ from kcn_pyomo.algorithms.core.methods import (
 )
 from kcn_pyomo.algorithms.core.search import Search
 from kcn_pyomo.algorithms.drivers import certify
-from kcn_pyomo.algorithms.drivers.surviving import Survival
 from kcn_pyomo.algorithms.submodular.continuous import Step, climb
 from kcn_pyomo.algorithms.submodular.greedy import greedy
 from kcn_pyomo.arrays import Ints
@@ -78,7 +77,11 @@ def solve(
     with budget.catching_interrupt():
         search = Search(instance, cost, method.gap, budget)
         find = partial(run, method, rng=np.random.default_rng(seed))
-        survival = None if survive is None else Survival(search, survive, find)
+        survival = None
+        if survive is not None:
+            from kcn_pyomo.algorithms.drivers.surviving import Survival
+
+            survival = Survival(search, survive, find)
         if proof is not None:
             from kcn_pyomo.algorithms.drivers import proving  # only this needs HiGHS at once
 
