@@ -3,7 +3,9 @@
 import json
 import re
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from itertools import islice
 from typing import Any
 
 import polars as pl
@@ -17,12 +19,13 @@ from kcn_pyomo.io.demand.formats.records import (
     tidy,
 )
 from kcn_pyomo.io.text.options import FileOptions
-from kcn_pyomo.io.text.source import Source, line_ends
+from kcn_pyomo.io.text.source import Block, Source, line_ends
 
 KeyPath = tuple[str, ...]
 
 _MOST_DEPTH = 8
 _MOST_KEYS = 1000
+_SEARCHES = 4
 _STRING = r'"(?:[^"\\\n]|\\.)*"'
 _VALUE = rf"{_STRING} *(?:[,}}\]]|: *null)"  # or a key that has none
 
@@ -78,9 +81,16 @@ def _with_new_keys(source: Source) -> Iterator[pl.DataFrame]:
         key = "|".join(map(pl.escape_regex, sorted(keys)))
         return texts.str.contains(rf'^[^"]*(?:(?:(?:{key}) *:|{_VALUE})[^"]*)*$')
 
-    for block in source.blocks(lenient=True):
-        usual = is_usual(pl.Series([block[1].decode()])).all()
-        lines = pl.DataFrame() if usual else numbered_lines(block, "#")
+    def unusual_blocks() -> Iterator[Block]:
+        """A few are searched at a time, while the next ones are read."""
+        blocks = source.blocks(lenient=True)
+        with ThreadPoolExecutor(_SEARCHES) as pool:
+            searches = ((b, pool.submit(is_usual, pl.Series([b[1].decode()]))) for b in blocks)
+            while batch := list(islice(searches, 2 * _SEARCHES)):
+                yield from [block for block, usual in batch if not usual.result().all()]
+
+    for block in unusual_blocks():
+        lines = numbered_lines(block, "#")
         while len(lines) and len(keys) < _MOST_KEYS:
             lines = lines.filter(~is_usual(lines["text"]))
             first, lines = lines[:SAMPLE_ROWS], lines[SAMPLE_ROWS:]
