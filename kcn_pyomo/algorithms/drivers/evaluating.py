@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Hashable, Iterable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -99,14 +100,20 @@ class FailureTrial:
 
     def __init__(self, tables: Tables, keys: Ints, budget: Budget) -> None:
         self._tables, self._keys, self._budget = tables, keys, budget
-        self._load = link_loads(tables, keys)
-        places = [[servers] for servers in tables.items.server_set.tolist()]
-        for node, item in np.transpose(tables.pair(keys)).tolist() if tables.has_choice else ():
+
+    @cached_property
+    def _load(self) -> Floats:
+        """On fixed paths, with nothing failed."""
+        return link_loads(self._tables, self._keys)
+
+    @cached_property
+    def _like(self) -> Ints:
+        """For each item, the first that is at the same nodes."""
+        places = [[servers] for servers in self._tables.items.server_set.tolist()]
+        for node, item in np.transpose(self._tables.pair(self._keys)).tolist():
             places[item].append(node)
         first: dict[tuple[int, ...], int] = {}
-        self._like = np.array(
-            [first.setdefault((*at,), i) for i, at in enumerate(places)], np.int64
-        )
+        return np.array([first.setdefault((*at,), i) for i, at in enumerate(places)], np.int64)
 
     def after(self, failure: Failure, given: Failure = Failure()) -> Outcome:  # noqa: B008
         tables, every, prices = self._tables, failure.besides(given), None
