@@ -1,1 +1,1 @@
-"""What every method shares: the problem, the search with its bounds, stages and settings."""
+"""What every method shares: the problem, the search with its bounds, and the stages."""
