@@ -88,7 +88,9 @@ class CandidateQueues:
             for load, weight in ((0.9, 1e-2), (0.99, 1e-4), (0.9999, 1e-6))
         ]
         unit = np.max(busy, axis=0)
-        self.unit = np.maximum(unit, 1e-8 * unit.max(initial=0.0) or 1.0)
+        # In a unit under the rounding error of the whole cost, fbbt would cut off any excess.
+        floor = max(1e-8 * unit.max(initial=0.0), 1e-12 * (self.constant.sum() + self.idle.sum()))
+        self.unit = np.maximum(unit, floor or 1.0)
 
     def __len__(self) -> int:
         return len(self.link)
@@ -222,6 +224,6 @@ class CostRows:
         loads = (each, self.load[high], queues.max_load[high])
         limits = Rows.of(len(high), loads, *spare, upper=HIGHEST_PLAIN_LOAD)
         cancel = Rows.of(len(high), *spare, lower=0.0).take(each < (plus >= 0))
-        total = min(float(queues.highest_excess().sum()) * (1 + 1e-6), HIGHEST_BOUND)
+        total = min(float(queues.highest_excess().sum()) * (1 + 1e-6) + 0.01, HIGHEST_BOUND)
         in_all = Rows.of(min(len(queues), 1), (self.excess * 0, self.excess, 1.0), upper=total)
         return Rows.stack([limits, cancel, in_all])

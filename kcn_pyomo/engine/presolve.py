@@ -35,7 +35,7 @@ def big_m_ratios(rows: Rows, program: Program) -> Floats:
 
 
 def implied_bounds(
-    rows: Rows, lower: Floats, upper: Floats, integer: Mask
+    rows: Rows, lower: Floats, upper: Floats, integer: Mask, rounding: float = ROUNDING
 ) -> tuple[Floats, Floats]:
     """Bounds that every solution of the rows keeps. They cross if there is none."""
     rows = rows.one_sided()
@@ -46,7 +46,7 @@ def implied_bounds(
         endless = np.isinf(least)
         least[endless] = 0.0
         room = rows.upper - sum_by(row, least, len(rows))
-        room += ROUNDING * (np.abs(rows.upper) + sum_by(row, np.abs(least), len(rows)))
+        room += rounding * (np.abs(rows.upper) + sum_by(row, np.abs(least), len(rows)))
         others_endless = np.bincount(row[endless], minlength=len(rows))[row] > endless
         limit = np.where(others_endless, np.inf, room[row] + least) / value
         before = lower.copy(), upper.copy()

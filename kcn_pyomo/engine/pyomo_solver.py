@@ -29,6 +29,7 @@ _GAP_OPTIONS = {"cbc": "ratioGap", "glpk": "mipgap"}  # these state no bound tha
 _USUAL_GAP = 1e-4  # assumed of a solver that reports no bound, and whose gap we cannot set
 _PRINTED_DIGITS = 2e-7  # results come back through text files
 _BIG_M_LIMIT = 1e4  # lower than for HiGHS, as GLPK takes 1e-5 for a whole 0
+_NEGLIGIBLE = 1e-7  # higher than for HiGHS: GLPK gives false optima on rows of a range of 1e10
 # A solve swaps Pyomo's log handlers, standard output and temporary files, which threads share.
 _ONE_AT_A_TIME = threading.Lock()
 _LOCK_POLL_SECONDS = 0.05
@@ -48,7 +49,7 @@ class PyomoSession(Session):
     """`solver` is a name for `SolverFactory`, or a solver object with its own options."""
 
     def __init__(self, program: Program, solver: Any) -> None:
-        super().__init__(scaled := ScaledProgram(program, _BIG_M_LIMIT))
+        super().__init__(scaled := ScaledProgram(program, _BIG_M_LIMIT, negligible=_NEGLIGIBLE))
         self._gap_option = _GAP_OPTIONS.get(solver) if isinstance(solver, str) else None
         self._solver = find_solver(solver)
         if solver == "cbc":  # its preprocessing cuts off the optimum of some small, ordinary MILPs
@@ -79,7 +80,8 @@ class PyomoSession(Session):
                 raise
             warn(f"{failure}. HiGHS takes this step instead.")  # CBC aborts on some tiny MILPs
             report = Report("no optimum")
-        if report.ending == "no optimum":
+        gave_up = not (report.solved or budget.spent) and self._gap_option is not None
+        if gave_up or report.ending == "no optimum":
             # CBC also says "infeasible" when it is stopped early, or the model is unbounded.
             second_opinion = HighsSession(self.program, big_m_limit=_BIG_M_LIMIT)
             return second_opinion.solve(budget, gap=gap, magnitude=magnitude)

@@ -8,7 +8,7 @@ however large its coefficient. With columns in units of their own size, bytes so
 import numpy as np
 
 from kcn_pyomo.arrays import Floats, Ints, Mask, sum_by
-from kcn_pyomo.engine.presolve import ROOMY, big_m_ratios
+from kcn_pyomo.engine.presolve import ROOMY, big_m_ratios, implied_bounds
 from kcn_pyomo.engine.program import Program
 from kcn_pyomo.engine.rows import ROUNDING, Rows
 from kcn_pyomo.errors import InputError
@@ -16,7 +16,6 @@ from kcn_pyomo.errors import InputError
 WIDE_INTEGER = 1e5  # an integer this large is solved as continuous, and rounded afterwards
 _MOST_SWEEPS = 60  # a unit travels one row further in each
 _FAINTEST_PRICE = 1e-7  # of the highest; solvers still see that, as the objective is scaled up
-_NEGLIGIBLE = 1e-11  # of a row's largest coefficient
 _WIDEST_RANGE = 1e18
 _KNAPSACK_GRID = 2.0**-19  # of a row's largest coefficient: well above solvers' tolerances
 
@@ -26,6 +25,7 @@ class ScaledProgram:
 
     Fixed columns and `spare_rows` are left out, and column j is replaced by column `same_as[j]`.
     Rows with a big-M over `big_m_limit` are left out too; with no limit, no row is relaxed.
+    So are terms under the share `negligible` of their row's largest coefficient.
     """
 
     def __init__(
@@ -34,8 +34,9 @@ class ScaledProgram:
         big_m_limit: float | None,
         same_as: Ints | None = None,
         spare_rows: Ints | None = None,
+        negligible: float = 1e-11,
     ) -> None:
-        self.program, self._big_m_limit = program, big_m_limit
+        self.program, self._big_m_limit, self._negligible = program, big_m_limit, negligible
         self._spare_rows = np.empty(0, dtype=np.int64) if spare_rows is None else spare_rows
         every, free = np.arange(len(program)), program.free
         same_as = every if same_as is None else same_as
@@ -49,8 +50,7 @@ class ScaledProgram:
         self._unit = program.unit[same_as]
         self.lower, self.upper = self.shrink(program.lower), self.shrink(program.upper)
         self.integer = (program.integer & (program.unit == 1))[self.columns]
-        self.objective = self.weights(program.objective)
-        self.offset = program.value(self._shift)
+        self.cap_prices(np.inf)
         self.infeasible = bool((program.lower > program.upper).any())
         self.rows = np.empty(0, dtype=np.int64)  # the program's number of each row that was sent
         self.row_scale = np.empty(0)
@@ -66,6 +66,13 @@ class ScaledProgram:
         """The coefficients on y of a linear function of x."""
         return sum_by(self.position + 1, per_column * self._unit, len(self.columns) + 1)[1:]
 
+    def cap_prices(self, most: float) -> None:
+        """Set `objective` and `offset`, with no column dearer than this beyond its best bound."""
+        prices = self.weights(self.program.objective)
+        self.objective = prices.clip(-most, most)
+        best = np.where(prices > most, self.lower, np.where(prices < -most, self.upper, 0.0))
+        self.offset = self.program.value(self._shift) + float((prices - self.objective) @ best)
+
     def new_rows(self) -> Rows:
         """The rows that the program has gained since the last call."""
         if self.row_count == self.program.row_count:
@@ -79,7 +86,7 @@ class ScaledProgram:
         if self._big_m_limit is not None:
             wanted &= written.largest(big_m_ratios(written, self.program)) <= self._big_m_limit
             rows = self._knapsacks_on_grid(rows)
-        rows = self._without_tiny_terms(rows)
+        rows = self._without_tiny_terms(rows, wanted)
         empty = np.diff(rows.matrix.indptr) == 0
         self.infeasible |= bool((empty & ((rows.lower > 0) | (rows.upper < 0))).any())
         kept = np.flatnonzero(wanted & ~empty)
@@ -128,20 +135,23 @@ class ScaledProgram:
         )
         return Rows.of(len(rows), (row, column, value), lower=lower, upper=upper)
 
-    def _without_tiny_terms(self, rows: Rows) -> Rows:
+    def _without_tiny_terms(self, rows: Rows, wanted: Mask) -> Rows:
         """Solvers drop them unasked. We do it first, and widen the row by all they could add."""
         row, column, value = rows.entries
-        reach = np.maximum(np.abs(self.lower), np.abs(self.upper))[column]
-        tiny = np.abs(value) <= _NEGLIGIBLE * rows.largest(np.abs(value))[row] / np.maximum(
-            reach, 1
-        )
+        size, side = np.abs(value), np.maximum(rows.lower, -rows.upper)
+        largest, reach = rows.largest(size), np.abs([self.lower, self.upper]).max(0, initial=1.0)
+        widest = np.where(side > _WIDEST_RANGE * largest, side, largest)[row]
+        tiny = size <= self._negligible * largest[row] / reach[column]
+        tiny |= size < widest / _WIDEST_RANGE
         ends = value[tiny] * np.stack((self.lower[column[tiny]], self.upper[column[tiny]]))
-        return Rows.of(
-            len(rows),
-            (row, column, value * ~tiny),
-            lower=rows.lower - sum_by(row[tiny], ends.max(axis=0), len(rows)),
-            upper=rows.upper - sum_by(row[tiny], ends.min(axis=0), len(rows)),
-        )
+        lower = rows.lower - sum_by(row[tiny], ends.max(axis=0), len(rows))
+        upper = rows.upper - sum_by(row[tiny], ends.min(axis=0), len(rows))
+        for bad in np.flatnonzero(tiny & (wanted & np.isinf(lower) & np.isinf(upper))[row])[:1]:
+            raise InputError(
+                f"A constraint mixes terms of about {size[bad]:g} and {widest[bad]:g}, which no "
+                "solver can hold apart. Bound the smaller term's variable, or leave the term out."
+            )
+        return Rows.of(len(rows), (row, column, value * ~tiny), lower=lower, upper=upper)
 
 
 def _row_scale(rows: Rows, roomy: Mask) -> Floats:
@@ -151,13 +161,6 @@ def _row_scale(rows: Rows, roomy: Mask) -> Floats:
     """
     size = np.abs(rows.matrix.data)
     largest, smallest = rows.largest(size), 1 / rows.largest(1 / size)
-    side = np.maximum(rows.lower, -rows.upper)
-    widest = np.where(side > _WIDEST_RANGE * largest, side, largest)
-    for bad in np.flatnonzero(widest > _WIDEST_RANGE * smallest)[:1]:
-        raise InputError(
-            f"A constraint mixes terms of about {smallest[bad]:g} and {widest[bad]:g}, which no "
-            "solver can hold apart. Bound the smaller term's variable, or leave the term out."
-        )
     leading = rows.largest(size * roomy[rows.entries[1]])
     leading = np.where(leading > 0, leading, 1e3 * smallest)
     scale = np.clip(1 / leading, 1 / largest, 1e6 / largest)
@@ -203,9 +206,10 @@ def column_units(
             useful = np.isnan(unit[columns]) & (guess > 0)
             if useful.any():
                 columns, guess = _lower_medians(columns[useful], guess[useful])
-                # A column that the rows pin to 0 has a bound of rounding noise, and no size.
-                most = np.where(largest[columns] > 1e-9 * guess, largest[columns], np.inf)
-                unit[columns] = np.clip(guess, least[columns], most)
+                most = largest[columns]
+                if ((most > 0) & (most < 1e-6 * guess)).any():
+                    most = most * ~_is_noise(program, rows, largest)[columns]
+                unit[columns] = np.clip(guess, least[columns], np.where(most > 0, most, np.inf))
                 break
         else:
             break
@@ -213,6 +217,15 @@ def column_units(
     visible = _FAINTEST_PRICE * (price * unit).max(initial=0.0) / np.where(price > 0, price, np.inf)
     unit = np.where(unknown, np.maximum(unit, np.minimum(visible, largest)), program.unit)
     return usable_units(unit, program)
+
+
+def _is_noise(program: Program, rows: Rows, largest: Floats) -> Mask:
+    """A column that the rows pin to 0 has no size: its bound grows with the room for rounding.
+
+    Any other must not get a unit far above its bound, or presolve takes it for fixed.
+    """
+    coarse = implied_bounds(rows, program.lower, program.upper, program.integer, 1e3 * ROUNDING)
+    return np.abs(coarse).max(axis=0) > 100 * largest
 
 
 def usable_units(unit: Floats, program: Program) -> Floats:

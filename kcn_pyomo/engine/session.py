@@ -13,6 +13,8 @@ from kcn_pyomo.engine.rows import ROUNDING, Rows
 from kcn_pyomo.engine.scaling import ScaledProgram
 
 _ALLOWANCE = 5e-6  # off a bound on the scaled objective, which comes to half the smallest gap
+# A solver's 0 can be 1e-17. At a price of 1e13 objectives that would show, so prices are capped.
+_LAST_DIGIT, _DEAREST = 1e-16, 1e8
 _BIG_M_LIMIT = 1e5  # a higher one leaves more branching to HiGHS, and trusts it further
 # Presolve adds and subtracts bounds. From one this many units away, too few digits come back.
 _FARTHEST_BOUND = 1e7
@@ -29,6 +31,7 @@ class Session(ABC):
     def __init__(self, scaled: ScaledProgram) -> None:
         self.scaled, self.program = scaled, scaled.program
         self.watcher: Callable[[float], None] = lambda _: None
+        self._dearest = 0.0  # of the prices that the solver sees
 
     @abstractmethod
     def solve(
@@ -37,12 +40,13 @@ class Session(ABC):
         """Minimise to a relative gap. `magnitude` is about how large the objective will be."""
 
     def _objective_scale(self, magnitude: float) -> float:
-        largest = float(np.abs(self.scaled.objective).max(initial=0.0))
-        return SCALED_OBJECTIVE / (max(magnitude, largest * 1e-9) or 1.0)
+        self.scaled.cap_prices(_DEAREST * max(magnitude, abs(self.program.box_bound())) or np.inf)
+        self._dearest = float(np.abs(self.scaled.objective).max(initial=0.0))
+        return SCALED_OBJECTIVE / (max(magnitude, self._dearest * 1e-9) or 1.0)
 
     def _trusted_bound(self, scaled_bound: float, scale: float) -> float:
-        bound = max((scaled_bound - _ALLOWANCE) / scale, self.program.box_bound())
-        return bound - ROUNDING * abs(self.program.offset)
+        bound = (scaled_bound - _ALLOWANCE) / scale - _LAST_DIGIT * self._dearest
+        return max(bound, self.program.box_bound()) - ROUNDING * abs(self.program.offset)
 
     def _obvious_outcome(self) -> Outcome | None:
         """The answer, if there is nothing left for a solver to decide."""
