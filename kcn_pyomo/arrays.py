@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
 from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 import numpy as np
@@ -130,6 +131,12 @@ def spans(count: int) -> list[slice]:
         slice(at, min(at + SETTINGS.part_size, count))
         for at in range(0, max(count, 1), SETTINGS.part_size)
     ]
+
+
+def parts_of(first: Ints) -> list[slice]:
+    """Consecutive segments, whose elements start here, in parts; one part at least."""
+    cuts = np.flatnonzero(np.diff(first // SETTINGS.part_size)) + 1
+    return [slice(*ends) for ends in pairwise([0, *cuts.tolist(), len(first)])]
 
 
 def _cores() -> int:

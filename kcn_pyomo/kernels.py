@@ -1,33 +1,42 @@
-"""Plain loops that Numba compiles, but only for arrays that repay loading it.
+"""Plain loops that Numba compiles, but only once they repay loading it.
 
 A loop gives the same result to the last bit whether it is compiled or not.
 """
 
+import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import wraps
 from typing import Any, TypeVar, cast
 
 from kcn_pyomo.budget import CLOCK
+from kcn_pyomo.settings import SETTINGS
 
 Loop = TypeVar("Loop", bound=Callable[..., Any])
 
 
-def kernel(length: int, *helpers: Callable[..., Any]) -> Callable[[Loop], Loop]:
-    """Compile a loop, with the `helpers` that it calls, once its first argument has this `length`.
+def kernel(*helpers: Callable[..., Any]) -> Callable[[Loop], Loop]:
+    """Compile a loop, with the `helpers` that it calls, once Python has spent long enough on it,
+    or its first argument is long.
 
     Numba keeps the code on disk until the loop's file changes, so helpers must be in that file.
     """
 
     def decorate(loop: Loop) -> Loop:
-        compiled: list[Loop] = []
+        compiled, interpreted = list[Loop](), 0.0
 
         @wraps(loop)
         def run(*arguments: Any) -> Any:
-            if not compiled and len(arguments[0]) >= length:
+            nonlocal interpreted
+            if not compiled:
+                seconds, length = SETTINGS.compiled_from
+                if interpreted < seconds and len(arguments[0]) < length:
+                    started, result = time.monotonic(), loop(*arguments)
+                    interpreted += time.monotonic() - started
+                    return result
                 with CLOCK.stopped():
                     compiled[:] = compiled or [_compiled(loop, helpers, arguments)]
-            return (compiled[0] if compiled else loop)(*arguments)
+            return compiled[0](*arguments)
 
         return cast(Loop, run)
 

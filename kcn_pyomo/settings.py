@@ -23,10 +23,9 @@ class Settings:
     # Arrays
     part_size: int = 250_000  # elements to a thread; fewer fit its cache, but spend more in Python
     parts_per_thread: int = 2  # at least, as starting one takes about as long as a part
-    sort_by_node_from: int = 100  # pairs per node; from here a loop over nodes beats one sort
-    # Shorter arrays are not worth loading Numba for: a loop over them is quick enough in Python.
-    compiled_steps_from: int = 1000  # options
-    compiled_knapsacks_from: int = 100  # pairs
+    # A loop is compiled after so many seconds in Python, or for so long an array. Loading Numba
+    # takes 0.4 s, and compiling a loop for the first time as much again.
+    compiled_from: tuple[float, int] = (0.05, 10_000)
 
     # Whole knapsacks
     filling_splits: int = 256  # at each node, where only the filling is wanted

@@ -82,11 +82,10 @@ def _repaired(search: Search, step: LinearStep, y: Floats) -> Floats:
     forest, costs = search.forest, search.costs
     tried: list[tuple[float, Floats]] = []
     for _ in range(SETTINGS.repair_rounds):
-        z = forest.misses(y)
-        gains = forest.savings(y, z, costs.tangents(forest.loads(z)).slope)
+        gains = forest.savings(y, costs.tangents(forest.loads_at(y)).slope)
         point = _best_solution(step, gains * (y + 0.01))
         held = point[step.columns] > 0.5
-        tried.append((costs.total(forest.loads(forest.misses(held))), point))
+        tried.append((costs.total(forest.loads_at(held)), point))
         y = (y + held) / 2
         if search.budget.spent:
             break

@@ -34,7 +34,7 @@ from kcn_pyomo.arrays import (
 )
 from kcn_pyomo.costs.meter import Meter
 from kcn_pyomo.evaluation.streams import Streams
-from kcn_pyomo.formulation.forest import Forest, shards_of
+from kcn_pyomo.formulation.forest import Forest
 from kcn_pyomo.formulation.interface import Formulation, Linking, pairs_of
 from kcn_pyomo.network.links import LinkTable
 from kcn_pyomo.network.routing import Routes
@@ -292,8 +292,8 @@ class Choices(Formulation):
         first = last.copy()
         first[commodity[ranked[rank == 0]]] = ranked[rank == 0]
 
-        by_depth = np.argsort(rank, kind="stable")
-        term = np.empty(len(rank), dtype=np.int64)
+        by_depth = np.argsort(rank, kind="stable")  # passes are quicker far from a term's parent
+        term = np.empty(len(rank), dtype=np.int32)
         term[by_depth] = np.arange(len(rank))
         paths = self.at(slope)
         change = paths.columns(following[by_depth]) - paths.columns(ranked[by_depth])
@@ -303,9 +303,10 @@ class Choices(Formulation):
             **self.fields(),
             meter=self.meter,
             base_load=paths.loads(shares),
-            variable=self.variable[ranked[by_depth]],
-            parent=np.where(rank > 0, np.roll(term, 1), -1)[by_depth],
-            shards=shards_of([(np.bincount(rank), sparse.csc_array(change))]),
+            variable=self.variable[ranked[by_depth]].astype(np.int32),
+            parts=[
+                (np.where(rank > 0, np.roll(term, 1), term)[by_depth], sparse.csc_array(change))
+            ],
         )
 
     def ways(self, options: Ints, share: Floats) -> Streams:

@@ -2,30 +2,32 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from kcn_pyomo import arrays
 from kcn_pyomo.arrays import (
     Ints,
     Mask,
     SparseMatrix,
     exact_sum_by,
+    in_parallel,
     numbered,
     offsets,
+    parts_of,
     ranges,
     running_totals,
 )
 from kcn_pyomo.costs.meter import Meter
 from kcn_pyomo.formulation.any_route import AnyRoute, Legs
 from kcn_pyomo.formulation.choices import Choices, Prefixes, prefixes_of
-from kcn_pyomo.formulation.forest import Forest, shards_of
+from kcn_pyomo.formulation.forest import Forest
 from kcn_pyomo.formulation.interface import pairs_of
+from kcn_pyomo.kernels import kernel
 from kcn_pyomo.network.detours import refuse_too_many_options, refuse_too_many_pairs
 from kcn_pyomo.network.routing import Router
 from kcn_pyomo.network.tables import Tables
-from kcn_pyomo.settings import SETTINGS
 
 Loads = Forest | Choices
 
@@ -43,52 +45,108 @@ def compile_loads(tables: Tables, meter: Meter | None = None) -> Loads:
 def compile_forest(tables: Tables, meter: Meter | None = None) -> Forest:
     """The loads when every request keeps to its own path."""
     demand, rows = tables.demand, Meter(tables) if meter is None else meter
-    hop_count = demand.hop_count * (demand.rate > 0)
-    hops_before = offsets(exact_sum_by(demand.item, hop_count, len(tables.items)))
-    travelling = np.flatnonzero(hop_count)
-    shard = numbered(hops_before[:-1] // SETTINGS.part_size)[1][demand.item[travelling]]
-    order = np.argsort(shard.astype(np.min_scalar_type(shard.max(initial=0))), kind="stable")
-    members = np.split(travelling[order], offsets(np.bincount(shard))[1:-1])
-    parts = arrays.in_parallel(lambda requests: _shard(tables, rows, requests), members)
-    shards = shards_of([(sizes, matrix) for _, _, sizes, matrix in parts])
-    for (_, parent, _, _), own in zip(parts, shards, strict=True):
-        parent[parent >= 0] += own.terms.start
-    keys, variable = numbered(np.concatenate([part[0] for part in parts]))
+    hop_count, items = demand.hop_count * (demand.rate > 0), len(tables.items)
+    requests = np.flatnonzero(hop_count)
+    requests = requests[
+        np.argsort((demand.item * len(tables.nodes) + demand.source)[requests], stable=True)
+    ]
+    first_hop, first_request = (
+        offsets(exact_sum_by(demand.item, each, items)) for each in (hop_count, hop_count > 0)
+    )
+    members = [requests[slice(*first_request[[p.start, p.stop]])] for p in parts_of(first_hop[:-1])]
+    shards = in_parallel(lambda own: _shard(tables, rows, own), members)
+    # Pairs are numbered by node, then by shard, and then by item.
+    counts = np.array([shard.counts for shard in shards])
+    first = offsets(counts.T.ravel())[:-1].reshape(counts.shape[::-1]).T
+    keys = np.empty(counts.sum(), dtype=np.int64)
+
+    def number(at: int) -> Ints:
+        node, item, rank = shards[at][:3]
+        rank += first[at].take(node)
+        keys[rank] = tables.key(node.astype(np.int64), item)
+        return rank
+
+    variable = np.concatenate(in_parallel(number, range(len(shards))))
     return Forest(
         **pairs_of(tables, keys).fields(),
         meter=rows,
         base_load=np.zeros(len(rows)),
         variable=variable,
-        parent=np.concatenate([part[1] for part in parts]),
-        shards=shards,
+        parts=[(shard.parent, shard.matrix) for shard in shards],
     )
 
 
-def _shard(tables: Tables, meter: Meter, requests: Ints) -> tuple[Ints, Ints, Ints, SparseMatrix]:
-    """Each term's key and parent, the number of terms at each depth, and their columns."""
-    demand, routes, node_count = tables.demand, tables.demand.routes, len(tables.nodes)
+class _Terms(NamedTuple):
+    node: Ints
+    item: Ints
+    rank: Ints  # of its item, among those that pass its node
+    parent: Ints
+    counts: Ints  # per node: of those items
+    matrix: SparseMatrix
+
+
+def _shard(tables: Tables, meter: Meter, requests: Ints) -> _Terms:
+    demand, routes, count = tables.demand, tables.demand.routes, len(tables.nodes)
     item, rate, route = demand.item[requests], demand.rate[requests], demand.route[requests]
-    hop, last = routes.start[route], routes.start[route + 1] - 1
-    prefix = item  # roots differ by item as deeper terms do by parent
-    keys, parents, entries, count = [item[:0]], [item[:0]], [(item[:0], item[:0], rate[:0])], 0
-    while len(hop):
-        link = routes.links[hop]
-        distinct, term = numbered(prefix * node_count + tables.links.target[link])
-        own_item = np.empty(len(distinct), dtype=np.int64)
-        own_item[term] = item
-        parent, node = np.divmod(distinct, node_count)
-        keys.append(tables.key(node, own_item))
-        parents.append(parent if count else np.full(len(distinct), -1))
-        which, row, load = meter.read(link, rate, rate * tables.items.size[item])
-        entries.append((row, count + term[which], load))
-        onward = np.flatnonzero(hop < last)
-        item, rate, hop, last = item[onward], rate[onward], hop[onward] + 1, last[onward]
-        prefix, count = count + term[onward], count + len(distinct)
-    row, column, load = map(np.concatenate, zip(*entries, strict=True))
-    places = row.astype(np.int32), column.astype(np.int32)
-    matrix = sparse.csc_array((load, places), shape=(len(meter), count))
-    sizes = np.array([len(level) for level in keys[1:]], dtype=np.int64)
-    return np.concatenate(keys), np.concatenate(parents), sizes, matrix
+    hop, hop_count = routes.start[route], routes.start[route + 1] - routes.start[route]
+    links = routes.links[ranges(hop, hop_count)]
+    term, *terms = _tries(tables.links.target[links], offsets(hop_count), item, count)
+    rate, volume = rate.repeat(hop_count), (rate * tables.items.size[item]).repeat(hop_count)
+    which, row, load = meter.read(links, rate, volume)
+    matrix = sparse.csc_array(
+        (load, (row.astype(np.int32), term[which])), (len(meter), len(terms[0]))
+    )
+    return _Terms(*terms, matrix)  # type: ignore[call-arg]
+
+
+@kernel()
+def _tries(node: Ints, start: Ints, item: Ints, node_count: int) -> tuple[Ints, ...]:
+    """The term of each hop, and then the terms, by depth: passes are quicker far from a parent.
+
+    Request r passes `node[start[r] : start[r + 1]]`. They are in order of item and source.
+    """
+    rank, counts, seen = (
+        np.empty(len(node), np.int32),
+        np.zeros(node_count, np.int64),
+        np.full(node_count, -1),
+    )
+    longest = 0
+    for r in range(len(item)):
+        longest = max(longest, start[r + 1] - start[r])
+        for hop in range(start[r], start[r + 1]):
+            counts[node[hop]] += seen[node[hop]] != item[r]
+            rank[hop], seen[node[hop]] = counts[node[hop]] - 1, item[r]
+    term, terms, count = np.empty(len(node), np.int32), np.empty((4, len(node)), np.int32), 0
+    child, sibling, moving = np.full(len(node), -1), np.full(len(node), -1), np.arange(len(item))
+    for depth in range(longest):
+        onward = 0
+        for r in moving:
+            hop = start[r] + depth
+            parent = term[hop - 1] if depth else count
+            t = child[parent] if depth else count - 1
+            while t >= 0 and (terms[0, t] != node[hop] or terms[1, t] != item[r]):
+                t = sibling[t]
+            if t < 0:
+                t, count = count, count + 1
+                terms[0, t], terms[1, t], terms[2, t], terms[3, t] = (
+                    node[hop],
+                    item[r],
+                    rank[hop],
+                    parent,
+                )
+                if depth:
+                    sibling[t], child[parent] = child[parent], t
+            term[hop], moving[onward] = t, r
+            onward += hop + 1 < start[r + 1]
+        moving = moving[:onward]
+    return (
+        term,
+        terms[0, :count],
+        terms[1, :count],
+        terms[2, :count],
+        terms[3, :count].copy(),
+        counts,
+    )
 
 
 def compile_choices(

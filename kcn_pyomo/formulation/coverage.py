@@ -7,6 +7,7 @@ import numpy as np
 
 from kcn_pyomo.arrays import Floats, Ints, Mask, numbered, offsets, ranges, sum_by
 from kcn_pyomo.formulation.forest import Forest
+from kcn_pyomo.kernels import kernel
 
 
 class Priced(Protocol):
@@ -44,23 +45,13 @@ class Coverage:
     """
 
     def __init__(self, forest: Forest) -> None:
-        self.forest = forest
-        own = np.diff(forest.matrix.indptr).astype(np.int64)
-        size = forest.subtree_sums(own.astype(np.float64)).astype(np.int64)
-        first = np.zeros(forest.term_count, dtype=np.int64)
-        for depth, level in (each for shard in forest.shards for each in enumerate(shard.levels)):
-            terms = level.start + np.argsort(forest.parent[level], kind="stable")
-            parent, before = forest.parent[terms], offsets(size[terms])[:-1]
-            if depth:
-                before += first[parent] + own[parent] - before[np.searchsorted(parent, parent)]
-            else:
-                before += forest.matrix.indptr[level.start]
-            first[terms] = before
-        place = ranges(first, own)
-        self.link, self.term = np.empty((2, len(place)), dtype=np.int64)
-        self.load = np.empty(len(place))
-        self.link[place], self.load[place] = forest.matrix.indices, forest.matrix.data
-        self.term[place] = np.repeat(np.arange(forest.term_count), own)
+        self.forest, matrix = forest, forest.matrix
+        own = np.diff(matrix.indptr).astype(np.int64)
+        first, size = _depth_first(forest.parent, own)
+        stream = np.empty(matrix.nnz, dtype=np.int64)
+        stream[ranges(first, own)] = np.arange(matrix.nnz)
+        self.link, self.load = matrix.indices[stream], matrix.data[stream]
+        self.term = np.repeat(np.arange(forest.term_count), own)[stream]
         by_variable = np.argsort(forest.variable, kind="stable")
         self._first, self._size = first[by_variable], size[by_variable]
         self._term_count = np.bincount(forest.variable, minlength=forest.size)
@@ -75,6 +66,20 @@ class Coverage:
         groups, group = numbered(owner * link_count + self.link[stream])
         group_owner, group_link = np.divmod(groups, link_count)
         return Reach(variables, stream, owner, self.load[stream], group, group_owner, group_link)
+
+
+@kernel()
+def _depth_first(parent: Ints, own: Ints) -> tuple[Ints, Ints]:
+    """Where the streams of each term and its descendants start, and how many they are."""
+    size, first = np.zeros(len(own) + 1, np.int64), np.empty(len(own), np.int64)
+    for t in range(len(own) - 1, -1, -1):
+        size[t] += own[t]
+        size[parent[t]] += size[t]
+    free = np.zeros(len(own) + 1, np.int64)
+    for t in range(len(own)):
+        first[t] = free[parent[t]]
+        free[parent[t]], free[t] = first[t] + size[t], first[t] + own[t]
+    return first, size
 
 
 class Holding:

@@ -14,112 +14,109 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 from scipy import sparse
 
-from kcn_pyomo.arrays import Floats, Ints, Mask, SparseMatrix, in_parallel, offsets, sum_by
+from kcn_pyomo.arrays import Floats, Ints, Mask, SparseMatrix, in_parallel, offsets, parts_of
 from kcn_pyomo.evaluation.streams import Streams
 from kcn_pyomo.formulation.interface import Formulation, Linking
+from kcn_pyomo.kernels import kernel
 from kcn_pyomo.network.tables import Tables
-from kcn_pyomo.settings import SETTINGS
 
 
-class Shard(NamedTuple):
-    """All the terms of some items, sorted by depth. No two shards share a variable."""
+class Shard:
+    """All the terms of some items. No two shards share a variable.
 
-    levels: tuple[slice, ...]  # the terms at each depth
-    matrix: SparseMatrix  # their columns of B
-    transposed: SparseMatrix  # a view, kept because making one takes longer than a small product
-    terms: slice
+    A term's `parent` comes before it, and is counted within the shard. A root is its own parent.
+    """
 
+    def __init__(self, terms: slice, variable: Ints, parent: Ints, matrix: SparseMatrix) -> None:
+        self.terms, self.matrix, self.transposed = terms, matrix, matrix.T  # their columns of B
+        # An index without a sign spares the loops a test.
+        self.variable, self.parent = variable.view(np.uint32), parent.view(np.uint32)
 
-def shards_of(parts: Sequence[tuple[Ints, SparseMatrix]]) -> tuple[Shard, ...]:
-    """Consecutive shards, from the number of terms at each depth and their columns."""
-    shards, first = [], 0
-    for sizes, matrix in parts:
-        ends = (first + offsets(sizes)).tolist()
-        levels = tuple(slice(*level) for level in pairwise(ends))
-        shards.append(Shard(levels, matrix, matrix.T, slice(first, ends[-1])))
-        first = ends[-1]
-    return tuple(shards)
+    def misses(self, x: Floats | Mask) -> Floats:
+        return _products_down(self.parent, self.variable, x)
+
+    def prefix_sums(self, x: Floats) -> Floats:
+        return _sums_down(self.parent, self.variable, x)
 
 
 @dataclass(frozen=True, eq=False)
 class Forest(Formulation):
-    """Every pass works shard by shard, which keeps it in the processor's cache and on all cores.
-
-    A root's parent is -1. Arrays that are indexed by parent carry one spare entry at the end,
-    which then stands for the empty prefix.
-    """
+    """Every pass works shard by shard, which keeps it in the processor's cache and on all cores."""
 
     splits_requests = False
 
-    parent: Ints  # per term
-    shards: tuple[Shard, ...]
+    parts: Sequence[tuple[Ints, SparseMatrix]]  # each shard's `parent` and `matrix`
 
     @property
     def term_count(self) -> int:
         return len(self.variable)
 
     @cached_property
+    def shards(self) -> list[Shard]:
+        ends = offsets(np.array([len(parent) for parent, _ in self.parts])).tolist()
+        spans = zip(pairwise(ends), self.parts, strict=True)
+        return [Shard(slice(a, b), self.variable[a:b], *part) for (a, b), part in spans]
+
+    @cached_property
+    def parent(self) -> Ints:
+        """Per term; a root's is -1."""
+        parent = np.concatenate([s.parent + np.int64(s.terms.start) for s in self.shards])
+        return np.where(parent < np.arange(len(parent)), parent, -1)
+
+    @cached_property
     def matrix(self) -> SparseMatrix:
-        return sparse.hstack([shard.matrix for shard in self.shards], format="csc")
+        return sparse.hstack([matrix for _, matrix in self.parts], format="csc")
 
     @cached_property
     def peak_load(self) -> Floats:
-        return self.loads(np.ones(self.term_count))
+        return self.loads_of(lambda shard: np.ones(len(shard.parent)))
 
     def loads(self, z: Floats) -> Floats:
-        return self.base_load + sum(in_parallel(lambda s: s.matrix @ z[s.terms], self.shards))
+        return self.loads_of(lambda shard: z[shard.terms])
+
+    def loads_at(self, x: Floats | Mask) -> Floats:
+        """At a placement, or their means if each x_j is an independent chance."""
+        return self.loads_of(lambda shard: shard.misses(x))
+
+    def loads_of(self, terms: Callable[[Shard], Floats]) -> Floats:
+        return self.base_load + sum(in_parallel(lambda s: s.matrix @ terms(s), self.shards))
 
     def term_weights(self, row_weights: Floats) -> Floats:
-        return self._filled(lambda s, out: np.copyto(out[s.terms], s.transposed @ row_weights))
+        return self.per_term(lambda shard: shard.transposed @ row_weights)
 
     def misses(self, x: Floats | Mask) -> Floats:
-        """z for a placement, or its mean if each x_j is an independent chance."""
-        return self._filled(lambda shard, z: self._miss(shard, x, z))
+        """z, as in `loads_at`."""
+        return self.per_term(lambda shard: shard.misses(x))
 
     def prefix_sums(self, x: Floats) -> Floats:
         """For each term, the sum of x over its prefix."""
-        return self._filled(lambda shard, total: self.sum_down(shard, x, total))
+        return self.per_term(lambda shard: shard.prefix_sums(x))
 
-    def subtree_sums(self, values: Floats) -> Floats:
-        """For each term, its value plus those of its descendants."""
-        total = values.copy()
-        in_parallel(lambda shard: self.sum_up(shard, total), self.shards)
-        return total
+    def per_term(self, values: Callable[[Shard], Floats]) -> Floats:
+        out = np.empty(self.term_count)
+        in_parallel(lambda shard: np.copyto(out[shard.terms], values(shard)), self.shards)
+        return out
 
-    def per_variable(self, values: Floats) -> Floats:
-        """The sum of the values of each variable's own terms."""
+    def per_variable(self, values: Callable[[Shard], Floats]) -> Floats:
+        """The sum of the values of the terms that have the variable in their prefix."""
         total = np.zeros(self.size)
-        in_parallel(
-            lambda s: np.add.at(total, self.variable[s.terms], values[s.terms]), self.shards
-        )
+        in_parallel(lambda s: _sums_up(s.parent, s.variable, values(s), total), self.shards)
         return total
 
-    def savings(self, x: Floats | Mask, z: Floats, row_weights: Floats) -> Floats:
-        """How fast each x_j lowers the weighted sum of the loads, where `z = misses(x)`."""
+    def savings(self, x: Floats | Mask, row_weights: Floats) -> Floats:
+        """How fast each x_j lowers the weighted sum of the loads."""
+        total = np.zeros(self.size)
 
-        def at_stake(shard: Shard, below: Floats) -> None:
-            below[shard.terms] = shard.transposed @ row_weights
-            for level in reversed(shard.levels[1:]):
-                parent = self.parent[level]
-                np.add.at(below, parent, below[level] * (1.0 - x[self.variable[level]]))
-                below[level] *= z[parent]
+        def visit(s: Shard) -> None:
+            _slopes(s.parent, s.variable, x, s.misses(x), s.transposed @ row_weights, total)
 
-        return self.per_variable(self._filled(at_stake))
-
-    def reached(self, z: Floats) -> Mask:
-        """The variables whose node some request for their item gets to, where `z = misses(x)`."""
-        reached, missed = np.zeros(self.size, dtype=bool), np.append(z > 0, True)
-
-        def mark(shard: Shard) -> None:
-            reached[self.variable[shard.terms][missed[self.parent[shard.terms]]]] = True
-
-        in_parallel(mark, self.shards)
-        return reached
+        in_parallel(visit, self.shards)
+        return total
 
     def true_terms(self, x: Floats, z: Floats) -> Floats:
         return self.misses(x > 0.5)
@@ -146,27 +143,16 @@ class Forest(Formulation):
         """A dual for each term. As z_t >= 0 and z_t >= 1 - (the sum of x over its prefix), a term
         costs at least a_t * (1 - that sum) for any a_t from 0 to its weight."""
         duals = np.clip(duals, 0.0, weights)
-        return float(duals.sum()), self.per_variable(self.subtree_sums(duals))
+        return float(duals.sum()), self.per_variable(lambda shard: duals[shard.terms])
 
     def as_forest(self, slope: Floats) -> Forest:
         return self
 
     def anchored(self, held: Mask, load: Floats) -> Forest:
         """Shifted to give these loads at `held`, as a split routing would. Limits have none."""
-        shift = load - self.loads(self.misses(held))
+        shift = load - self.loads_at(held)
         shift[len(shift) - self.meter.limits :] = 0.0
         return replace(self, base_load=self.base_load + shift)
-
-    def sum_down(self, shard: Shard, x: Floats, out: Floats) -> None:
-        """One shard's part of `prefix_sums`."""
-        out[shard.terms] = x[self.variable[shard.terms]]
-        for level in shard.levels[1:]:
-            out[level] += out[self.parent[level]]
-
-    def sum_up(self, shard: Shard, values: Floats) -> None:
-        """One shard's part of `subtree_sums`, in place."""
-        for level in reversed(shard.levels[1:]):
-            np.add.at(values, self.parent[level], values[level].copy())
 
     def linking(self) -> Linking:
         """z_t >= z_parent - x: one row for each term."""
@@ -201,57 +187,99 @@ class Forest(Formulation):
         )
         return own, parents, variables
 
-    def _filled(self, fill: Callable[[Shard, Floats], None]) -> Floats:
-        out = np.empty(self.term_count)
-        in_parallel(lambda shard: fill(shard, out), self.shards)
-        return out
-
-    def _miss(self, shard: Shard, x: Floats | Mask, z: Floats) -> None:
-        np.subtract(1.0, x[self.variable[shard.terms]], out=z[shard.terms])
-        for level in shard.levels[1:]:
-            z[level] *= z[self.parent[level]]
-
     def _without(self, free: Mask, ones: Mask) -> tuple[Self, Ints]:
-        """A term that loses its variable equals its nearest ancestor that keeps one: its image."""
-        alive = self.misses(ones) > 0 if ones.any() else np.ones(self.term_count, dtype=bool)
-        kept = free[self.variable] & alive
-        counts = np.array([np.count_nonzero(kept[shard.terms]) for shard in self.shards])
-        # Shards that have shrunk are joined.
-        joint = offsets(counts)[:-1] // SETTINGS.part_size
-        groups = np.split(np.arange(len(counts)), np.flatnonzero(np.diff(joint)) + 1)
-        image, depth = np.full(self.term_count + 1, -1), np.zeros(self.term_count + 1, np.int32)
+        """A term that loses its variable equals its nearest ancestor that keeps one: its image.
 
-        def join(group: Ints) -> tuple[Ints, tuple[Ints, SparseMatrix], Floats]:
-            shards, first = [self.shards[at] for at in group], int(counts[: group[0]].sum())
-            span = slice(shards[0].terms.start, shards[-1].terms.stop)
-            levels = [level for shard in shards for level in shard.levels]
-            for level in levels:
-                depth[level] = depth[self.parent[level]] + kept[level]
-            terms = span.start + np.flatnonzero(kept[span])
-            terms = terms[np.argsort(depth[terms], kind="stable")]
-            image[terms] = first + np.arange(len(terms))
-            for level in levels:
-                image[level] = np.where(kept[level], image[level], image[self.parent[level]])
-            matrix = sparse.csc_array((len(self.base_load), len(terms)))
-            constant = np.zeros(len(self.base_load))
-            for shard in shards:  # one at a time, as together they can be most of the forest
-                entries = shard.matrix.tocoo()
-                column, live = image[shard.terms][entries.col], alive[shard.terms][entries.col]
-                moved, fixed = live & (column >= 0), live & (column < 0)
-                cells = entries.row[moved], column[moved] - first
-                matrix += sparse.csc_array((entries.data[moved], cells), shape=matrix.shape)
-                constant += sum_by(entries.row[fixed], entries.data[fixed], len(constant))
-            return terms, (np.bincount(depth[terms])[1:], matrix), constant
+        Terms that are left with the same variables become one.
+        """
+        image, used = np.empty(self.term_count, dtype=np.int32), np.zeros(self.size, dtype=bool)
+        root = np.full(self.size, -1, dtype=np.int32)
 
-        own_terms, parts, constants = zip(*in_parallel(join, groups), strict=True)
-        terms, used = np.concatenate(own_terms), np.zeros(self.size, dtype=bool)
-        used[self.variable[terms]] = True
+        def contract(shard: Shard) -> tuple[Ints, Ints, SparseMatrix, Floats]:
+            own = image[shard.terms]
+            parent, variable = _contracted(shard.parent, shard.variable, free, ones, root, own)
+            moved, used[variable] = np.flatnonzero(own >= 0).astype(np.int32), True
+            shape = len(own), len(parent)
+            onto = sparse.csc_array((np.ones(len(moved)), (moved, own[moved])), shape)
+            return parent, variable, shard.matrix @ onto, shard.matrix @ (own == _ALWAYS)
+
+        parents, variables, columns, fixed = zip(*in_parallel(contract, self.shards), strict=True)
+        first = offsets(np.array([len(parent) for parent in parents])).tolist()
+        for shard, shift in zip(self.shards, first, strict=False):
+            image[shard.terms] = np.where(image[shard.terms] < 0, -1, image[shard.terms] + shift)
+
+        def joined(a: int, b: int) -> tuple[Ints, SparseMatrix]:
+            parent = np.concatenate([parents[at] + (first[at] - first[a]) for at in range(a, b)])
+            return parent, columns[a] if b == a + 1 else sparse.hstack(columns[a:b], "csc")
+
         forest = type(self)(
             **self.subset(used, ones).fields(),
             meter=self.meter,
-            base_load=self.base_load + sum(constants),
-            variable=(np.cumsum(used) - 1)[self.variable[terms]],
-            parent=image[self.parent[terms]],
-            shards=shards_of(parts),
+            base_load=self.base_load + sum(fixed),
+            variable=np.cumsum(used, dtype=np.int32)[np.concatenate(variables)] - 1,
+            parts=[joined(part.start, part.stop) for part in parts_of(np.array(first[:-1]))],
         )
-        return forest, np.where(alive, image[:-1], -1) if ones.any() else image[:-1]
+        return forest, image
+
+
+@kernel()
+def _products_down(parent: Ints, variable: Ints, x: Floats | Mask) -> Floats:
+    z = np.ones(len(parent))
+    for t in range(len(z)):
+        z[t] = z[parent[t]] * (1.0 - x[variable[t]])
+    return z
+
+
+@kernel()
+def _sums_down(parent: Ints, variable: Ints, x: Floats) -> Floats:
+    total = np.zeros(len(parent))
+    for t in range(len(total)):
+        total[t] = total[parent[t]] + x[variable[t]]
+    return total
+
+
+@kernel()
+def _sums_up(parent: Ints, variable: Ints, below: Floats, total: Floats) -> None:
+    for t in range(len(below) - 1, -1, -1):
+        below[parent[t]] += below[t] * (parent[t] != t)
+    for t in range(len(below)):
+        total[variable[t]] += below[t]
+
+
+@kernel()
+def _slopes(
+    parent: Ints, variable: Ints, x: Floats | Mask, z: Floats, below: Floats, total: Floats
+) -> None:
+    """What is at stake beyond a term, times the chance that a request gets to its node."""
+    for t in range(len(below) - 1, -1, -1):
+        below[parent[t]] += below[t] * (1.0 - x[variable[t]]) * (parent[t] != t)
+    for t in range(len(below)):
+        total[variable[t]] += below[t] * max(z[parent[t]], 1.0 * (parent[t] == t))
+
+
+_ALWAYS, _NEVER = -1, -2  # the images of terms that are 1, and 0
+
+
+@kernel()
+def _contracted(
+    parent: Ints, variable: Ints, free: Mask, ones: Mask, root: Ints, image: Ints
+) -> tuple[Ints, Ints]:
+    """The parents and variables of the terms that stay. It fills `image`, and each pair's `root`."""
+    above, last = np.empty(len(parent), np.int32), np.empty(len(parent), np.int32)
+    child, sibling, count = np.full(len(parent), -1), np.full(len(parent), -1), 0
+    for t in range(len(parent)):
+        j, before = variable[t], _ALWAYS if parent[t] == t else image[parent[t]]
+        own = _NEVER if ones[j] else before
+        if own != _NEVER and free[j]:
+            own = root[j] if before == _ALWAYS else child[before]
+            while own >= 0 and last[own] != j:
+                own = sibling[own]
+            if own < 0:
+                own, count = count, count + 1
+                if before == _ALWAYS:
+                    above[own], last[own], root[j] = own, j, own
+                else:
+                    above[own], last[own] = before, j
+                    sibling[own], child[before] = child[before], own
+        image[t] = own
+    return above[:count], last[:count]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
@@ -17,6 +18,8 @@ from kcn_pyomo.arrays import (
     SparseMatrix,
     contains,
     exact_sum_by,
+    in_parallel,
+    parts_of,
 )
 from kcn_pyomo.costs.meter import Meter
 from kcn_pyomo.evaluation.streams import Streams
@@ -82,6 +85,26 @@ class Pairs:
         result, caches = np.full(len(self.room), empty), np.flatnonzero(np.diff(self.node_start))
         result[caches] = combine.reduceat(values, self.node_start[caches])
         return result
+
+    def by_nodes(
+        self,
+        loop: Callable[..., None],
+        of_pairs: Sequence[Any],
+        of_nodes: Sequence[Any],
+        *more: Any,
+    ) -> None:
+        """Call `loop(*of_pairs, node_start, *of_nodes, *more)` for some nodes at a time."""
+
+        def visit(nodes: slice) -> None:
+            start = self.node_start[nodes.start : nodes.stop + 1]
+            own = [column[start[0] : start[-1]] for column in of_pairs]
+            loop(*own, start - start[0], *(column[nodes] for column in of_nodes), *more)
+
+        in_parallel(visit, self._node_spans)
+
+    @cached_property
+    def _node_spans(self) -> list[slice]:
+        return parts_of(self.node_start[:-1])
 
     def spread(self, per_node: np.ndarray) -> np.ndarray:
         """For each variable, its node's value."""

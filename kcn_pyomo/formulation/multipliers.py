@@ -45,7 +45,7 @@ class Multipliers(ABC):
 def first_state(compiled: Loads, held: Mask, slope: Floats) -> Floats:
     """A guess: a request that a cache answers pays it half of what that saves."""
     if isinstance(compiled, Forest):
-        return (compiled.misses(held) + 1) / 2
+        return compiled.per_term(lambda shard: (shard.misses(held) + 1) / 2)
     price = compiled.term_weights(slope)
     taken = compiled.cheapest_with(held, price)
     shares = np.zeros(compiled.term_count)
@@ -68,9 +68,15 @@ def restricted_state(
 ) -> Floats:
     if isinstance(whole, Choices):
         return state[:, image >= 0]
-    terms, count = np.flatnonzero(image >= 0), part.term_count
-    image, weight = image[terms], whole.term_weights(slope)[terms] + 1e-300
-    return sum_by(image, weight * state[terms], count) / sum_by(image, weight, count)
+    paid, weight = np.zeros((2, part.term_count + 1))  # the last is for terms without an image
+
+    def visit(shard: Shard) -> None:
+        own, onto = shard.transposed @ slope + 1e-300, image[shard.terms].astype(np.int64)
+        np.add.at(weight, onto, own)
+        np.add.at(paid, onto, own * state[shard.terms])
+
+    in_parallel(visit, whole.shards)
+    return paid[:-1] / weight[:-1]
 
 
 def multipliers(compiled: Loads, x: Floats, state: Floats) -> Multipliers:
@@ -86,59 +92,49 @@ class _OfTerms(Multipliers):
     """
 
     def __init__(self, forest: Forest, x: Floats, share: Floats) -> None:
-        self._forest, self._share = forest, share
-        # Columns are short, and a product over a flat list of entries takes half as long.
-        entries = {id(shard): shard.matrix.tocoo(copy=False) for shard in forest.shards}
-        self._entries = {key: (matrix, matrix.T) for key, matrix in entries.items()}
-        self._step = self._full_step = 1 / forest.prefix_sums(np.ones(forest.size))
-        self._covered, self._scratch = forest.prefix_sums(x), np.empty(forest.term_count)
-        self.load = forest.loads(np.maximum(1.0 - self._covered, 0.0))
+        self._forest, self._share, self._uncovered = forest, share, 1 - forest.prefix_sums(x)
+        self._depth, self._scale = forest.prefix_sums(np.ones(forest.size)), np.ones(len(share))
+        self.load = forest.loads(np.maximum(self._uncovered, 0.0))
 
     def worth(self, slope: Floats) -> Floats:
         return self._earned(slope, self._share)
 
     def rescale(self, slope: Floats) -> Floats:
-        if self._forest.term_count < SETTINGS.scaled_steps_from:
-            return self._earned(slope, None)
-        # A popular item pays a sliver of its weight. Steps on the scale of that converge sooner.
-        scale = self._share + SETTINGS.least_step_scale
-        self._step = self._full_step * scale
-        return self._earned(slope, scale)
+        if self._forest.term_count >= SETTINGS.scaled_steps_from:
+            # A popular item pays a sliver of its weight. Steps on that scale converge sooner.
+            np.add(self._share, SETTINGS.least_step_scale, out=self._scale)
+        return self._earned(slope, self._scale)
 
     def follow(self, x: Floats, pace: float = 1.0) -> None:
-        forest, before, now = self._forest, self._covered, self._scratch
+        def terms(s: Shard) -> Floats:
+            own = self._share, self._scale, self._depth, self._uncovered
+            return _step_terms(s.prefix_sums(x), *(each[s.terms] for each in own), pace)
 
-        def visit(shard: Shard) -> Floats:
-            forest.sum_down(shard, x, now)
-            own = shard.terms
-            z, move, share = 1.0 - now[own], before[own], self._share[own]
-            move -= now[own]  # looking ahead by as much again is what makes the steps converge
-            move += z
-            move *= self._step[own] if pace == 1 else pace * self._step[own]
-            np.clip(share + move, 0.0, 1.0, out=share)
-            return self._entries[id(shard)][0] @ np.maximum(z, 0.0, out=z)
-
-        self.load = forest.base_load + sum(in_parallel(visit, forest.shards))
-        self._covered, self._scratch = now, before
+        self.load = self._forest.loads_of(terms)
 
     def duals(self, slope: Floats) -> Floats:
         return duals_of(self._forest, self._share, slope)
 
     def state_on(self, whole: Loads, image: Ints, slope: Floats) -> Floats:
-        return np.append(self._share, 1.0)[image]
+        assert isinstance(whole, Forest)
+        share = np.append(self._share, 1.0)
+        return whole.per_term(lambda shard: share.take(image[shard.terms]))
 
-    def _earned(self, slope: Floats, share: Floats | None) -> Floats:
-        forest, below, total = self._forest, self._scratch, np.zeros(self._forest.size)
+    def _earned(self, slope: Floats, share: Floats) -> Floats:
+        return self._forest.per_variable(lambda s: (s.transposed @ slope) * share[s.terms])
 
-        def visit(shard: Shard) -> None:
-            below[shard.terms] = self._entries[id(shard)][1] @ slope
-            if share is not None:
-                below[shard.terms] *= share[shard.terms]
-            forest.sum_up(shard, below)
-            np.add.at(total, forest.variable[shard.terms], below[shard.terms])
 
-        in_parallel(visit, forest.shards)
-        return total
+@kernel()
+def _step_terms(
+    covered: Floats, share: Floats, scale: Floats, depth: Floats, before: Floats, pace: float
+) -> Floats:
+    """Raise the shares of the terms that are not covered, and return z."""
+    for t in range(len(share)):
+        now = 1 - covered[t]
+        # Looking ahead by as much again is what makes the steps converge.
+        move = (2 * now - before[t]) * pace * scale[t] / depth[t]
+        share[t], before[t], covered[t] = min(max(share[t] + move, 0.0), 1.0), now, max(now, 0.0)
+    return covered
 
 
 class _OfClaims(Multipliers):
@@ -204,7 +200,7 @@ def _rents(choices: Choices, price: Floats, paid: Floats) -> Floats:
     return rent[claim]
 
 
-@kernel(SETTINGS.compiled_steps_from)
+@kernel()
 def _step_claims(
     shares: Floats,
     start: Ints,

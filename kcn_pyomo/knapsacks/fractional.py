@@ -4,13 +4,14 @@ A node's limits are a knapsack, and for what it fetches a second one inside the 
 limits are solved in fractions by taking the variables in order of score per size.
 """
 
+import heapq
 from typing import NamedTuple
 
 import numpy as np
 
-from kcn_pyomo.arrays import Floats, Ints, Mask, exact_sum_by, running_totals
+from kcn_pyomo.arrays import Floats, Ints, Mask
 from kcn_pyomo.formulation.interface import Pairs
-from kcn_pyomo.settings import SETTINGS
+from kcn_pyomo.kernels import kernel
 
 
 class Prices(NamedTuple):
@@ -35,25 +36,9 @@ class Prices(NamedTuple):
 
 def best_per_node(pairs: Pairs, score: Floats, held: Mask | None = None) -> Mask:
     """`held`, and then the variables with the highest positive score per size that still fit."""
-    if held is None and pairs.counts_slots:
-        return _highest(pairs, score, pairs.slots)
     chosen = np.zeros(pairs.size, dtype=bool) if held is None else held.copy()
-    room, refill = pairs.left(chosen)
-    density = np.where(pairs.fit_in(room, refill) & ~chosen, score / pairs.item_size, 0.0)
-    if pairs.counts_slots:
-        return chosen | _highest(pairs, density, room // pairs.item_size.min(initial=2**62))
-    queue = in_order(pairs, density)
-    while len(queue):
-        # Take all up to the first that does not fit, and then forget those that no longer could.
-        node, size = pairs.node[queue], pairs.item_size[queue]
-        new = size * pairs.fetched[queue]
-        taken = (running_totals(size, node) <= room[node]) & (
-            running_totals(new, node) <= refill[node]
-        )
-        chosen[queue[taken]] = True
-        room = room - exact_sum_by(node, size * taken, len(room))
-        refill = refill - exact_sum_by(node, new * taken, len(room))
-        queue = queue[~taken & (size <= room[node]) & (new <= refill[node])]
+    columns, (room, refill) = (score, pairs.item_size, pairs.fetched, chosen), pairs.left(chosen)
+    pairs.by_nodes(_fill_whole, columns, (room, refill))
     return chosen
 
 
@@ -64,64 +49,67 @@ def best_fractions(pairs: Pairs, score: Floats) -> Floats:
 
 def room_prices(pairs: Pairs, score: Floats) -> tuple[Prices, Prices]:
     """The lowest and the highest prices at which `best_fractions` is what each node would buy."""
-    x, allowed = _filled(pairs, score)
-    density, (room, refill) = score / pairs.item_size, pairs.usable
-
-    def thresholds(
-        taken: Floats, most: Floats | float, among: Mask | bool, limit: Floats
-    ) -> Floats:
-        best_out = pairs.per_node(np.where(among & (taken < most), density, 0.0), np.maximum)
-        worst_in = pairs.per_node(
-            np.where(among & (taken > 0), density, np.inf), np.minimum, np.inf
-        )
-        full = pairs.per_node(taken * among * pairs.item_size) >= limit * (1 - 1e-12)
-        low = np.maximum(best_out, 0.0)
-        return np.array([low, np.where(full & (worst_in < np.inf), worst_in, low)])
-
-    for_room = thresholds(x, allowed, True, room)
-    for_refill = np.zeros_like(for_room)
-    if isinstance(allowed, np.ndarray):
-        for_refill = np.maximum(thresholds(allowed, 1.0, pairs.fetched, refill) - for_room, 0.0)
+    for_room, for_refill = _filled(pairs, score)[1].T.reshape(2, 2, -1)
+    for_refill = np.maximum(for_refill - for_room, 0.0)
     return Prices(for_room[0], for_refill[0]), Prices(for_room[1], for_refill[1])
 
 
-def in_order(pairs: Pairs, density: Floats) -> Ints:
-    """The variables of positive density, by node and then from the densest down."""
-    positive = np.flatnonzero(density > 0)
-    if len(positive) < SETTINGS.sort_by_node_from * len(pairs.room):
-        return positive[np.lexsort((-density[positive], pairs.node[positive]))]
-    parts = np.split(positive, np.searchsorted(positive, pairs.node_start[1:-1]))
-    return np.concatenate([part[np.argsort(-density[part])] for part in parts])
+def _filled(pairs: Pairs, score: Floats) -> tuple[Floats, Floats]:
+    x, margins, (room, refill) = np.zeros(pairs.size), np.zeros((len(pairs.room), 4)), pairs.usable
+    limits = room, np.where(refill < room, refill, np.inf), margins
+    pairs.by_nodes(_fill_fractions, (score, pairs.item_size, pairs.fetched, x), limits)
+    return x, margins
 
 
-def _filled(pairs: Pairs, score: Floats) -> tuple[Floats, Floats | float]:
-    """The best fractions, and how much of each variable the refill limit alone allows."""
-    if pairs.counts_slots:
-        return _highest(pairs, score, pairs.slots).astype(np.float64), 1.0
-    queue, (room, refill) = in_order(pairs, score / pairs.item_size), pairs.usable
-    node, size = pairs.node[queue], pairs.item_size[queue]
+@kernel()
+def _fill_whole(
+    score: Floats, size: Ints, fetched: Mask, chosen: Mask, start: Ints, room: Ints, refill: Ints
+) -> None:
+    for v in range(len(room)):
+        while room[v] > 0:
+            # Take all up to the first that does not fit, and then look for those that still do.
+            queue = [
+                (-score[j] / size[j], j)
+                for j in range(start[v], start[v + 1])
+                if score[j] > 0 and not chosen[j]
+                if size[j] <= (min(room[v], refill[v]) if fetched[j] else room[v])
+            ]
+            if not queue:
+                break
+            heapq.heapify(queue)
+            while queue:
+                j = heapq.heappop(queue)[1]
+                if size[j] > room[v] or size[j] * fetched[j] > refill[v]:
+                    break
+                chosen[j] = True
+                room[v], refill[v] = room[v] - size[j], refill[v] - size[j] * fetched[j]
 
-    def granted(wanted: Ints, limit: Floats) -> Ints:
-        before = running_totals(wanted, node) - wanted
-        return np.clip(limit[node].astype(np.int64) - before, 0, wanted)
 
-    amount, allowed, x = size, np.zeros(pairs.size), np.zeros(pairs.size)
-    if pairs.limits_refill:
-        amount = np.where(pairs.fetched[queue], granted(size * pairs.fetched[queue], refill), size)
-        allowed[queue] = amount / size
-    x[queue] = granted(amount, room) / size
-    return x, allowed if pairs.limits_refill else 1.0
-
-
-def _highest(pairs: Pairs, score: Floats, slots: Ints) -> Mask:
-    chosen, start = np.zeros(pairs.size, dtype=bool), pairs.node_start
-    if pairs.size < SETTINGS.sort_by_node_from * len(slots):
-        order = np.lexsort((-score, pairs.node))
-        chosen[order] = np.arange(pairs.size) - start[pairs.node] < slots[pairs.node]
-        return chosen & (score > 0)
-    for first, last, count in zip(start[:-1], start[1:], slots, strict=True):
-        if count >= last - first:
-            chosen[first:last] = True
-        elif count > 0:
-            chosen[first + np.argpartition(score[first:last], -count)[-count:]] = True
-    return chosen & (score > 0)
+@kernel()
+def _fill_fractions(
+    score: Floats,
+    size: Ints,
+    fetched: Mask,
+    x: Floats,
+    start: Ints,
+    room: Floats,
+    refill: Floats,
+    margins: Floats,
+) -> None:
+    """A node's `margins` are, for its room and then its refill, the best score per size that the
+    limit keeps out, and the worst that it lets in if it is reached."""
+    for v in range(len(room)):
+        queue = [(-score[j] / size[j], j) for j in range(start[v], start[v + 1]) if score[j] > 0]
+        heapq.heapify(queue)
+        left, new, margin = room[v], refill[v], margins[v]
+        while queue and not margin[0]:
+            negated, j = heapq.heappop(queue)
+            allowed = min(size[j], new) if fetched[j] else size[j]
+            amount = min(allowed, left)
+            x[j], left, new = amount / size[j], left - amount, new - allowed * fetched[j]
+            margin[0] = -negated if amount < allowed else 0.0
+            margin[1] = -negated if amount and not left else max(margin[0], margin[1])
+            margin[2] = max(margin[2], -negated if allowed < size[j] else 0.0)
+            margin[3] = (
+                -negated if fetched[j] and allowed and not new else max(margin[2], margin[3])
+            )

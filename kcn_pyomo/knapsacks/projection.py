@@ -7,14 +7,12 @@ packings, weight moves between those (pairwise Frank-Wolfe), and a new one is so
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
 from scipy import sparse
 
-from kcn_pyomo import arrays
-from kcn_pyomo.arrays import Floats, SparseMatrix, contains
+from kcn_pyomo.arrays import Floats, Ints, SparseMatrix, contains
 from kcn_pyomo.formulation.interface import Pairs
+from kcn_pyomo.kernels import kernel
 from kcn_pyomo.knapsacks.whole import pack
 from kcn_pyomo.settings import SETTINGS
 
@@ -26,63 +24,54 @@ class Projection:
     """
 
     def __init__(self, pairs: Pairs, tolerance: float = SETTINGS.projection_tolerance) -> None:
-        self._pairs, self._onto = pairs, partial(_onto, tolerance)
-        caches = np.flatnonzero(np.diff(pairs.node_start))
-        part = pairs.node_start[caches] // SETTINGS.part_size
-        self._parts = np.split(caches, np.flatnonzero(np.diff(part)) + 1) if len(caches) else []
-        self._size = pairs.item_size.astype(np.float64)
-        self._room_price, self._refill_price = np.zeros((2, len(pairs.room)))
+        self._pairs, self._tolerance = pairs, tolerance
+        # The refill limit lies inside the capacity, so what it allows is a cap for that.
+        sizes = [pairs.item_size] + [pairs.item_size * pairs.fetched] * pairs.limits_refill
+        self._limits = [*zip(sizes, pairs.usable, np.zeros((2, len(pairs.room))), strict=False)]
 
     def __call__(self, target: Floats, step_size: Floats) -> Floats:
         """Distances are weighted by 1 / `step_size`."""
-        pairs, x = self._pairs, np.empty(len(target))
-        room, refill = pairs.usable
-
-        def project(nodes: np.ndarray) -> None:
-            own = slice(pairs.node_start[nodes[0]], pairs.node_start[nodes[-1] + 1])
-            first, size = pairs.node_start[nodes] - own.start, self._size[own]
-            most: Floats | float = 1.0
-            # The refill limit lies inside the capacity, so what it allows is a cap for that.
-            if pairs.limits_refill:
-                row = size * pairs.fetched[own], refill[nodes], self._refill_price[nodes]
-                most, self._refill_price[nodes] = self._onto(
-                    target[own], step_size[own], most, first, *row
-                )
-            row = size, room[nodes], self._room_price[nodes]
-            x[own], self._room_price[nodes] = self._onto(
-                target[own], step_size[own], most, first, *row
-            )
-
-        arrays.in_parallel(project, self._parts)
+        x = np.ones(len(target))
+        for size, *of_nodes in reversed(self._limits):
+            self._pairs.by_nodes(_onto, (target, step_size, size, x), of_nodes, self._tolerance)
         return x
 
 
+@kernel()
 def _onto(
-    tolerance: float,
     target: Floats,
     step_size: Floats,
-    most: Floats | float,
-    first: np.ndarray,
-    size: Floats,
+    size: Ints,
+    x: Floats,
+    start: Ints,
     limit: Floats,
     price: Floats,
-) -> tuple[Floats, Floats]:
-    counts, pull = np.concatenate((first[1:], [len(target)])) - first, step_size * size
-    low = np.zeros(len(first))
-    high = np.maximum.reduceat(np.divide(target, pull, np.zeros(len(pull)), where=pull > 0), first)
-    price, slack = np.maximum(np.minimum(price, high), 0.0), tolerance * limit
-    for _ in range(40):
-        x = np.minimum(np.maximum(target - pull * price.repeat(counts), 0.0), most)
-        surplus = np.add.reduceat(x * size, first) - limit
-        wrong = (surplus > slack) | ((surplus < -slack) & (price > 0))
-        if not wrong.any():
-            break
-        low, high = np.where(surplus > 0, price, low), np.where(surplus < 0, price, high)
-        speed = np.add.reduceat(pull * size * ((x > 0) & (x < most)), first)
-        newton = np.maximum(price + surplus / np.maximum(speed, 1e-200), 0.0)
-        inside = ((newton > low) | (low == 0) & (surplus < 0)) & (newton < high)
-        price = np.where(wrong, np.where(inside, newton, (low + high) / 2), price)
-    return x, price
+    tolerance: float,
+) -> None:
+    """x is each variable's cap, and gets the result."""
+    for v in range(len(limit)):
+        own, low, high, p = range(start[v], start[v + 1]), 0.0, np.inf, price[v]
+        for _ in range(40):
+            surplus, speed = -limit[v], 0.0
+            for j in own:
+                pull = step_size[j] * size[j]
+                wanted = target[j] - pull * p
+                surplus += size[j] * min(max(wanted, 0.0), x[j])
+                speed += pull * size[j] * ((wanted > 0) & (wanted < x[j]))
+            if surplus <= tolerance * limit[v] and (p == 0 or surplus >= -tolerance * limit[v]):
+                break
+            low, high = (p, high) if surplus > 0 else (low, p)
+            if high == np.inf or not speed:
+                top = 0.0  # at this price nothing is held
+                for j in own:
+                    top = max(top, target[j] / (step_size[j] * size[j]) if size[j] else 0.0)
+                high = min(high, top)
+            p = max(p + surplus / max(speed, 1e-200), 0.0)
+            if not (low < p < high or (p == low == 0 and surplus < 0)):
+                p = (low + high) / 2
+        price[v] = p
+        for j in own:
+            x[j] = min(max(target[j] - step_size[j] * size[j] * p, 0.0), x[j])
 
 
 class Packings:

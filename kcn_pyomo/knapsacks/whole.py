@@ -13,7 +13,6 @@ import numpy as np
 from kcn_pyomo.arrays import Floats, Ints, Mask
 from kcn_pyomo.formulation.interface import Pairs
 from kcn_pyomo.kernels import kernel
-from kcn_pyomo.knapsacks.fractional import in_order
 from kcn_pyomo.settings import SETTINGS
 
 _Items = tuple[Floats, Ints, Ints]  # the densest first: score, size, and size if it is fetched
@@ -36,6 +35,14 @@ def pack(pairs: Pairs, score: Floats, splits: int = SETTINGS.filling_splits) -> 
     most, held[queue], looks = _search(*items, start, pairs.room, pairs.refill, *effort)
     rounding = 2 * (np.diff(start) + 2) * np.spacing(most)
     return Packing(most + rounding, held, SETTINGS.packing.of(pairs.size) + SETTINGS.look * looks)
+
+
+def in_order(pairs: Pairs, density: Floats) -> Ints:
+    """The variables of positive density, by node and then from the densest down."""
+    positive = np.flatnonzero(density > 0)
+    positive = positive[np.argsort(-density[positive], kind="stable")]
+    node = pairs.node[positive].astype(np.min_scalar_type(len(pairs.room)))  # for a radix sort
+    return positive[np.argsort(node, kind="stable")]
 
 
 def _dantzig(items: _Items, room: int, refill: int, way: Ints, x: Floats) -> tuple[float, int, int]:
@@ -92,7 +99,7 @@ def _exchanged(items: _Items, room: int, refill: int, held: Mask, window: int) -
     return total
 
 
-@kernel(SETTINGS.compiled_knapsacks_from, _dantzig, _exchanged)
+@kernel(_dantzig, _exchanged)
 def _search(
     score: Floats,
     size: Ints,

@@ -61,9 +61,9 @@ class SharedTerms:
 
     def columns_for(self, forest: Forest, x: Ints) -> Ints:
         z = np.full(forest.term_count + 1, -1)
-        for depth in range(max(len(shard.levels) for shard in forest.shards)):
-            levels = (shard.levels[depth] for shard in forest.shards if depth < len(shard.levels))
-            terms = np.concatenate([np.arange(level.start, level.stop) for level in levels])
+        length = forest.prefix_sums(np.ones(forest.size))
+        for depth in range(int(length.max(initial=0))):
+            terms = np.flatnonzero(length == depth + 1)
             if depth == len(self.levels):
                 self.levels.append(Level(terms[:0], terms[:0], terms[:0]))
             known = self.levels[depth]

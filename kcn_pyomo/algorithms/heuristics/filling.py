@@ -8,6 +8,8 @@ from kcn_pyomo.formulation.forest import Forest
 from kcn_pyomo.knapsacks.fractional import best_per_node
 from kcn_pyomo.settings import SETTINGS
 
+_FAINT = 1e-150  # a slope at which any request that is answered saves something
+
 
 def first_placement(search: Search) -> Mask:
     """Fill the caches from the sources upwards, each with what the ones below it let through.
@@ -19,14 +21,11 @@ def first_placement(search: Search) -> Mask:
     forest = compiled.as_forest(slope) if compiled.lists_paths else search.forest
     wave, held = forest.spread(_waves(forest)), np.zeros(forest.size, dtype=bool)
     for turn in range(int(wave.max(initial=0)) + 1):
-        z = forest.misses(held)
         search.budget.spend(SETTINGS.bounding.of(forest.term_count))
         if forest is compiled:
-            slope = search.costs.tangents(
-                np.minimum(forest.loads(z), SETTINGS.comfortable_load)
-            ).slope
-        held = best_per_node(forest, forest.savings(held, z, slope) * (wave == turn), held)
-    held = filled(search, forest, held, slope)
+            load = np.minimum(forest.loads_at(held), SETTINGS.comfortable_load)
+            slope = search.costs.tangents(load).slope
+        held = best_per_node(forest, forest.savings(held, slope) * (wave <= turn), held)
     return held if compiled.lists_paths else contains(forest.keys[held], compiled.keys)
 
 
@@ -35,11 +34,9 @@ def filled(search: Search, forest: Forest, held: Mask, slope: Floats, *, drop: b
     with search.budget.overrunning(SETTINGS.grace):
         while not search.budget.spent:
             search.budget.spend(SETTINGS.bounding.of(forest.term_count))
-            z = forest.misses(held)
-            held = held & forest.reached(z) if drop else held
-            if not (forest.fit_in(*forest.left(held)) & ~held).any():
-                break
-            before, held = held, best_per_node(forest, forest.savings(held, z, slope), held)
+            savings = forest.savings(held, slope + _FAINT)
+            held = held & (savings != 0) if drop else held
+            before, held = held, best_per_node(forest, savings, held)
             if (held == before).all():
                 break
     return held
@@ -73,10 +70,8 @@ def fill_incumbent(search: Search) -> None:
 
 def _waves(forest: Forest) -> Ints:
     """Nodes in order of the most hops at which they see a request: in a tree, children first."""
-    height = np.zeros(len(forest.room), dtype=np.int64)
-    for shard in forest.shards:
-        for depth, level in enumerate(shard.levels):
-            nodes = forest.node[forest.variable[level]]
-            height[nodes] = np.maximum(height[nodes], depth)
+    depth, deepest = forest.prefix_sums(np.ones(forest.size)), np.zeros(forest.size)
+    np.maximum.at(deepest, forest.variable, depth)
+    height = np.maximum(forest.per_node(deepest, np.maximum) - 1, 0).astype(np.int64)
     heights, rank = numbered(height)
     return rank * min(len(heights), SETTINGS.filling_waves) // max(len(heights), 1)

@@ -106,7 +106,7 @@ def _sweep(search: Search, coverage: Coverage, holding: Holding, costs: _Penalis
     # Among equal placements, what is in the cache now should stay.
     bonus = ~forest.fetched * (_TIE * costs.value(holding.load).sum())
     # By convexity, a swap that does not pay on the linearised cost does not pay at all.
-    worth = forest.savings(held, forest.misses(held), costs.slope(holding.load)) + bonus
+    worth = forest.savings(held, costs.slope(holding.load)) + bonus
     if not forest.counts_slots:
         return _repack(search, coverage, holding, costs, worth, bonus)
     free = forest.slots - np.bincount(forest.node[held], minlength=len(forest.slots))

@@ -107,7 +107,7 @@ class Relaxation:
         # The evaluator goes over all the requests, so it is spared what is sure to lose, and on a
         # large instance what is soon to be beaten.
         forest = part.as_forest(slope)
-        cost, worthwhile = search.costs.total(forest.loads(forest.misses(held))), search.cost
+        cost, worthwhile = search.costs.total(forest.loads_at(held)), search.cost
         closes = cost * (1 - search.target_gap) <= search.bound
         if self._image is not None and run is self.run and not (closes or search.budget.spent):
             worthwhile = search.bound + SETTINGS.worth_pricing * (search.cost - search.bound)

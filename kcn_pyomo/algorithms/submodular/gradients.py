@@ -250,9 +250,8 @@ def series_gradient(problem: Problem, order: int, *, about_zero: bool) -> Gradie
     if order == 1:
 
         def first_order(y: Floats) -> Floats:
-            z = forest.misses(y)
-            slope = at_zero[1] if about_zero else costs.tangents(forest.loads(z)).slope
-            return forest.savings(y, z, slope)
+            slope = at_zero[1] if about_zero else costs.tangents(forest.loads_at(y)).slope
+            return forest.savings(y, slope)
 
         return first_order
     pieces = Factorisation(forest, order)
@@ -262,7 +261,7 @@ def series_gradient(problem: Problem, order: int, *, about_zero: bool) -> Gradie
     def higher_order(y: Floats) -> Floats:
         if about_zero:
             return -moments.gradient(y, power_series)
-        centre = forest.loads(forest.misses(y))
+        centre = forest.loads_at(y)
         return -moments.gradient(
             y, _shifted(costs.taylor(centre, order), forest.base_load - centre)
         )

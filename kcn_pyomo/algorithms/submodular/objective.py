@@ -59,8 +59,7 @@ class Objective:
 
     def value(self, x: ArrayLike) -> float:
         """The cost, whether or not x fits. At a fractional x, the cost of the expected loads."""
-        forest = self._forest
-        return self._problem.costs.total(forest.loads(forest.misses(self._fractions(x))))
+        return self._problem.costs.total(self._forest.loads_at(self._fractions(x)))
 
     def gradient(
         self,
