@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 from kcn_pyomo.algorithms.core.search import Search
+from kcn_pyomo.algorithms.core.tree import Branch, Tree
 from kcn_pyomo.settings import SETTINGS
 
 
@@ -21,6 +22,9 @@ class Stage(ABC):
     growth = SETTINGS.growth
     hope = SETTINGS.hope  # the share of the gap that its first run is expected to close
     counts_placements = True  # as found; not if they are a by-product that others do better
+    # What it has bounded, for a proof to take the multipliers of.
+    root: Branch | None = None
+    tree: Tree | None = None
 
     def __init__(self, search: Search, *after: Stage) -> None:
         """It waits until the stages that it comes `after` are tried, if they can be."""

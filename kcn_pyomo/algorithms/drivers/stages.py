@@ -14,8 +14,7 @@ from kcn_pyomo.algorithms.lagrangian.relaxation import Relaxation
 from kcn_pyomo.formulation.compiling import Loads
 from kcn_pyomo.settings import SETTINGS
 
-if TYPE_CHECKING:  # these load HiGHS and Pyomo
-    from kcn_pyomo.algorithms.decomposition.dantzig_wolfe import DantzigWolfe
+if TYPE_CHECKING:  # it loads HiGHS and Pyomo
     from kcn_pyomo.algorithms.drivers.tangent_model import TangentModel
 
 MOST_MILP_TERMS = 200_000  # each takes a few Pyomo objects and HiGHS rows
@@ -162,8 +161,6 @@ class ByItem(_OnRelaxation):
     """
 
     name = "Dantzig-Wolfe"
-    root: "DantzigWolfe | None" = None
-    tree: Tree | None = None
 
     @property
     def tried(self) -> bool:
@@ -203,7 +200,6 @@ class BranchAndBound(_OnRelaxation):
     """On PDHG's bounds. Its leaves are single placements, so after it there is nothing to try."""
 
     name = "branch and bound"
-    tree: Tree | None = None
 
     def least_work(self) -> float:
         full = self.tree and not self.tree.can_grow
