@@ -25,6 +25,7 @@ from kcn_pyomo.arrays import (
     Ints,
     Mask,
     SparseMatrix,
+    contains,
     numbered,
     offsets,
     ranges,
@@ -278,6 +279,18 @@ class Choices(Formulation):
         paid = np.clip(duals, 0.0, self.server_price(weights))
         saved = np.maximum(paid[commodity] - self.claim_prices(weights), 0.0)
         return float(paid.sum()), sum_by(variable, saved, self.size)
+
+    def payments(self, tables: Tables, slope: Floats, duals: Floats) -> Floats:
+        paid = np.clip(duals, 0.0, self.server_price(self.term_weights(slope)))
+        return self.parts_of(paid, tables, np.arange(len(tables.demand)))
+
+    def parts_of(self, paid: Floats, tables: Tables, requests: Ints) -> Floats:
+        """These requests' parts of what their commodities pay."""
+        demand, moves = tables.demand, contains(self.requests, requests)
+        part = demand.rate[requests] * tables.items.size[demand.item[requests]] * moves
+        commodity = self.commodity_of[np.searchsorted(self.requests, requests[moves])]
+        part[moves] *= paid[commodity] / self.volume[commodity]
+        return part
 
     def as_forest(self, slope: Floats) -> Forest:
         """A request's options in order of price are a path in all but name: each miss changes the

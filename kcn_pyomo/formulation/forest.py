@@ -12,15 +12,25 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Self
 
 import numpy as np
 from scipy import sparse
 
-from kcn_pyomo.arrays import Floats, Ints, Mask, SparseMatrix, in_parallel, offsets, parts_of
-from kcn_pyomo.evaluation.streams import Streams
+from kcn_pyomo.arrays import (
+    Floats,
+    Ints,
+    Mask,
+    SparseMatrix,
+    contains,
+    in_parallel,
+    offsets,
+    parts_of,
+    sum_by,
+)
+from kcn_pyomo.evaluation.streams import Streams, along_own_paths
 from kcn_pyomo.formulation.interface import Formulation, Linking
 from kcn_pyomo.kernels import kernel
 from kcn_pyomo.network.tables import Tables
@@ -145,6 +155,29 @@ class Forest(Formulation):
         duals = np.clip(duals, 0.0, weights)
         return float(duals.sum()), self.per_variable(lambda shard: duals[shard.terms])
 
+    def payments(self, tables: Tables, slope: Floats, duals: Floats) -> Floats:
+        demand, share_at = tables.demand, self.paid_share(slope, duals)
+        paid, prefix = np.zeros((2, len(demand)))
+        streams = along_own_paths(tables, partial(contains, self.held), np.arange(len(demand)))
+        for moving, link in streams.hops():
+            item, rate = demand.item[moving], demand.rate[moving]
+            prefix[moving] += self.marks(tables.key(tables.links.target[link], item))
+            which, row, load = self.meter.read(link, rate, rate * tables.items.size[item])
+            paid[moving] += sum_by(which, slope[row] * load, len(moving)) * share_at(prefix[moving])
+        return paid
+
+    def marks(self, keys: Ints) -> Floats:
+        """A random number for each pair, or 0 if it has no variable. Their sum names a prefix."""
+        return self._marks[np.searchsorted(self.keys, keys)] * contains(self.keys, keys)
+
+    def paid_share(self, slope: Floats, duals: Floats) -> Callable[[Floats], Floats]:
+        """For prefixes so named, the share of their terms' weight that the duals have."""
+        named = np.append(self.prefix_sums(self._marks), 0.0)  # the empty prefix pays in full
+        (names, name), weight = np.unique(named, return_inverse=True), self.term_weights(slope)
+        share = sum_by(name, np.append(np.clip(duals, 0.0, weight), 1.0), len(names) + 1)
+        share /= np.maximum(sum_by(name, np.append(weight, 1.0), len(names) + 1), 1e-300)
+        return lambda prefix: share[np.searchsorted(names, prefix)]
+
     def as_forest(self, slope: Floats) -> Forest:
         return self
 
@@ -168,6 +201,10 @@ class Forest(Formulation):
             sparse.vstack((-variables, sparse.csr_array((len(deep), self.size))), format="csr"),
             np.append(np.full(self.term_count, -1.0), np.zeros(len(deep))),
         )
+
+    @cached_property
+    def _marks(self) -> Floats:
+        return np.random.default_rng(0).integers(2**44, size=self.size + 1).astype(np.float64)
 
     @cached_property
     def _term_after(self) -> dict[tuple[int, int], int]:
