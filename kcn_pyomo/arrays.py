@@ -53,32 +53,12 @@ def largest_in_group(groups: Ints, values: Floats) -> Mask:
 
 def contains(sorted_keys: Ints, keys: Ints) -> Mask:
     """Which of the keys are among the sorted ones."""
-    return membership(sorted_keys, len(keys))(keys)
-
-
-def membership(sorted_keys: Ints, lookups: int) -> Callable[[Ints], Mask]:
-    """`contains`, prepared for about this many lookups."""
     span = int(sorted_keys[-1]) + 1 if len(sorted_keys) else 0
-    if span <= _table_size(lookups):
-        table = np.zeros(span + 1, dtype=bool)
-        table[sorted_keys] = True
-        return lambda keys: table.take(keys, mode="clip")
-
-    def search(keys: Ints) -> Mask:
+    if span > _table_size(len(keys)):
         return sorted_keys.take(sorted_keys.searchsorted(keys), mode="clip") == keys
-
-    if lookups < len(sorted_keys):
-        return search
-    # Most keys are absent, and their remainders show that much sooner than a search.
-    sieve = np.zeros(_table_size(len(sorted_keys)) + 1, dtype=bool)
-    sieve[sorted_keys % len(sieve)] = True
-
-    def among(keys: Ints) -> Mask:
-        found = sieve[keys % len(sieve)]
-        found[found] = search(keys[found])
-        return found
-
-    return among
+    table = np.zeros(span + 1, dtype=bool)
+    table[sorted_keys] = True
+    return table.take(keys, mode="clip")
 
 
 def numbered(keys: Ints) -> tuple[Ints, Ints]:

@@ -4,6 +4,7 @@ A loop gives the same result to the last bit whether it is compiled or not.
 """
 
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import wraps
@@ -14,6 +15,9 @@ from kcn_pyomo.settings import SETTINGS
 
 Loop = TypeVar("Loop", bound=Callable[..., Any])
 
+_COMPILED: dict[object, Callable[..., Any]] = {}
+_SECONDS = defaultdict[object, float](float)  # that Python has spent on each loop
+
 
 def kernel(*helpers: Callable[..., Any]) -> Callable[[Loop], Loop]:
     """Compile a loop, with the `helpers` that it calls, once Python has spent long enough on it,
@@ -23,20 +27,17 @@ def kernel(*helpers: Callable[..., Any]) -> Callable[[Loop], Loop]:
     """
 
     def decorate(loop: Loop) -> Loop:
-        compiled, interpreted = list[Loop](), 0.0
-
         @wraps(loop)
         def run(*arguments: Any) -> Any:
-            nonlocal interpreted
-            if not compiled:
+            if loop not in _COMPILED:
                 seconds, length = SETTINGS.compiled_from
-                if interpreted < seconds and len(arguments[0]) < length:
+                if _SECONDS[loop] < seconds and len(arguments[0]) < length:
                     started, result = time.monotonic(), loop(*arguments)
-                    interpreted += time.monotonic() - started
+                    _SECONDS[loop] += time.monotonic() - started
                     return result
                 with CLOCK.stopped():
-                    compiled[:] = compiled or [_compiled(loop, helpers, arguments)]
-            return compiled[0](*arguments)
+                    _COMPILED[loop] = _COMPILED.get(loop) or _compiled(loop, helpers, arguments)
+            return _COMPILED[loop](*arguments)
 
         return cast(Loop, run)
 

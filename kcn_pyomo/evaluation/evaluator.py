@@ -10,11 +10,12 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from kcn_pyomo.arrays import Floats, Ints, in_parallel, membership, numbered, spans, sum_by
+from kcn_pyomo.arrays import Floats, Ints, in_parallel, numbered, spans, sum_by
 from kcn_pyomo.costs.link_costs import LinkCosts
 from kcn_pyomo.costs.named import Cost, cost_name, link_costs
 from kcn_pyomo.evaluation.results import CacheResult, Evaluation, LinkResult, SourceResult
 from kcn_pyomo.evaluation.streams import Streams, along_own_paths, check_answered
+from kcn_pyomo.kernels import kernel
 from kcn_pyomo.network.queues import SATURATED
 from kcn_pyomo.network.tables import Tables
 
@@ -42,13 +43,23 @@ def traffic(tables: Tables, keys: Ints, splits: Streams | None = None) -> Traffi
 
     def carried(streams: Streams) -> Floats:
         rate, size = _rates_and_sizes(tables, streams)
-        total, weights = np.zeros((2, count)), (rate, rate * size)
-        for moving, link in streams.hops():
-            total += [sum_by(link, weight[moving], count) for weight in weights]
-        return total
+        first, links = streams.routes.start[streams.route], streams.routes.links
+        return _carried(streams.hop_count, first, links, rate, rate * size, count)
 
     flow, volume = np.sum(_over_streams(carried, tables, keys, splits), axis=0)
     return Traffic(flow, volume, volume / tables.links.queues.throughput)
+
+
+@kernel()
+def _carried(
+    hop_count: Ints, first: Ints, links: Ints, rate: Floats, volume: Floats, count: int
+) -> Floats:
+    total = np.zeros((2, count))
+    for s in range(len(hop_count)):
+        for hop in range(first[s], first[s] + hop_count[s]):
+            total[0, links[hop]] += rate[s]
+            total[1, links[hop]] += volume[s]
+    return total
 
 
 def link_loads(tables: Tables, keys: Ints, splits: Streams | None = None) -> Floats:
@@ -115,8 +126,7 @@ def _over_streams(
     work: Callable[[Streams], Result], tables: Tables, keys: Ints, splits: Streams | None
 ) -> list[Result]:
     """`work` on all the streams, a part at a time."""
-    holds, follows_own = membership(keys, len(tables.demand)), tables.demand.rate > 0
-    results = []
+    follows_own, results = tables.demand.rate > 0, []
     if splits is not None:
         check_answered(tables, keys, splits)
         follows_own[splits.request] = False
@@ -124,7 +134,7 @@ def _over_streams(
 
     def on_own_paths(span: slice) -> Result:
         requests = span.start + np.flatnonzero(follows_own[span])
-        return work(along_own_paths(tables, holds, requests))
+        return work(along_own_paths(tables, keys, requests))
 
     return results + in_parallel(on_own_paths, spans(len(follows_own)))
 

@@ -1,21 +1,18 @@
 """Where requests really go: each stream is a share of one request, and the path that it takes."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
-from kcn_pyomo.arrays import Floats, Ints, Mask, contains, numbered, sum_by
+from kcn_pyomo.arrays import Floats, Ints, Mask, contains, numbered, offsets, sum_by
 from kcn_pyomo.errors import InputError, check_count, check_number
+from kcn_pyomo.kernels import kernel
 from kcn_pyomo.network.alternatives import path_in
 from kcn_pyomo.network.records import Route
 from kcn_pyomo.network.routing import Routes
 from kcn_pyomo.network.tables import Tables
-
-Holds = Callable[[Ints], Mask]
-"""Which of these keys a placement holds."""
 
 _SHARE_TOLERANCE = 1e-6  # shares may have been printed, and read again
 
@@ -70,33 +67,47 @@ class Streams:
         return [{"request": r, "path": list(path[way]), "share": share} for r, way, share in rows]
 
 
-def along_own_paths(tables: Tables, holds: Holds, requests: Ints) -> Streams:
+def along_own_paths(tables: Tables, keys: Ints, requests: Ints) -> Streams:
     """Send the requests towards their servers, one hop at a time, until a cache answers."""
-    demand = tables.demand
-    route = demand.route[requests]
-    hop_count = demand.routes.start[route + 1] - demand.routes.start[route]
-    return _stopped(
-        tables, holds, Streams(requests, np.ones(len(route)), route, hop_count, demand.routes)
-    )
+    route, routes = tables.demand.route[requests], tables.demand.routes
+    hop_count = routes.start[route + 1] - routes.start[route]
+    return _stopped(tables, keys, Streams(requests, np.ones(len(route)), route, hop_count, routes))
 
 
 def shortened(tables: Tables, keys: Ints, streams: Streams) -> Streams:
     """The streams, each as far as the first node that holds or serves its item."""
-    copy = dataclasses.replace(streams, hop_count=streams.hop_count.copy())
-    return _stopped(tables, partial(_answers, tables, keys), copy)
-
-
-def _answers(tables: Tables, keys: Ints, pairs: Ints) -> Mask:
-    return contains(keys, pairs) | tables.items.served_at(*tables.pair(pairs)[::-1])
-
-
-def _stopped(tables: Tables, holds: Holds, streams: Streams) -> Streams:
-    item = tables.demand.item[streams.request]
+    hop_count, item = streams.hop_count.copy(), tables.demand.item[streams.request]
     for depth, (moving, link) in enumerate(streams.hops()):
-        streams.hop_count[moving[holds(tables.key(tables.links.target[link], item[moving]))]] = (
-            depth
-        )
+        served = moving[tables.items.served_at(item[moving], tables.links.target[link])]
+        hop_count[served] = np.minimum(hop_count[served], depth)
+    return _stopped(tables, keys, dataclasses.replace(streams, hop_count=hop_count))
+
+
+def _stopped(tables: Tables, keys: Ints, streams: Streams) -> Streams:
+    if len(keys):
+        hops = streams.hop_count, streams.routes.start[streams.route], streams.routes.links
+        (node, item), count = tables.pair(keys), len(tables.nodes)
+        start = offsets(np.bincount(item, minlength=len(tables.items)))
+        holders = start, np.sort(item * count + node) % count
+        _stop(*hops, tables.links.target, tables.demand.item[streams.request], *holders)
     return streams
+
+
+@kernel()
+def _stop(
+    hop_count: Ints, first: Ints, links: Ints, target: Ints, item: Ints, start: Ints, holders: Ints
+) -> None:
+    """Item i is at the nodes `holders[start[i] : start[i + 1]]`, which are searched by halving."""
+    for s in range(len(hop_count)):
+        for hop in range(hop_count[s] if start[item[s]] < start[item[s] + 1] else 0):
+            node, at = target[links[first[s] + hop]], start[item[s]]
+            count = start[item[s] + 1] - at
+            while count > 1:
+                at += (count >> 1) * (holders[at + (count >> 1)] <= node)
+                count -= count >> 1
+            if holders[at] == node:
+                hop_count[s] = hop
+                break
 
 
 def given_streams(tables: Tables, keys: Ints, routes: Iterable[Route]) -> Streams:
@@ -141,7 +152,8 @@ def check_answered(tables: Tables, keys: Ints, streams: Streams) -> None:
     item, labels = tables.demand.item[streams.request], tables.nodes.labels
 
     def answers(which: Ints, node: Ints) -> Mask:
-        return _answers(tables, keys, tables.key(node, item[which]))
+        own = item[which]
+        return contains(keys, tables.key(node, own)) | tables.items.served_at(own, node)
 
     end = streams.ends(tables)
     for at in np.flatnonzero(~answers(np.arange(len(end)), end))[:1]:

@@ -10,9 +10,10 @@ Requests that share a prefix share its terms, so the terms form a forest.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import pairwise
 from typing import Self
 
@@ -123,7 +124,7 @@ class Forest(Formulation):
         total = np.zeros(self.size)
 
         def visit(s: Shard) -> None:
-            _slopes(s.parent, s.variable, x, s.misses(x), s.transposed @ row_weights, total)
+            _slopes(s.parent, s.variable, x, s.transposed @ row_weights, total)
 
         in_parallel(visit, self.shards)
         return total
@@ -152,13 +153,20 @@ class Forest(Formulation):
     def lagrangian(self, weights: Floats, duals: Floats) -> tuple[float, Floats]:
         """A dual for each term. As z_t >= 0 and z_t >= 1 - (the sum of x over its prefix), a term
         costs at least a_t * (1 - that sum) for any a_t from 0 to its weight."""
-        duals = np.clip(duals, 0.0, weights)
-        return float(duals.sum()), self.per_variable(lambda shard: duals[shard.terms])
+        duals, paid = np.broadcast_to(duals, weights.shape), []
+
+        def clipped(shard: Shard) -> Floats:
+            own = np.minimum(np.maximum(duals[shard.terms], 0.0), weights[shard.terms])
+            paid.append(own.sum())
+            return own
+
+        worth = self.per_variable(clipped)
+        return math.fsum(paid), worth  # the same in whatever order the threads ended
 
     def payments(self, tables: Tables, slope: Floats, duals: Floats) -> Floats:
         demand, share_at = tables.demand, self.paid_share(slope, duals)
         paid, prefix = np.zeros((2, len(demand)))
-        streams = along_own_paths(tables, partial(contains, self.held), np.arange(len(demand)))
+        streams = along_own_paths(tables, self.held, np.arange(len(demand)))
         for moving, link in streams.hops():
             item, rate = demand.item[moving], demand.rate[moving]
             prefix[moving] += self.marks(tables.key(tables.links.target[link], item))
@@ -278,20 +286,26 @@ def _sums_down(parent: Ints, variable: Ints, x: Floats) -> Floats:
 @kernel()
 def _sums_up(parent: Ints, variable: Ints, below: Floats, total: Floats) -> None:
     for t in range(len(below) - 1, -1, -1):
-        below[parent[t]] += below[t] * (parent[t] != t)
+        own = below[t]
+        below[parent[t]] += own
+        below[t] = own  # a root has added to itself
     for t in range(len(below)):
         total[variable[t]] += below[t]
 
 
 @kernel()
-def _slopes(
-    parent: Ints, variable: Ints, x: Floats | Mask, z: Floats, below: Floats, total: Floats
-) -> None:
+def _slopes(parent: Ints, variable: Ints, x: Floats | Mask, below: Floats, total: Floats) -> None:
     """What is at stake beyond a term, times the chance that a request gets to its node."""
-    for t in range(len(below) - 1, -1, -1):
-        below[parent[t]] += below[t] * (1.0 - x[variable[t]]) * (parent[t] != t)
+    z, reaches, passes = np.ones(len(below)), np.empty(len(below)), np.empty(len(below))
     for t in range(len(below)):
-        total[variable[t]] += below[t] * max(z[parent[t]], 1.0 * (parent[t] == t))
+        reaches[t], passes[t] = z[parent[t]], 1.0 - x[variable[t]]
+        z[t] = reaches[t] * passes[t]
+    for t in range(len(below) - 1, -1, -1):
+        own = below[t]
+        below[parent[t]] += own * passes[t]
+        reaches[t] *= own
+    for t in range(len(below)):
+        total[variable[t]] += reaches[t]
 
 
 _ALWAYS, _NEVER = -1, -2  # the images of terms that are 1, and 0
@@ -301,7 +315,7 @@ _ALWAYS, _NEVER = -1, -2  # the images of terms that are 1, and 0
 def _contracted(
     parent: Ints, variable: Ints, free: Mask, ones: Mask, root: Ints, image: Ints
 ) -> tuple[Ints, Ints]:
-    """The parents and variables of the terms that stay. It fills `image`, and each pair's `root`."""
+    """The parents and variables of the terms that stay. It fills `image`, and pairs' `root`."""
     above, last = np.empty(len(parent), np.int32), np.empty(len(parent), np.int32)
     child, sibling, count = np.full(len(parent), -1), np.full(len(parent), -1), 0
     for t in range(len(parent)):

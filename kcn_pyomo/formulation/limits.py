@@ -18,7 +18,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from kcn_pyomo.arrays import Floats, Ints, contains, largest_in_group, membership, offsets, sum_by
+from kcn_pyomo.arrays import Floats, Ints, contains, largest_in_group, offsets, sum_by
 from kcn_pyomo.costs.meter import Meter
 from kcn_pyomo.evaluation.failure import TOLERANCE, Failure, after_failure, only
 from kcn_pyomo.evaluation.streams import along_own_paths
@@ -137,7 +137,7 @@ class LimitMeter(Meter):
 
     def limit_loads(self, keys: Ints) -> Floats:
         tables, load, volume = self.virtual, self._constant.copy(), self.virtual.demand.volume
-        streams = along_own_paths(tables, membership(keys, len(volume)), np.arange(len(volume)))
+        streams = along_own_paths(tables, keys, np.arange(len(volume)))
         for moving, link in streams.hops():
             hop = link - self.links
             load += sum_by(self._row[hop], volume[moving] * self._step[hop], len(load))

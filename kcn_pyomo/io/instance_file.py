@@ -1,16 +1,17 @@
 """The `kcn-instance` file. Its requests are JSON records, or in `.npz` arrays of positions."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from functools import cache, partial
-from itertools import islice
-from operator import attrgetter
+from itertools import count, islice
+from operator import attrgetter, countOf
 from typing import Any
 
 import msgspec
 import numpy as np
-from msgspec import UNSET
+from msgspec import UNSET, UnsetType
 
-from kcn_pyomo.arrays import numbered
+from kcn_pyomo.arrays import Ints, numbered
 from kcn_pyomo.errors import InputError, located
 from kcn_pyomo.io.array_file import (
     Arrays,
@@ -69,21 +70,26 @@ def _columns(records: list[RequestRecord], nodes: Labels, items: Labels) -> Requ
         return map(attrgetter(key), records)
 
     def where_given(key: str) -> dict[int, Any]:
-        values = list(column(key))
-        if values.count(UNSET) == len(values):
+        if countOf(column(key), UNSET) == len(records):
             return {}
-        return {at: v for at, v in enumerate(values) if v is not UNSET and v is not None}
+        return {at: v for at, v in enumerate(column(key)) if v is not UNSET and v is not None}
 
-    path, sources = cache(as_texts), list(column("source"))
+    def source(at: int, given: Id | UnsetType | None) -> Id:
+        if given is not UNSET and given is not None:
+            return given
+        # With no path either, any node will do: the instance refuses the empty path.
+        return str((paths.setdefault(at, ()) or nodes.labels or [""])[0])
+
+    def positions(labels: Labels, key: str, ids: Iterable[Id], place: str) -> Ints:
+        with suppress(KeyError):  # as a rule the ids are all there, and are text already
+            return np.fromiter(map(labels.at.__getitem__, column(key)), np.int64, len(records))
+        return labels.positions(list(map(str, ids)), place)
+
+    path = cache(as_texts)
     paths = {at: path(ids) for at, ids in where_given("path").items()}
-    if not {UNSET, None}.isdisjoint(sources):
-        for at, source in enumerate(sources):
-            if source is UNSET or source is None:
-                # With no path either, any node will do: the instance refuses the empty path.
-                sources[at] = (paths.setdefault(at, ()) or nodes.labels or [""])[0]
     return RequestColumns(
-        items.positions(list(map(str, column("item"))), "requests[{}].item"),
-        nodes.positions(list(map(str, sources)), "requests[{}]"),
+        positions(items, "item", column("item"), "requests[{}].item"),
+        positions(nodes, "source", map(source, count(), column("source")), "requests[{}]"),
         np.fromiter(column("rate"), np.float64, len(records)),
         paths,
         where_given("meta"),

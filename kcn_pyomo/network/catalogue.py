@@ -16,8 +16,8 @@ class Labels:
     def __init__(self, kind: str, labels: Iterable[Hashable]) -> None:
         self.kind = kind
         self.labels = tuple(labels)
-        self._positions = dict(zip(self.labels, count()))
-        if len(self._positions) < len(self.labels):
+        self.at = dict(zip(self.labels, count()))
+        if len(self.at) < len(self.labels):
             first: dict[Hashable, int] = {}
             at = next(i for i, label in enumerate(self.labels) if first.setdefault(label, i) != i)
             raise InputError(
@@ -26,7 +26,7 @@ class Labels:
             )
 
     def __contains__(self, label: object) -> bool:
-        return isinstance(label, Hashable) and label in self._positions
+        return isinstance(label, Hashable) and label in self.at
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -34,7 +34,7 @@ class Labels:
     def position(self, label: Hashable, place: str = "") -> int:
         """Where the label stands. `place` says where it was met, should it be unknown."""
         try:
-            return self._positions[label]
+            return self.at[label]
         except (KeyError, TypeError):
             hint = did_you_mean(label, self.labels) or f" Use an id listed under {self.kind}s."
             start = f"{place}: unknown" if place else "Unknown"
@@ -43,7 +43,7 @@ class Labels:
     def positions(self, labels: Sequence[Hashable], place: str) -> Ints:
         """`position` for many labels; `{}` in `place` stands for the index of the label."""
         try:
-            found = list(map(self._positions.__getitem__, labels))
+            found = list(map(self.at.__getitem__, labels))
         except (KeyError, TypeError):
             found = [
                 self.position(label, place.replace("{}", str(index)))

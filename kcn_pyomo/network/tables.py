@@ -90,10 +90,12 @@ class Tables:
 
     def placement(self, keys: Ints) -> dict[Hashable, list[Hashable]]:
         """`{node: items}` in the instance's order, without the nodes that hold nothing."""
-        placement: dict[Hashable, list[Hashable]] = {}
-        for node, item in self.labelled_pairs(np.sort(keys)):
-            placement.setdefault(node, []).append(item)
-        return placement
+        node, item = self.pair(np.sort(keys))
+        nodes, first = np.unique(node, return_index=True)
+        return {
+            self.nodes.labels[at]: [*map(self.items.labels.__getitem__, own.tolist())]
+            for at, own in zip(nodes.tolist(), np.split(item, first)[1:], strict=True)
+        }
 
     def keys(self, placement: Placement, *, lenient: bool = False) -> Ints:
         """The keys of a user's placement, which must fit the caches and hold the pinned items.

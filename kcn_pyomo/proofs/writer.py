@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from fractions import Fraction
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -190,7 +190,7 @@ class Draft:
         share = sum_by(term, np.append(np.clip(duals, 0.0, weight), 1.0), len(sets) + 1)
         share /= np.maximum(sum_by(term, np.append(weight, 1.0), len(sets) + 1), 1e-300)
         paid, seen = np.zeros((2, len(demand)))
-        streams = along_own_paths(tables, partial(contains, forest.held), np.arange(len(demand)))
+        streams = along_own_paths(tables, forest.held, np.arange(len(demand)))
 
         def noise_of(keys: Ints) -> Floats:
             return noise[np.searchsorted(forest.keys, keys)] * contains(forest.keys, keys)

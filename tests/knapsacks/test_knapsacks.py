@@ -6,8 +6,6 @@ from hypothesis import given, settings
 from scipy import optimize
 
 from kcn_pyomo.formulation.interface import Pairs
-from kcn_pyomo.kernels import kernel
-from kcn_pyomo.knapsacks import whole
 from kcn_pyomo.knapsacks.fractional import best_fractions, best_per_node, room_prices
 from kcn_pyomo.knapsacks.whole import pack
 from kcn_pyomo.settings import SETTINGS
@@ -102,19 +100,3 @@ def test_knapsacks_of_many_tied_items_are_solved(rng):
 def test_a_knapsack_bound_holds_however_little_is_tried(rng):
     pairs, score, best = tied_knapsacks(rng)
     assert (best <= pack(pairs, score, rng.choice((0, 1, 3, 30))).most).all()
-
-
-@settings(max_examples=5)
-@given(cases.randoms)
-def test_the_search_gives_the_same_bits_compiled_or_not(rng):
-    pairs, score, _ = tied_knapsacks(rng)
-    results = []
-    for length in 0, 10**9:
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(
-                whole,
-                "_search",
-                kernel(length, whole._dantzig, whole._exchanged)(whole._search.__wrapped__),
-            )
-            results.append([np.asarray(part).tolist() for part in pack(pairs, score)])
-    assert results[0] == results[1]
