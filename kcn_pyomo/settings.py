@@ -21,7 +21,7 @@ class Rate(NamedTuple):
 @dataclass(frozen=True, eq=False, repr=False)  # with so many fields, those would slow the start
 class Settings:
     # Arrays
-    part_size: int = 250_000  # elements to a thread; fewer fit its cache, but spend more in Python
+    part_size: int = 125_000  # elements to a thread; fewer fit its cache, but spend more in Python
     parts_per_thread: int = 2  # at least, as starting one takes about as long as a part
     # A loop is compiled after so many seconds in Python, or for so long an array. Loading Numba
     # takes 0.4 s, and compiling a loop for the first time as much again.

@@ -281,6 +281,7 @@ class Choices(Formulation):
         return float(paid.sum()), sum_by(variable, saved, self.size)
 
     def payments(self, tables: Tables, slope: Floats, duals: Floats) -> Floats:
+        """What each request pays under these multipliers, which is how a proof states them."""
         paid = np.clip(duals, 0.0, self.server_price(self.term_weights(slope)))
         return self.parts_of(paid, tables, np.arange(len(tables.demand)))
 

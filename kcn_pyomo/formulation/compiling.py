@@ -45,34 +45,28 @@ def compile_loads(tables: Tables, meter: Meter | None = None) -> Loads:
 def compile_forest(tables: Tables, meter: Meter | None = None) -> Forest:
     """The loads when every request keeps to its own path."""
     demand, rows = tables.demand, Meter(tables) if meter is None else meter
-    hop_count, items = demand.hop_count * (demand.rate > 0), len(tables.items)
+    hop_count, count = demand.hop_count * (demand.rate > 0), len(tables.nodes)
     requests = np.flatnonzero(hop_count)
-    requests = requests[
-        np.argsort((demand.item * len(tables.nodes) + demand.source)[requests], stable=True)
-    ]
-    first_hop, first_request = (
-        offsets(exact_sum_by(demand.item, each, items)) for each in (hop_count, hop_count > 0)
-    )
-    members = [requests[slice(*first_request[[p.start, p.stop]])] for p in parts_of(first_hop[:-1])]
-    shards = in_parallel(lambda own: _shard(tables, rows, own), members)
+    requests = requests[np.argsort((demand.item * count + demand.source)[requests], stable=True)]
+    item = demand.item[requests]
+    hops_before = offsets(exact_sum_by(demand.item, hop_count, len(tables.items)))[item]
+    shards = in_parallel(lambda own: _shard(tables, rows, requests[own]), parts_of(hops_before))
     # Pairs are numbered by node, then by shard, and then by item.
     counts = np.array([shard.counts for shard in shards])
-    first = offsets(counts.T.ravel())[:-1].reshape(counts.shape[::-1]).T
+    first = offsets(counts.T.ravel())[:-1].reshape(count, len(shards))
     keys = np.empty(counts.sum(), dtype=np.int64)
 
     def number(at: int) -> Ints:
         node, item, rank = shards[at][:3]
-        rank += first[at].take(node)
+        rank += first[:, at].take(node)
         keys[rank] = tables.key(node.astype(np.int64), item)
         return rank
 
     variable = np.concatenate(in_parallel(number, range(len(shards))))
+    parts = [(shard.parent, shard.matrix) for shard in shards]
+    fields = pairs_of(tables, keys).fields()
     return Forest(
-        **pairs_of(tables, keys).fields(),
-        meter=rows,
-        base_load=np.zeros(len(rows)),
-        variable=variable,
-        parts=[(shard.parent, shard.matrix) for shard in shards],
+        **fields, meter=rows, base_load=np.zeros(len(rows)), variable=variable, parts=parts
     )
 
 
@@ -86,67 +80,54 @@ class _Terms(NamedTuple):
 
 
 def _shard(tables: Tables, meter: Meter, requests: Ints) -> _Terms:
-    demand, routes, count = tables.demand, tables.demand.routes, len(tables.nodes)
-    item, rate, route = demand.item[requests], demand.rate[requests], demand.route[requests]
-    hop, hop_count = routes.start[route], routes.start[route + 1] - routes.start[route]
-    links = routes.links[ranges(hop, hop_count)]
-    term, *terms = _tries(tables.links.target[links], offsets(hop_count), item, count)
-    rate, volume = rate.repeat(hop_count), (rate * tables.items.size[item]).repeat(hop_count)
-    which, row, load = meter.read(links, rate, volume)
-    matrix = sparse.csc_array(
-        (load, (row.astype(np.int32), term[which])), (len(meter), len(terms[0]))
-    )
-    return _Terms(*terms, matrix)  # type: ignore[call-arg]
+    """The requests are in order of item and source."""
+    demand, routes = tables.demand, tables.demand.routes
+    first, end = (routes.start[demand.route[requests] + side] for side in (0, 1))
+    links = routes.links[ranges(first, hop_count := end - first)]
+    node, item = tables.links.target[links], demand.item[requests].repeat(hop_count)
+    rank, counts = _ranks(node, item, len(tables.nodes))
+    term, hop, parent = _prefixes(tables.key(node, item), offsets(hop_count))
+    rate = demand.rate[requests].repeat(hop_count)
+    which, row, load = meter.read(links, rate, rate * tables.items.size[item])
+    matrix = sparse.csc_array((load, (row.astype(np.int32), term[which])), (len(meter), len(hop)))
+    node, item = node[hop].astype(np.int32), item[hop].astype(np.int32)
+    return _Terms(node, item, rank[hop], parent, counts, matrix)
 
 
 @kernel()
-def _tries(node: Ints, start: Ints, item: Ints, node_count: int) -> tuple[Ints, ...]:
-    """The term of each hop, and then the terms, by depth: passes are quicker far from a parent.
+def _ranks(node: Ints, item: Ints, node_count: int) -> tuple[Ints, Ints]:
+    """For each hop, how many earlier items pass its node; and for each node, how many in all."""
+    rank, counts = np.empty(len(node), np.int32), np.zeros(node_count, np.int64)
+    last = np.full(node_count, -1)
+    for hop in range(len(node)):
+        counts[node[hop]] += last[node[hop]] != item[hop]
+        rank[hop], last[node[hop]] = counts[node[hop]] - 1, item[hop]
+    return rank, counts
 
-    Request r passes `node[start[r] : start[r + 1]]`. They are in order of item and source.
-    """
-    rank, counts, seen = (
-        np.empty(len(node), np.int32),
-        np.zeros(node_count, np.int64),
-        np.full(node_count, -1),
-    )
-    longest = 0
-    for r in range(len(item)):
-        longest = max(longest, start[r + 1] - start[r])
-        for hop in range(start[r], start[r + 1]):
-            counts[node[hop]] += seen[node[hop]] != item[r]
-            rank[hop], seen[node[hop]] = counts[node[hop]] - 1, item[r]
-    term, terms, count = np.empty(len(node), np.int32), np.empty((4, len(node)), np.int32), 0
-    child, sibling, moving = np.full(len(node), -1), np.full(len(node), -1), np.arange(len(item))
-    for depth in range(longest):
+
+@kernel()
+def _prefixes(key: Ints, start: Ints) -> tuple[Ints, Ints, Ints]:
+    """Request r passes `key[start[r] : start[r + 1]]`. Returns each hop's term, and each term's
+    first hop and parent. Terms go by depth, as a pass is quicker far from the parent."""
+    term, parent = np.empty(len(key), np.int32), np.empty(len(key), np.int32)
+    first, child, sibling = np.full(len(key), -1), np.full(len(key), -1), np.full(len(key), -1)
+    moving, count, depth = np.arange(len(start) - 1), 0, 0
+    while len(moving):
         onward = 0
         for r in moving:
             hop = start[r] + depth
-            parent = term[hop - 1] if depth else count
-            t = child[parent] if depth else count - 1
-            while t >= 0 and (terms[0, t] != node[hop] or terms[1, t] != item[r]):
+            t = child[term[hop - 1]] if depth else count - 1
+            while t >= 0 and key[first[t]] != key[hop]:
                 t = sibling[t]
             if t < 0:
                 t, count = count, count + 1
-                terms[0, t], terms[1, t], terms[2, t], terms[3, t] = (
-                    node[hop],
-                    item[r],
-                    rank[hop],
-                    parent,
-                )
+                first[t], parent[t] = hop, term[hop - 1] if depth else t
                 if depth:
-                    sibling[t], child[parent] = child[parent], t
+                    sibling[t], child[parent[t]] = child[parent[t]], t
             term[hop], moving[onward] = t, r
-            onward += hop + 1 < start[r + 1]
-        moving = moving[:onward]
-    return (
-        term,
-        terms[0, :count],
-        terms[1, :count],
-        terms[2, :count],
-        terms[3, :count].copy(),
-        counts,
-    )
+            onward += 1 if hop + 1 < start[r + 1] else 0
+        moving, depth = moving[:onward], depth + 1
+    return term, first[:count], parent[:count].copy()
 
 
 def compile_choices(

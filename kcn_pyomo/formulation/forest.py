@@ -15,7 +15,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -46,7 +46,8 @@ class Shard:
     def __init__(self, terms: slice, variable: Ints, parent: Ints, matrix: SparseMatrix) -> None:
         self.terms, self.matrix, self.transposed = terms, matrix, matrix.T  # their columns of B
         # An index without a sign spares the loops a test.
-        self.variable, self.parent = variable.view(np.uint32), parent.view(np.uint32)
+        self.variable: Any = variable.view(np.uint32)
+        self.parent: Any = parent.view(np.uint32)
 
     def misses(self, x: Floats | Mask) -> Floats:
         return _products_down(self.parent, self.variable, x)

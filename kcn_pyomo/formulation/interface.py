@@ -241,10 +241,6 @@ class Formulation(Pairs, ABC):
         """
 
     @abstractmethod
-    def payments(self, tables: Tables, slope: Floats, duals: Floats) -> Floats:
-        """What each request pays under these multipliers, which is how a proof states them."""
-
-    @abstractmethod
     def as_forest(self, slope: Floats) -> Forest:
         """The loads over the same variables, when each request takes its cheapest way."""
 

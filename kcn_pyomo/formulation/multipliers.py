@@ -108,7 +108,7 @@ class _OfTerms(Multipliers):
     def follow(self, x: Floats, pace: float = 1.0) -> None:
         def terms(s: Shard) -> Floats:
             own = self._share, self._scale, self._depth, self._uncovered
-            return _step_terms(s.prefix_sums(x), *(each[s.terms] for each in own), pace)
+            return _step_terms(s.prefix_sums(x), pace, *(each[s.terms] for each in own))
 
         self.load = self._forest.loads_of(terms)
 
@@ -126,7 +126,7 @@ class _OfTerms(Multipliers):
 
 @kernel()
 def _step_terms(
-    covered: Floats, share: Floats, scale: Floats, depth: Floats, before: Floats, pace: float
+    covered: Floats, pace: float, share: Floats, scale: Floats, depth: Floats, before: Floats
 ) -> Floats:
     """Raise the shares of the terms that are not covered, and return z."""
     for t in range(len(share)):
