@@ -198,7 +198,8 @@ class BranchAndCut:
                 return branch
             if not milp.stalled:
                 continue
-            if milp.solver != "highs" and verdict.objective == math.inf:
+            named = isinstance(milp.solver, str)  # an object may be keeping a gap of its own
+            if milp.solver != "highs" and (named or verdict.objective == math.inf):
                 milp.solver = "highs"  # GLPK, for one, passes over rows that it breaks by 1e-4
                 milp.restart()
             elif verdict.hopeless and (cut := self._no_good(program, point)) is not None:

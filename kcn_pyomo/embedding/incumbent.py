@@ -68,6 +68,8 @@ class Incumbent(Bounds[Floats | None]):
             # No relative gap can be reached where the objective's terms are zero, or cancel.
             terms = np.abs(self.model.objective) @ np.abs(verdict.point) + abs(self.model.offset)
             is_zero = abs(verdict.objective) <= FEASIBILITY_TOLERANCE * terms
+            if not is_zero:
+                self.scale.faintest = min(self.scale.faintest, abs(verdict.objective))
             self._noise = SMALLEST_GAP * self.scale.size(verdict.objective) * is_zero
             self._refuse_if_disproved(self.bound, verdict.objective)
             self.bound = min(self.bound, verdict.objective)

@@ -10,6 +10,7 @@ import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 
 from kcn_pyomo.blocks.placement import placement_block_of
+from kcn_pyomo.blocks.queues import HIGHEST_PLAIN_LOAD
 from kcn_pyomo.budget import Budget, Progress, StopReason
 from kcn_pyomo.embedding.branch_and_cut import BranchAndCut
 from kcn_pyomo.embedding.incumbent import Incumbent
@@ -79,9 +80,12 @@ def solve_model(
     status: Status = "optimal" if best.closed else "feasible"
     if best.incumbent is None:
         status = "infeasible" if best.closed else "unknown"
+    reason = budget.stop_reason(closed=status == "optimal")
+    if reason == "finished" and not best.closed:
+        warn(f"The gap cannot be closed any further, as {_obstacle(best, solver)}.")
     return ModelResult(
         status=status,
-        stop_reason=budget.stop_reason(closed=status == "optimal"),
+        stop_reason=reason,
         objective=finite(best.model.sense * best.cost + 0.0),
         bound=finite(best.model.sense * best.bound + 0.0),
         gap=finite(min(best.gap, best.target_gap) if status == "optimal" else best.gap),
@@ -92,6 +96,23 @@ def solve_model(
 def check_model(model: BlockData) -> None:
     if not hasattr(model, "block_data_objects") or not model.is_constructed():
         raise InputError(f"Expected a constructed Pyomo model; got {type(model).__name__}.")
+
+
+def _obstacle(best: Incumbent, solver: Any) -> str:
+    if not isinstance(solver, str):
+        return "the solver stops at a gap or a tolerance of its own. Tighten it, or use 'highs'"
+    for costs in best.model.costs:
+        load = np.zeros(0) if best.incumbent is None else costs.loads(best.incumbent)[0]
+        if load.max(initial=0.0) > HIGHEST_PLAIN_LOAD:
+            link = costs.block.instance.links[costs.queues.link[load.argmax()]]
+            return (
+                f"the load of {link.source!r} -> {link.target!r} is within {1 - load.max():.0e} of "
+                "1, where a solver's tolerance is a large part of its cost"
+            )
+    return (
+        "what decides it is under a solver's tolerance: a load very near 1, or a cost or a size "
+        "under 1e-7 of another that it is added to"
+    )
 
 
 def _read_start(start: Mapping[Any, Placement] | None) -> dict[Any, set[int]]:

@@ -38,7 +38,8 @@ class SourceDelays:
         self.delay, unit = np.array(self.delay), np.array(self._unit)
         size, links = sparse.vstack(sizes, format="csr"), len(tables.links)
         used = np.flatnonzero((most := size.sum(axis=1)) > 0)
-        stream, self.queue = np.nonzero((used[:, None] % links == queues.link) & queues.built)
+        usable = queues.max_load > 0
+        stream, self.queue = np.nonzero((used[:, None] % links == queues.link) & usable)
         self.source, count = used[stream] // links, len(stream)
         self.sent, self._part, self._wait = (columns.reserve(count) for _ in range(3))
         self.unbounded = np.append(self._part, self._wait)
