@@ -129,6 +129,11 @@ class Settings:
 
     # Proofs
     proof_margin: float = 0.2  # of the gap: kept for rounding, and for sub-trees that stop short
+    rounding_share: float = 0.05  # of what is to spare; more writes fewer digits
+    subtree_share: float = 0.75  # likewise; more makes the sub-trees smaller
+    far_above: float = 2.0  # a cost so many times a bound is not worth drawing cuts or scaling for
+    least_rise: float = 1e-6  # of the best, so that a pair with one idle side still has a score
+    least_doubt: float = 0.01  # more splits an item's tree on large savings that look decided
     proof_reserve: float = 0.3  # of a time limit, for writing and checking
     proof_work: float = 30.0  # for the same, at most; more lets trees grow, and makes checks slower
     loose_lp_terms: int = 2000  # with sizes or routes, other bounds beat the LP's beyond this

@@ -17,7 +17,7 @@ from kcn_pyomo.costs.link_costs import Lines, bracket
 from kcn_pyomo.costs.meter import Meter
 from kcn_pyomo.costs.named import Cost, link_costs
 from kcn_pyomo.errors import InputError, SolverError
-from kcn_pyomo.evaluation.streams import Streams, along_own_paths
+from kcn_pyomo.evaluation.streams import Streams
 from kcn_pyomo.formulation.choices import Choices
 from kcn_pyomo.formulation.compiling import Loads
 from kcn_pyomo.formulation.forest import Forest
@@ -123,26 +123,19 @@ class Draft:
         the rows' slopes, the duals, the pairs' worth, and the most of it that each node can hold.
         """
         slope, duals, worth, most = multipliers
-        if isinstance(loads, Choices):
-            duals = np.clip(duals, 0, loads.server_price(loads.term_weights(slope)))
-            paid = self.shared(loads, duals, np.arange(len(self._tables.demand)))
-        else:
-            paid = self._along_paths(loads, slope, duals)
+        paid = loads.payments(self._tables, slope, duals)
+        if self._survive:
+            paid = np.append(paid, self._paid_to_limits(loads.as_forest(slope), slope, duals))
         ones, zeros = decided(loads, case)
         most = most - loads.per_node(worth * ones) + spare / (np.count_nonzero(loads.room) or 1)
         rents = self._knapsacks(loads, worth * ~(ones | zeros), ones, most)
-        return self._leaf("node", slope, paid, rents)
+        return self._leaf("node", slope, self._rounded(paid), rents)
 
     def by_item(self, slope: Floats, rents: Prices, trees: list[dict[Case, Any]]) -> Any:
         return self._leaf("item", slope, list(map(self.tree, trees)), list(map(_rents, *rents)))
 
     def shared(self, choices: Choices, paid: Floats, requests: Ints) -> list[float]:
-        """These requests' parts of what their commodities pay."""
-        demand, moves = self._tables.demand, contains(choices.requests, requests)
-        part = demand.rate[requests] * self._tables.items.size[demand.item[requests]] * moves
-        commodity = choices.commodity_of[np.searchsorted(choices.requests, requests[moves])]
-        part[moves] *= paid[commodity] / choices.volume[commodity]
-        return self._rounded(part)
+        return self._rounded(choices.parts_of(paid, self._tables, requests))
 
     def write(self, path: FilePath, keys: Ints | None, splits: Streams | None, tree: Any) -> float:
         """Check the proof and write it. Return its lower bound: with no tree, the idle cost."""
@@ -179,32 +172,11 @@ class Draft:
             paid = paid.round(digits) if abs(digits) < 20 else paid
         return paid.tolist()
 
-    def _along_paths(self, forest: Forest, slope: Floats, duals: Floats) -> list[float]:
-        """Each request pays the share of a link's price that the multiplier has of its term's.
-
-        A term is known by the set of variables on its prefix, here by a sum of random numbers.
-        """
-        tables, demand, weight = self._tables, self._tables.demand, forest.term_weights(slope)
-        noise = np.random.default_rng(0).integers(2**44, size=forest.size + 1).astype(np.float64)
-        sets, term = np.unique(np.append(forest.prefix_sums(noise[:-1]), 0.0), return_inverse=True)
-        share = sum_by(term, np.append(np.clip(duals, 0.0, weight), 1.0), len(sets) + 1)
-        share /= np.maximum(sum_by(term, np.append(weight, 1.0), len(sets) + 1), 1e-300)
-        paid, seen = np.zeros((2, len(demand)))
-        streams = along_own_paths(tables, forest.held, np.arange(len(demand)))
-
-        def noise_of(keys: Ints) -> Floats:
-            return noise[np.searchsorted(forest.keys, keys)] * contains(forest.keys, keys)
-
-        for moving, link in streams.hops():
-            item, rate = demand.item[moving], demand.rate[moving]
-            seen[moving] += noise_of(tables.key(tables.links.target[link], item))
-            which, row, load = self._meter.read(link, rate, rate * tables.items.size[item])
-            price = sum_by(which, slope[row] * load, len(moving))
-            paid[moving] += price * share[np.searchsorted(sets, seen[moving])]
+    def _paid_to_limits(self, forest: Forest, slope: Floats, duals: Floats) -> Floats:
         row, load, owner, keys = self._limited
         load = load * (np.bincount(owner[contains(forest.held, keys)], minlength=len(row)) == 0)
-        own_share = share[np.searchsorted(sets, sum_by(owner, noise_of(keys), len(row)))]
-        return self._rounded(np.append(paid, slope[row] * load * own_share))
+        prefix = sum_by(owner, forest.marks(keys), len(row))
+        return slope[row] * load * forest.paid_share(slope, duals)(prefix)
 
     def _knapsacks(self, pairs: Pairs, worth: Floats, ones: Mask, most: Floats) -> list[Any]:
         """For each node, a tree whose fractional knapsacks are worth no more than `most`.

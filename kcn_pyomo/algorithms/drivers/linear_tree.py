@@ -21,7 +21,6 @@ from kcn_pyomo.algorithms.lagrangian.bound import LagrangianBound, lagrangian_bo
 from kcn_pyomo.arrays import Floats, Ints
 from kcn_pyomo.engine.highs import SCALED_OBJECTIVE, Highs
 from kcn_pyomo.engine.rows import Rows
-from kcn_pyomo.formulation.choices import Choices
 from kcn_pyomo.knapsacks.fractional import best_per_node, room_prices
 from kcn_pyomo.network.queues import SATURATED
 from kcn_pyomo.proofs.writer import Draft, decided
@@ -33,7 +32,6 @@ _STEEPEST = 1e12  # HiGHS refuses coefficients not far above this
 
 class LinearTree(Stage):
     name, hope = "branch and bound on the LP", 1.0
-    tree: Tree | None = None
 
     def __init__(self, search: Search, draft: Draft, *after: Stage) -> None:
         super().__init__(search, *after)
@@ -58,8 +56,9 @@ class LinearBranch:
     """A `Branch`. All share the LP, and what they learn of how far each pair raises the bound."""
 
     def __init__(self, search: Search, draft: Draft) -> None:
-        self._search, self._lp, self.loads = search, _Program(search, draft), search.compiled
+        self._search, self.loads = search, search.compiled
         self.best, self.footprint = obvious_bound(self.loads, search.costs), self.loads.term_count
+        self._lp = _Program(search, draft, len(self.best.duals))
         self._rises, self._trials = np.zeros((2, 2, self.loads.size))
         self._solve(())
 
@@ -76,7 +75,7 @@ class LinearBranch:
             for held in False, True:
                 self._learn(pair, held, self._lp.solve((*self._case, (keys[pair], held)), 1)[0])
         rise = (self._rises / np.maximum(self._trials, 1) * (x, 1 - x))[:, split]
-        return keys[split], (rise + 1e-6 * rise.max(initial=0.0)).prod(axis=0)
+        return keys[split], (rise + SETTINGS.least_rise * rise.max(initial=0.0)).prod(axis=0)
 
     def branch(self, key: int, *, held: bool) -> LinearBranch:
         child = copy.copy(self)
@@ -103,12 +102,18 @@ class LinearBranch:
 
 
 class _Program:
-    """The columns are x, the terms, and for each row that varies, its load and its cost."""
+    """The columns are x, the terms, and for each row that varies, its load and its cost.
 
-    def __init__(self, search: Search, draft: Draft) -> None:
+    The blocks' LP will not do for a proof. It has no secants, so its trees are far larger, and it
+    bounds the loads, so an overloaded branch is infeasible and has no duals to show for it.
+    """
+
+    def __init__(self, search: Search, draft: Draft, duals: int) -> None:
+        """A Lagrangian bound takes so many `duals`."""
         self._search, self._draft, self._loads = search, draft, (loads := search.compiled)
         self._rows = rows = np.flatnonzero(loads.peak_load > loads.base_load)
-        self._unit, known = loads.load_unit[rows], min(search.cost, 2 * search.bound or math.inf)
+        self._unit = loads.load_unit[rows]
+        known = min(search.cost, SETTINGS.far_above * search.bound or math.inf)
         self._scale = SCALED_OBJECTIVE / (known if 0 < known < math.inf else 1.0)
         self._steepest = SCALED_OBJECTIVE / self._scale / self._unit
         self._fixed_slope = search.costs.tangents(np.minimum(loads.base_load, SATURATED)).slope
@@ -119,6 +124,7 @@ class _Program:
                 on_pairs = on_pairs + reach
             on_terms, lower = sparse.eye_array(len(lower)), np.ones(len(lower))
         self._linking, self._first_load = len(lower), loads.size + full.term_count
+        self._priced = slice(len(lower) - duals, len(lower))  # the last linking rows
         cells, shape = (loads.node, np.arange(loads.size)), (len(loads.room), loads.size)
         blocks = [[on_pairs, on_terms, None]]
         carried = sparse.diags_array(-1 / self._unit) @ full.matrix[rows]
@@ -151,9 +157,10 @@ class _Program:
             if (values := found.values) is None:
                 return -math.inf, np.zeros(len(ones))
             load, cost = np.split(values[self._first_load :], 2)
-            cuts = (rounds := rounds - 1) >= 0 and found.bound < 2 * self._search.cost * self._scale
+            value, rounds = found.bound / self._scale, rounds - 1
+            cuts = rounds >= 0 and value < SETTINGS.far_above * self._search.cost
             if not (cuts and self._cut(load * self._unit, cost / self._scale)):
-                return found.bound / self._scale, values[: len(ones)]
+                return value, values[: len(ones)]
 
     def bound(self, case: Case) -> LagrangianBound:
         """From the duals of the last solve."""
@@ -162,8 +169,7 @@ class _Program:
         queue = (self._rows < meter.links) | (self._rows >= len(meter) - meter.limits)
         of_loads = np.maximum(duals[self._linking :][: len(queue)], 0.0) / self._unit
         slope[self._rows[queue]] = of_loads[queue]
-        first = self._linking - len(loads.rate) if isinstance(loads, Choices) else 0
-        bound = lagrangian_bound(loads, self._draft.lines(slope), duals[first : self._linking])
+        bound = lagrangian_bound(loads, self._draft.lines(slope), duals[self._priced])
         ones, zeros = decided(loads, case)
         rest, worth = loads.subset(~(ones | zeros), ones), bound.worth[~(ones | zeros)]
         most = room_prices(rest, worth)[0].most(rest, worth) + loads.per_node(bound.worth * ones)

@@ -104,12 +104,13 @@ def _prove(search: Search, prover: Search, draft: Draft, path: FilePath, *, impr
     with search.stage("checking the proof"):
         leaves = max(trees, key=_least)
         bound = min(_least(leaves), prover.cost)
-        cost = min(prover.cost, 2 * bound)
+        cost = min(prover.cost, SETTINGS.far_above * bound)
         spare = bound - cost * (1 - search.target_gap)
         spare = spare if spare > 0 else SETTINGS.proof_margin * (cost - bound)
-        draft.tolerance = spare / 20 if 0 < bound < math.inf else 0.0
+        spare = spare if 0 < bound < math.inf else 0.0
+        draft.tolerance = SETTINGS.rounding_share * spare
         draft.width = work / SETTINGS.subtree_level / max(len(leaves), 1)
-        target = bound - 15 * draft.tolerance
+        target = bound - SETTINGS.subtree_share * spare
         tree = {case: _leaf(search, draft, leaf, case, target) for case, leaf in leaves.items()}
         keys, draft.hopeless = search.keys if search.cost < math.inf else None, bound == math.inf
         search.bound = draft.write(path, keys, search.splits, tree and draft.tree(tree))
@@ -138,9 +139,9 @@ def _trees(
         assert isinstance(branch, Relaxation | LinearBranch)
         return max(branch.best, obvious_bound(branch.loads, search.costs), key=lambda b: b.value)
 
-    for root in filter(None, [relaxation, *(getattr(stage, "root", None) for stage in plan)]):
+    for root in filter(None, [relaxation, *(stage.root for stage in plan)]):
         trees.append({(): leaf(root)})
-    for tree in filter(None, (getattr(stage, "tree", None) for stage in plan)):
+    for tree in filter(None, (stage.tree for stage in plan)):
         if max(map(len, tree.leaves)) + SETTINGS.subtree_depth < MOST_DEPTH - 100:
             trees.append({case: leaf(branch) for case, branch in tree.leaves.items()})
     return trees
@@ -197,7 +198,7 @@ def _by_item(tables: Tables, draft: Draft, bound: _ByItem, case: Case, spare: fl
                 kept[parts.origin[own]] += parts.kept[own]
                 paid = np.maximum(served - kept, 0.0)
                 trees[item][own_case] = draft.shared(choices, paid, asking[item])
-        score = (share * (1 - share) + 0.01) * parts.per_site(parts.saving)
+        score = (share * (1 - share) + SETTINGS.least_doubt) * parts.per_site(parts.saving)
         score, neither = score[splits[parts.site_part]], np.zeros(len(share), dtype=bool)
         parts = parts.decided(neither, neither, splits)
         pivot = np.flatnonzero(largest_in_group(parts.site_part, score))
