@@ -7,9 +7,10 @@ import numpy as np
 
 from kcn_pyomo.algorithms.core.methods import ContinuousGreedy
 from kcn_pyomo.algorithms.core.search import Search
-from kcn_pyomo.algorithms.submodular.objective import ObjectiveOf
-from kcn_pyomo.algorithms.submodular.rounding import SwapRounding
+from kcn_pyomo.algorithms.submodular.gradients import gradient_of
+from kcn_pyomo.algorithms.submodular.rounding import SwapRounding, dependent_rounding, pipage
 from kcn_pyomo.arrays import Floats, Mask
+from kcn_pyomo.knapsacks.fractional import best_fractions
 from kcn_pyomo.settings import SETTINGS
 
 Step = Callable[[Floats], Floats]
@@ -19,30 +20,23 @@ Step = Callable[[Floats], Floats]
 def climb(
     search: Search, method: ContinuousGreedy, linear_step: Step | None, rng: np.random.Generator
 ) -> tuple[Floats, Mask]:
-    """The mean of the vertices visited, and its rounding. The default step is `Objective.best`.
+    """The mean of the vertices visited, and its rounding. The default step sorts.
 
     Pinned items have no variable here. That is the paper's step with `m - x0` in place of `m`,
     which would take them to 2.
     """
-    objective = ObjectiveOf(search)
-    forest = search.forest
-    budget = search.budget
-    steps = method.steps
+    forest, budget, steps = search.forest, search.budget, method.steps
     swap = SwapRounding(forest, rng) if method.rounding == "swap" and forest.counts_slots else None
     passes = method.samples if method.gradient == "sampling" else method.order
     y, taken = np.zeros(forest.size), 0
-    gradient = partial(
-        objective.gradient, y, method.gradient, order=method.order, samples=method.samples, rng=rng
-    )
-    while taken < steps and not budget.spent:
+    gradient = budget.attempt(lambda: gradient_of(search, method))
+    while gradient and taken < steps and not budget.spent:
         budget.report(f"continuous greedy: step {taken + 1:,} of {steps:,}")
-        # The first step sets the estimator up, and that or a sample may take long.
-        weights = (
-            gradient() if taken and method.gradient != "sampling" else budget.attempt(gradient)
-        )
+        estimate = partial(gradient, np.clip(y, 0.0, 1.0), rng)  # of which a sample may take long
+        weights = budget.attempt(estimate) if method.gradient == "sampling" else estimate()
         if weights is None:
             break
-        vertex = (linear_step or objective.best)(weights)
+        vertex = linear_step(weights) if linear_step else best_fractions(forest, weights)
         y += vertex / steps
         taken += 1
         budget.spend(passes * SETTINGS.bounding.of(forest.term_count))
@@ -51,5 +45,5 @@ def climb(
     y = np.clip(y * (steps / max(taken, 1)), 0.0, 1.0)
     if swap is not None:
         return y, swap.held
-    rounded = budget.attempt(lambda: objective.round(y)) if method.rounding == "pipage" else None
-    return y, (objective.round(y, rng) if rounded is None else rounded) > 0.5
+    rounded = budget.attempt(lambda: pipage(search, y)) if method.rounding == "pipage" else None
+    return y, dependent_rounding(forest, y, rng) if rounded is None else rounded

@@ -22,6 +22,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse, special
 
+from kcn_pyomo.algorithms.core.methods import ContinuousGreedy
 from kcn_pyomo.algorithms.core.problem import Problem
 from kcn_pyomo.arrays import Floats, offsets, sum_by
 from kcn_pyomo.errors import InputError
@@ -29,6 +30,7 @@ from kcn_pyomo.formulation.forest import Forest
 from kcn_pyomo.network.series import multiply
 from kcn_pyomo.settings import SETTINGS
 
+Seed = np.random.Generator | int | None
 Streams = list[tuple[frozenset[int], float]]
 """A load: the sum of `weight * product of (1 - x_j)` over pairs of variables and weight."""
 
@@ -101,10 +103,8 @@ class Factorisation:
             factor[0] = 0.0
             for earlier, series in list(terms.items()):
                 if series[:-1].any():
-                    union = earlier | variables
-                    terms[union] = (
-                        terms.get(union, 0.0) + np.convolve(series, factor)[: len(factor)]
-                    )
+                    union, product = earlier | variables, np.convolve(series, factor)[: len(factor)]
+                    terms[union] = terms.get(union, 0.0) + product
             if len(self.monomials) + len(terms) > _MOST_MONOMIALS:
                 raise InputError(
                     f"So many paths of one item part and meet again that order {self.order} needs "
@@ -140,17 +140,15 @@ class MomentCircuit:
 
     def __init__(self, built: Factorisation) -> None:
         self._size, self._order = built.size, built.order
-        order = built.order
         self._roots = np.array(built.roots, dtype=np.int64)
         gates = np.frombuffer(built.gates, dtype=np.int64).reshape(-1, 4)
         height = np.frombuffer(built.height, dtype=np.int64)[gates[:, 0]]
         gates = gates[np.argsort(height, kind="stable")].T.copy()
         self._layers = [gates[:, a:b] for a, b in pairwise(offsets(np.bincount(height)[1:]))]
-        self._cells = exponential(np.frombuffer(built.constant), order)
+        self._cells = exponential(np.frombuffer(built.constant), built.order)
         self._monomial_cell = np.array([cell for cell, _, _ in built.monomials], dtype=np.int64)
-        self._monomial_series = (
-            np.array([s for _, _, s in built.monomials]).reshape(-1, order + 1).T
-        )
+        series = [series for _, _, series in built.monomials]
+        self._monomial_series = np.reshape(series, (-1, built.order + 1)).T
         members = [variables for _, variables, _ in built.monomials]
         columns = np.array([j for variables in members for j in variables], dtype=np.int64)
         start = offsets(np.array([len(variables) for variables in members], dtype=np.int64))
@@ -174,10 +172,8 @@ class MomentCircuit:
         adjoint, gradient = np.zeros_like(cells), np.zeros(self._size + 1)
         factorials = special.factorial(np.arange(self._order + 1))[:, None]
         adjoint[:, self._roots] = (polynomial * factorials)[::-1]
-        for (cell, left, right, variable), both in zip(
-            self._layers[::-1], joined[::-1], strict=True
-        ):
-            above = adjoint[:, cell]
+        for cell, left, right, variable in reversed(self._layers):
+            above, both = adjoint[:, cell], joined.pop()
             np.subtract.at(gradient, variable, (above[::-1][1:] * both[1:]).sum(axis=0))
             above *= 1 - chance[variable]
             adjoint[:, left] = multiply(above, cells[:, right])
@@ -239,14 +235,17 @@ class VarianceTree:
         )
 
 
-Gradient = Callable[[Floats], Floats]
+def gradient_of(problem: Problem, method: ContinuousGreedy) -> Callable[[Floats, Seed], Floats]:
+    if method.gradient == "sampling":
+        return sampling_gradient(problem, method.samples)
+    series = series_gradient(problem, method.order, about_zero=method.gradient == "power-series")
+    return lambda y, _: series(y)
 
 
-def series_gradient(problem: Problem, order: int, *, about_zero: bool) -> Gradient:
+def series_gradient(problem: Problem, order: int, about_zero: bool) -> Callable[[Floats], Floats]:
     """Replace each cost by its series about the mean load (Taylor) or about 0 (power series)."""
     forest, costs = problem.forest, problem.costs
-    zero = np.zeros(len(forest.base_load))
-    at_zero = costs.taylor(zero, order)
+    at_zero = costs.taylor(np.zeros(len(forest.base_load)), order)
     if order == 1:
 
         def first_order(y: Floats) -> Floats:
@@ -262,9 +261,8 @@ def series_gradient(problem: Problem, order: int, *, about_zero: bool) -> Gradie
         if about_zero:
             return -moments.gradient(y, power_series)
         centre = forest.loads_at(y)
-        return -moments.gradient(
-            y, _shifted(costs.taylor(centre, order), forest.base_load - centre)
-        )
+        about_base = _shifted(costs.taylor(centre, order), forest.base_load - centre)
+        return -moments.gradient(y, about_base)
 
     return higher_order
 
@@ -279,7 +277,7 @@ def _shifted(polynomial: Floats, offset: Floats) -> Floats:
     return shifted
 
 
-def sampling_gradient(problem: Problem) -> Callable[[Floats, int, np.random.Generator], Floats]:
+def sampling_gradient(problem: Problem, samples: int) -> Callable[[Floats, Seed], Floats]:
     """Average each variable's exact marginal gain over placements drawn from y."""
     forest, costs, coverage = problem.forest, problem.costs, problem.coverage
     reach = coverage.reach(np.arange(forest.size))
@@ -296,8 +294,8 @@ def sampling_gradient(problem: Problem) -> Callable[[Floats, int, np.random.Gene
         flat = np.maximum(load, 0.0).ravel()
         return costs.value(flat, np.repeat(link, load.shape[1])).reshape(load.shape)
 
-    def gradient(y: Floats, samples: int, rng: np.random.Generator) -> Floats:
-        gains = np.zeros(len(links))
+    def gradient(y: Floats, seed: Seed) -> Floats:
+        gains, rng = np.zeros(len(links)), np.random.default_rng(seed)
         for done in range(0, samples, batch):
             held = rng.random((forest.size, min(batch, samples - done))) < y[:, None]
             holders = stopped_by @ held.astype(np.float32)

@@ -11,7 +11,7 @@ The gains are those of `Objective.gains`, from one `Holding` that is kept up to 
 import numpy as np
 
 from kcn_pyomo.algorithms.core.search import Search
-from kcn_pyomo.algorithms.submodular.objective import ObjectiveOf
+from kcn_pyomo.algorithms.submodular.gradients import series_gradient
 from kcn_pyomo.arrays import Floats, Ints, Mask
 from kcn_pyomo.formulation.coverage import Holding, Reach
 from kcn_pyomo.settings import SETTINGS
@@ -19,42 +19,35 @@ from kcn_pyomo.settings import SETTINGS
 
 def greedy(search: Search) -> Mask:
     """Add the item with the largest gain until none gains anything, or the budget is spent."""
-    forest = search.forest
     run = search.budget.attempt(lambda: _Greedy(search))
-    if run is None:
-        return np.zeros(forest.size, dtype=bool)
-    pool_size = max(SETTINGS.smallest_pool, forest.size // SETTINGS.pools_per_pass)
-    while not search.budget.spent:
-        search.budget.report(f"greedy: {run.holding.held.sum():,} items placed")
-        search.budget.spend(SETTINGS.bounding.of(forest.term_count))
-        candidates = run.refresh_ceilings()
-        if len(candidates) == 0:
-            break
-        run.pick_among(candidates, 0.0, pool_size * SETTINGS.pools_per_shortlist, pool_size)
-    return run.holding.held
+    return np.zeros(search.forest.size, dtype=bool) if run is None else run.fill()
 
 
 class _Greedy:
     def __init__(self, search: Search) -> None:
         self._search, self._forest = search, search.forest
-        self._objective = ObjectiveOf(search)
-        self.holding = Holding(search.coverage, np.zeros(self._forest.size, dtype=bool))
+        self._holding = Holding(search.coverage, np.zeros(self._forest.size, dtype=bool))
         self._room, self._refill = self._forest.room.copy(), self._forest.refill.copy()
         self._ceiling = np.full(self._forest.size, np.inf)  # no gain is higher
 
-    def refresh_ceilings(self) -> Ints:
-        """Lower the ceilings to the linearised gains, which convexity puts above the exact ones."""
-        forest = self._forest
-        linearised = self._objective.gradient(self.holding.held) / forest.item_size
-        np.minimum(self._ceiling, linearised * (1 + 1e-9), out=self._ceiling)
-        return self._open(np.arange(forest.size), 0.0)
-
-    def pick_among(self, candidates: Ints, floor: float, shortlist: int, pool: int) -> None:
-        """Make every pick that the most promising candidates offer, a pool at a time."""
-        candidates, floor = self._best(candidates, floor, shortlist)
-        while len(candidates) and not self._search.budget.spent:
-            self._drain(*self._best(candidates, floor, pool))
-            candidates = self._open(candidates, floor)
+    def fill(self) -> Mask:
+        """Each pass makes every pick that the most promising candidates offer, a pool at a time."""
+        forest, budget, held = self._forest, self._search.budget, self._holding.held
+        pool = max(SETTINGS.smallest_pool, forest.size // SETTINGS.pools_per_pass)
+        linearised = series_gradient(self._search, 1, about_zero=False)
+        while not budget.spent:
+            budget.report(f"greedy: {held.sum():,} items placed")
+            budget.spend(SETTINGS.bounding.of(forest.term_count))
+            # Convexity puts the linearised gains above the exact ones.
+            ceiling = linearised(held.astype(np.float64)) / forest.item_size * (1 + 1e-9)
+            np.minimum(self._ceiling, ceiling, out=self._ceiling)
+            if not len(candidates := self._open(np.arange(forest.size), 0.0)):
+                break
+            candidates, floor = self._best(candidates, 0.0, pool * SETTINGS.pools_per_shortlist)
+            while len(candidates) and not budget.spent:
+                self._drain(*self._best(candidates, floor, pool))
+                candidates = self._open(candidates, floor)
+        return held
 
     def _open(self, variables: Ints, floor: float) -> Ints:
         ceiling = self._ceiling[variables]
@@ -62,9 +55,8 @@ class _Greedy:
 
     def _fit(self, variables: Ints) -> Mask:
         node, size = self._forest.node[variables], self._forest.item_size[variables]
-        return (size <= self._room[node]) & (
-            size * self._forest.fetched[variables] <= self._refill[node]
-        )
+        fetched = size * self._forest.fetched[variables]
+        return (size <= self._room[node]) & (fetched <= self._refill[node])
 
     def _best(self, candidates: Ints, floor: float, count: int) -> tuple[Ints, float]:
         """The candidates with the highest ceilings, and a gain that none of the rest exceeds."""
@@ -80,11 +72,11 @@ class _Greedy:
             if len(pool) < len(reach.variables) / 2:
                 reach = self._search.coverage.reach(pool)
             self._search.budget.spend(SETTINGS.swapping.of(len(reach.stream)))
-            shifts = np.minimum(self.holding.shifts(reach), 0.0)
-            gain = self.holding.gains(reach, shifts, costs) / forest.item_size[reach.variables]
+            shifts = np.minimum(self._holding.shifts(reach), 0.0)
+            gain = self._holding.gains(reach, shifts, costs) / forest.item_size[reach.variables]
             self._ceiling[reach.variables] = gain
             picked = self._unbeaten(reach, shifts, gain, floor)
-            self.holding.flip(reach, picked, shifts)
+            self._holding.flip(reach, picked, shifts)
             new = reach.variables[picked]  # one to a node at most
             self._room[forest.node[new]] -= forest.item_size[new]
             self._refill[forest.node[new]] -= forest.item_size[new] * forest.fetched[new]
@@ -99,7 +91,7 @@ class _Greedy:
         rank[contenders[np.argsort(-gain[contenders], kind="stable")]] = np.arange(len(contenders))
         relieves = live[reach.group_owner] & (shifts < 0)
         claimant = np.concatenate((reach.group_owner[relieves], contenders))
-        link_count = len(self.holding.load)
+        link_count = len(self._holding.load)
         claimed = np.concatenate((reach.group_link[relieves], link_count + node[contenders]))
         first = np.full(link_count + len(self._room), len(gain))
         np.minimum.at(first, claimed, rank[claimant])

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from kcn_pyomo.algorithms.core.methods import ContinuousGreedy
 from kcn_pyomo.algorithms.core.problem import Problem
-from kcn_pyomo.algorithms.submodular.gradients import sampling_gradient, series_gradient
+from kcn_pyomo.algorithms.submodular.gradients import Seed, gradient_of
 from kcn_pyomo.algorithms.submodular.rounding import dependent_rounding, pipage
 from kcn_pyomo.arrays import Floats, Ints, Mask, contains
 from kcn_pyomo.costs.named import Cost
@@ -20,8 +20,6 @@ from kcn_pyomo.knapsacks.projection import Projection
 from kcn_pyomo.network.instance import Instance
 from kcn_pyomo.network.queues import SATURATED
 from kcn_pyomo.network.records import Placement
-
-Seed = np.random.Generator | int | None
 
 _ROUNDING = 1e-6  # how far an entry of x may stray from where it belongs
 
@@ -35,17 +33,13 @@ class Objective:
     """
 
     def __init__(self, instance: Instance, cost: Cost = "queue-size") -> None:
-        self._start(Problem(instance, cost))
-        if self._problem.tables.has_choice:
+        self._problem = problem = Problem(instance, cost)
+        self._forest, self._gradient_of = problem.forest, cache(partial(gradient_of, problem))
+        if problem.tables.has_choice:
             warn(
                 "Objective leaves the instance's alternative paths unused. evaluate gives a "
                 "placement its best routing, which may cost less than Objective.value."
             )
-
-    def _start(self, problem: Problem) -> None:
-        self._problem, self._forest = problem, problem.forest
-        self._series = cache(partial(series_gradient, problem))
-        self._sampling = cache(partial(sampling_gradient, problem))
 
     @cached_property
     def pairs(self) -> list[tuple[Hashable, Hashable]]:
@@ -74,13 +68,10 @@ class Objective:
 
         The options are those of `ContinuousGreedy`. The default is the slope of `-value`.
         """
-        ContinuousGreedy(gradient=estimator, order=order, samples=samples)  # checks them
+        method = ContinuousGreedy(gradient=estimator, order=order, samples=samples)
         x = self._fractions(x)
-        if estimator == "sampling":
-            self._require_stable(np.floor(x))  # the worst that can be drawn
-            return self._sampling()(x, samples, np.random.default_rng(rng))
-        self._require_stable(x)
-        return self._series(order, about_zero=estimator == "power-series")(x)
+        self._require_stable(np.floor(x) if estimator == "sampling" else x)  # the worst draw
+        return self._gradient_of(method)(x, rng)
 
     def gains(self, x: ArrayLike, entries: ArrayLike | None = None) -> Floats:
         """At a whole x, the exact saving from adding each pair, or each of these `entries`.
@@ -181,10 +172,3 @@ class Objective:
             if not np.size(entries):
                 return np.empty(0, dtype=np.int64)
             raise InputError(f"entries must be positions in x: {error}.") from None
-
-
-class ObjectiveOf(Objective):
-    """For our own methods, which have the problem compiled already."""
-
-    def __init__(self, problem: Problem) -> None:
-        self._start(problem)
