@@ -3,32 +3,25 @@
 import dataclasses
 import hashlib
 import json
+import math
 import re
 import time
-from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import closing
-from functools import partial
-from itertools import chain, product
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import closing, suppress
+from itertools import chain, count, product
 from pathlib import Path
 from typing import Any
 
 from kcn_pyomo.algorithms.core.methods import Auto, Method
 from kcn_pyomo.benchmarking import bench_files
-from kcn_pyomo.benchmarking.bench_rows import (
-    BenchRow,
-    is_below,
-    rows_of_instance,
-    suffix,
-    summarise,
-)
-from kcn_pyomo.benchmarking.bench_rows import latex as latex_table
+from kcn_pyomo.benchmarking.bench_rows import Against, BenchRow, Member, grouped, is_below, suffix
 from kcn_pyomo.benchmarking.hard_suite import best_known
 from kcn_pyomo.benchmarking.trials import Problem, Solver, Trial, TrialResult, as_solver
 from kcn_pyomo.benchmarking.workers import run_locally, run_on_cluster
 from kcn_pyomo.budget import Progress
 from kcn_pyomo.costs.named import Cost
 from kcn_pyomo.errors import InputError, check_choice, check_count, check_number, warn
+from kcn_pyomo.evaluation.results import finite, gain_ratio
 from kcn_pyomo.generators.built_in import generate, load_instance
 from kcn_pyomo.generators.hard import HARD
 from kcn_pyomo.generators.names import BUILT_IN
@@ -36,9 +29,6 @@ from kcn_pyomo.io.atomic import check_writable, write_text
 from kcn_pyomo.io.text.source import FilePath
 from kcn_pyomo.network.instance import Instance
 from kcn_pyomo.proofs.writer import check_provable
-
-Entry = tuple[str, Trial]
-"""A trial under the name that its method has in the results."""
 
 
 def bench(
@@ -83,23 +73,19 @@ def bench(
     if not (solvers and (given or loaded)):
         raise InputError("There is nothing to run. Give a method, and an instance or --suite hard.")
     problems = families(given, vary or {}, instance_seeds, cost) if drawn else []
-    problems += [
-        Problem(name, each if isinstance(each, Instance) else load_instance(each), cost)
-        for name, each in zip(_distinct(list(map(_short_name, loaded))), loaded, strict=True)
+    for name, each in _named(loaded, _short_name).items():
+        instance = each if isinstance(each, Instance) else load_instance(each)
+        problems.append(Problem(name, instance, cost))
+    methods_by_name = _named(solvers, lambda solver: solver.name).items()
+    trials = [
+        Trial(problem, solver, seed, time_limit, name)
+        for problem, (name, solver), seed in product(problems, methods_by_name, range(seeds))
     ]
-    entries = [
-        (name, Trial(problem, solver, seed, time_limit))
-        for problem in problems
-        for name, solver in zip(_distinct([s.name for s in solvers]), solvers, strict=True)
-        for seed in range(seeds)
-    ]
-    runs = Bench(entries, folder := Path(output), optimum_time_limit, proofs)
+    runs = Bench(trials, Path(output), optimum_time_limit, proofs)
     if latex is not None:
         check_writable(latex)
     rows = runs.run(workers, scheduler, progress)
-    files = bench_files.tables(rows, folder) | bench_files.plots(rows, folder)
-    files |= {Path(latex): partial(write_text, text=latex_table(summarise(rows)))} if latex else {}
-    bench_files.write_all(files)
+    bench_files.write_all(rows, Path(output), bench_files.plots(rows), latex)
     return rows
 
 
@@ -116,8 +102,8 @@ def families(
     check_count("The number of instance seeds", seeds := 1 if seeds is None else seeds, 1, 10**6)
     if any(isinstance(topology, Instance) for topology in topologies):
         raise InputError("An Instance cannot be drawn again. Give a topology, as for generate.")
-    names, problems = _distinct(list(map(_short_name, topologies))), []
-    named, combinations = zip(names, topologies, strict=True), product(*values.values())
+    named, problems = _named(topologies, _short_name).items(), []
+    combinations = product(*values.values())
     for (name, topology), combination, seed in product(named, combinations, range(seeds)):
         options = dict(zip(values, combination, strict=True))
         base, _, demand = str(topology).partition(":")
@@ -132,41 +118,32 @@ def families(
 class Bench:
     """Each finished trial is a file named after its inputs, which is all that resuming needs."""
 
-    def __init__(self, entries: list[Entry], output: Path, time_limit: float, proofs: bool) -> None:
+    def __init__(self, trials: list[Trial], folder: Path, time_limit: float, proofs: bool) -> None:
+        """The `time_limit` is that of the search for each optimum."""
         check_number("The time limit for the optimum", time_limit, zero=True)
-        self._folder = output
-        self._entries: dict[Problem, list[Entry]] = {}
-        for entry in entries:
-            self._entries.setdefault(entry[1].problem, []).append(entry)
-        self._references = {p: Trial(p, Auto(), 0, time_limit, proofs) for p in self._entries}
-        self._baselines = {p: p.price(p.instance.pinned) for p in self._entries}
-        self._results: dict[str, TrialResult] = {}
-        self._known = {
-            problem: known
-            for problem in self._entries
-            if problem.instance.name in HARD
-            and (known := best_known(problem.instance, problem.cost))
-        }
-        self._from_table = {} if proofs else self._known
-        names = {p.identity: p.name + f" seed={p.seed}" * bool(p.seed) for p in self._entries}
-        stems = _distinct([re.sub(r"[^\w.=-]+", "-", n)[-200:].lower() for n in names.values()])
-        files = (self._folder / "proofs" / f"{stem}.json" for stem in stems)
-        self._proofs = dict(zip(names, files, strict=True))
+        self._folder, self._trials = folder, grouped(trials, "problem")
+        self._results: dict[str, TrialResult] = {}  # by the trial's identity
+        hard = [problem for problem in self._trials if problem.instance.name in HARD]
+        self._known = {p: known for p in hard if (known := best_known(p.instance, p.cost))}
+        sought = [problem for problem in self._trials if proofs or problem not in self._known]
+        self._optima = {p: Trial(p, Auto(), 0, time_limit, "auto", proofs) for p in sought}
+        self._baselines = {p: p.price(p.instance.pinned) for p in self._trials}
+        distinct = {problem.identity: problem for problem in self._trials}.values()
+        stems = _named(distinct, _file_stem).items()
+        self._proofs = {p.identity: folder / "proofs" / f"{stem}.json" for stem, p in stems}
         try:
             for part in ["trials"] + ["proofs"] * proofs:
-                (self._folder / part).mkdir(parents=True, exist_ok=True)
+                (folder / part).mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(
-                f"Cannot make the folder {self._folder}: {error.strerror}. Choose another."
+                f"Cannot make the folder {folder}: {error.strerror}. Choose another."
             ) from None
 
     def run(self, workers: int, scheduler: str | None, progress: Progress | None) -> list[BenchRow]:
         """The tables are saved on the way, where they can be. The last save is the caller's."""
         check_count("The number of workers", workers, 1, 1024)
-        trials: dict[str, Trial] = {}
-        for problem, entries in self._entries.items():
-            reference = [] if problem in self._from_table else [self._references[problem]]
-            trials |= {t.identity: t for t in (*reference, *(trial for _, trial in entries))}
+        in_turn = ((self._optima.get(problem), *own) for problem, own in self._trials.items())
+        trials = {trial.identity: trial for trial in chain(*in_turn) if trial}
         pending = [trial for trial in trials.values() if not self._recall(trial)]
         running = run_on_cluster(pending, scheduler) if scheduler else run_locally(pending, workers)
         next_save = 0.0
@@ -176,39 +153,38 @@ class Bench:
                     self._record(trial, result)
                     if progress is not None:
                         done = f"{len(self._results):,} of {len(trials):,} runs"
-                        progress(f"{done}: {trial.method.name} on {trial.problem.name}")
+                        progress(f"{done}: {trial.name} on {trial.problem.name}")
                     if (started := time.monotonic()) >= next_save:
                         self._save()
                         next_save = started + 20 * (time.monotonic() - started)
         except BaseException:
-            if self._results:
-                self._save()
+            self._save()
             raise
-        for problem in self._entries:
-            self._check_reference(problem)
         for note in dict.fromkeys(self._notes()):
             warn(note)
-        return self._rows()
+        return list(self._rows())
 
     def _reference(self, problem: Problem) -> TrialResult:
-        found = self._results.get(self._references[problem].identity, TrialResult("unknown"))
-        return self._from_table.get(problem, found)
+        if problem not in self._optima:
+            return self._known[problem]
+        return self._results.get(self._optima[problem].identity, TrialResult("unknown"))
 
-    def _check_reference(self, problem: Problem) -> None:
-        reference = self._reference(problem)
-        if reference.error:
-            warn(f"{problem.name} has no ratios, as its optimum was not found: {reference.error}")
-        for method, trial in self._entries[problem]:
-            cost, bound = self._results[trial.identity].cost, reference.lower_bound
-            if cost is not None and bound is not None and is_below(cost, bound):
-                warn(
-                    f"{method} costs {cost:.9g} on {problem.name}, below the lower bound of "
-                    f"{bound:.9g}. That bound is wrong, and so are the ratios: please report it."
-                )
+    def _finished(self, problem: Problem) -> list[tuple[Trial, TrialResult]]:
+        results = self._results
+        return [(t, results[t.identity]) for t in self._trials[problem] if t.identity in results]
 
     def _notes(self) -> Iterator[str]:
-        for method, trial in chain.from_iterable(self._entries.values()):
-            yield from (f"{method}: {note}" for note in self._results[trial.identity].notes)
+        for problem in self._trials:
+            name, reference = problem.name, self._reference(problem)
+            if reference.error:
+                yield f"{name} has no ratios, as its optimum was not found: {reference.error}"
+            for trial, result in self._finished(problem):
+                yield from (f"{trial.name}: {note}" for note in result.notes)
+                if is_below(cost := result.cost, bound := reference.lower_bound):
+                    yield (
+                        f"{trial.name} costs {cost:.9g} on {name}, below the lower bound of "
+                        f"{bound:.9g}. That bound and the ratios are wrong: please report it."
+                    )
 
     def _file(self, trial: Trial) -> Path:
         return self._folder / "trials" / f"{trial.identity}.json"
@@ -229,23 +205,58 @@ class Bench:
             result = dataclasses.replace(result, proof=_digest(file))
         self._results[trial.identity] = result
         if not result.error:
-            write_text(self._file(trial), json.dumps(dataclasses.asdict(result)))
+            write_text(self._file(trial), json.dumps(vars(result)))
 
-    def _rows(self) -> list[BenchRow]:
-        results, rows = self._results, []
-        for problem, entries in self._entries.items():
-            reference = self._reference(problem)
-            known_cost = self._known[problem].cost if problem in self._known else None
-            runs = [
-                (name, t.seed, results[t.identity]) for name, t in entries if t.identity in results
-            ]
-            family = {"options": problem.options, "instance_seed": problem.seed}
-            baseline = self._baselines[problem]
-            rows += rows_of_instance(problem.name, baseline, reference, runs, known_cost, **family)
-        return rows
+    def _rows(self) -> Iterator[BenchRow]:
+        for problem in self._trials:
+            known = self._known[problem].cost if problem in self._known else None
+            beside = self._baselines[problem], self._reference(problem), known
+            yield from measured(problem, self._finished(problem), *beside)
 
     def _save(self) -> None:
-        bench_files.write_if_possible(bench_files.tables(self._rows(), self._folder))
+        """On Windows, a file that is open in a spreadsheet cannot be replaced."""
+        for path, write in bench_files.tables(list(self._rows()), self._folder).items():
+            with suppress(InputError):
+                write(path)
+
+
+def measured(
+    problem: Problem,
+    runs: Sequence[tuple[Trial, TrialResult]],
+    baseline: float,
+    reference: TrialResult,
+    known_cost: float | None,
+) -> Iterator[BenchRow]:
+    """Each run beside the `reference`, which is the search for the optimum."""
+    against: Against = "none"
+    best = math.nan
+    if reference.status == "optimal":
+        # It is optimal within its gap, so a run may yet have done a shade better.
+        costs = [reference.cost, *(result.cost for _, result in runs)]
+        against, best = "optimum", min(cost for cost in costs if cost is not None)
+    elif reference.lower_bound is not None:
+        against, best = "bound", reference.lower_bound
+    for trial, result in runs:
+        cost = math.nan if result.cost is None else result.cost
+        yield BenchRow(
+            instance=problem.name,
+            method=trial.name,
+            seed=trial.seed,
+            status=result.status,
+            cost=result.cost,
+            gain=finite(baseline - cost),
+            ratio=gain_ratio(cost, baseline, best),
+            excess=finite(0.0 if cost == best else (cost - best) / best if best else None),
+            against=against,
+            baseline_cost=finite(baseline),
+            best_cost=finite(best),
+            seconds=result.seconds,
+            error=result.error,
+            known_cost=known_cost,
+            proved=bool(reference.proof),
+            instance_seed=problem.seed,
+            options=problem.options,
+        )
 
 
 def _digest(file: Path) -> str:
@@ -264,9 +275,15 @@ def _short_name(path: Instance | FilePath) -> str:
     return Path(path).name.removesuffix(".gz").removesuffix(".json").removesuffix(".npz")
 
 
-def _distinct(names: list[str]) -> list[str]:
-    uses, distinct = Counter[str](), []
-    for name in names:
-        uses[name] += 1
-        distinct.append(name if uses[name] == 1 else f"{name} ({uses[name]})")
-    return distinct
+def _file_stem(problem: Problem) -> str:
+    name = problem.name + f" seed={problem.seed}" * bool(problem.seed)
+    return re.sub(r"[^\w.=-]+", "-", name)[-200:].lower()
+
+
+def _named(things: Iterable[Member], name_of: Callable[[Member], str]) -> dict[str, Member]:
+    """A name that is taken gets a number."""
+    named: dict[str, Member] = {}
+    for thing in things:
+        numbered = (name_of(thing) + f" ({n})" * (n > 1) for n in count(1))
+        named[next(name for name in numbered if name not in named)] = thing
+    return named

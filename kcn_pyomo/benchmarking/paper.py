@@ -1,14 +1,14 @@
 """The paper's evaluation, with the certified optimum in each figure."""
 
-import dataclasses
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
-from kcn_pyomo.algorithms.core.methods import ContinuousGreedy, Method, as_method
-from kcn_pyomo.benchmarking import bench_files
+from kcn_pyomo.algorithms.core.methods import ContinuousGreedy, as_method
 from kcn_pyomo.benchmarking.bench import Bench, families
-from kcn_pyomo.benchmarking.bench_files import plot_ratios, plot_seconds, plot_sweep
+from kcn_pyomo.benchmarking.bench_files import plot_ratios, plot_seconds, plot_sweep, write_all
 from kcn_pyomo.benchmarking.bench_rows import BenchRow, suffix, summarise
 from kcn_pyomo.benchmarking.trials import Problem, Trial
 from kcn_pyomo.budget import Progress
@@ -33,7 +33,7 @@ _SWEEPS: dict[str, dict[str, Sequence[float]]] = {
 def rerun_paper(
     output: FilePath,
     *,
-    methods: Sequence[str] = METHODS,
+    methods: Sequence[str] = (),
     seeds: int = 1,
     steps: int = 1000,
     workers: int = 1,
@@ -43,25 +43,17 @@ def rerun_paper(
     """Bench all topologies under both demands and the three sweeps, and draw the figures."""
     import_extra("matplotlib", "plot")
     check_count("The number of seeds", seeds, 1)
-    solvers = [_with_steps(as_method(name), steps) for name in methods]
-    entries = []
-    for problem in _problems():
+    trials = []
+    for problem, method in product(_problems(), map(as_method, methods or METHODS)):
+        if isinstance(method, ContinuousGreedy):
+            method = replace(method, steps=steps)
         least = _WORST_CASE_SEEDS if problem.name.startswith(tuple(WORST_CASES)) else 1
-        for solver in solvers:
-            count = {"random": max(seeds, _RANDOM_SEEDS), "greedy": 1}.get(
-                solver.name, max(seeds, least)
-            )
-            entries += [(solver.name, Trial(problem, solver, seed, None)) for seed in range(count)]
-    rows = Bench(entries, Path(output), 300, proofs=False).run(workers, scheduler, progress)
-    folder, figures = Path(output), {"topologies": _topologies(rows), "sweeps": _sweeps(rows)}
-    bench_files.write_all(bench_files.tables(rows, folder) | bench_files.pictures(figures, folder))
+        least = _RANDOM_SEEDS if method.name == "random" else least
+        runs = 1 if method.name == "greedy" else max(seeds, least)
+        trials += [Trial(problem, method, seed, None, method.name) for seed in range(runs)]
+    rows = Bench(trials, Path(output), 300, proofs=False).run(workers, scheduler, progress)
+    write_all(rows, Path(output), {"topologies": _topologies(rows), "sweeps": _sweeps(rows)})
     return rows
-
-
-def _with_steps(method: Method, steps: int) -> Method:
-    return (
-        dataclasses.replace(method, steps=steps) if isinstance(method, ContinuousGreedy) else method
-    )
 
 
 def _problems() -> Iterator[Problem]:
@@ -72,31 +64,24 @@ def _problems() -> Iterator[Problem]:
         for name, values in panels.items():
             for each in families([name], {option: values}, None, "queue-size"):
                 options = {sweep: each.options[option]}  # under the paper's name
-                yield dataclasses.replace(each, name=name + suffix(options), options=options)
+                yield replace(each, name=name + suffix(options), options=options)
 
 
 def _topologies(rows: list[BenchRow]) -> Any:
-    summary = summarise(rows)
-    figure = new_figure(10, 8.5)
-    panels = figure.subplots(3, 1)
-    for axes, (demand, mark) in zip(panels, _DEMANDS.items(), strict=False):
-        own = [row for row in summary if row.instance in [name + mark for name in BUILT_IN]]
-        plot_ratios(
-            axes, [dataclasses.replace(r, instance=r.instance.removesuffix(mark)) for r in own]
-        )
+    summary, figure = summarise(rows), new_figure(10, 8.5)
+    *gains, times = figure.subplots(3, 1)
+    for axes, (demand, mark) in zip(gains, _DEMANDS.items(), strict=True):
+        own = [row for row in summary if row["instance"] in [name + mark for name in BUILT_IN]]
+        plot_ratios(axes, [row | {"instance": row["instance"].removesuffix(mark)} for row in own])
         axes.set_title(f"Gain under {demand} demand")
-    plot_seconds(panels[2], [row for row in summary if row.instance in BUILT_IN])
-    panels[2].set_title("Time under power-law demand")
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right upper", frameon=False)
+    plot_seconds(times, [row for row in summary if row["instance"] in BUILT_IN])
+    times.set_title("Time under power-law demand")
     return figure
 
 
 def _sweeps(rows: list[BenchRow]) -> Any:
-    figure = new_figure(10, 8.5)
-    grid = figure.subplots(len(_SWEEPS), 2)
-    for line, (sweep, panels) in zip(grid, _SWEEPS.items(), strict=True):
-        for axes, name in zip(line, panels, strict=True):
-            own = [row for row in rows if row.instance.startswith(f"{name} {sweep}=")]
-            plot_sweep(axes, own, sweep, "gain", name)
-    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside right upper", frameon=False)
+    figure, panels = new_figure(10, 8.5), [(s, name) for s in _SWEEPS for name in _SWEEPS[s]]
+    for axes, (sweep, name) in zip(figure.subplots(len(_SWEEPS), 2).flat, panels, strict=True):
+        own = [row for row in rows if row.instance.startswith(f"{name} {sweep}=")]
+        plot_sweep(axes, own, sweep, "gain", name)
     return figure

@@ -10,8 +10,8 @@ import time
 import types
 import uuid
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager, redirect_stdout
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager, redirect_stdout
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -79,7 +79,10 @@ def placement_and_routes(answer: object) -> tuple[Placement, Iterable[Route] | N
 def as_solver(method: str | Method | Solver) -> Method | Plugin:
     if isinstance(method, str) and (":" in method or method.endswith(".py")):
         return plugin_from_file(method)
-    return plugin_from_function(method) if callable(method) else as_method(method)
+    if not callable(method):
+        return as_method(method)
+    # Its closure and globals may hold anything, so its rows are never taken as unchanged.
+    return Plugin(getattr(method, "__name__", "solver"), uuid.uuid4().hex, lambda: method)
 
 
 def plugin_from_file(given: str) -> Plugin:
@@ -103,27 +106,15 @@ def plugin_from_file(given: str) -> Plugin:
             f"It defines: {', '.join(defined) or 'none'}."
         )
     load = partial(_from_text, text, path.resolve(), function)
-    return Plugin(f"{path.name}:{function}", repr((function, _sources(path, {}))), load)
+    return Plugin(f"{path.name}:{function}", repr((function, _sources(path))), load)
 
 
-def plugin_from_function(solver: Solver) -> Plugin:
-    """Its closure and globals may hold anything, so its rows are never taken as unchanged."""
-    return Plugin(getattr(solver, "__name__", "solver"), uuid.uuid4().hex, lambda: solver)
-
-
-def _sources(path: Path, found: dict[str, bytes]) -> dict[str, bytes]:
+def _sources(path: Path) -> dict[str, bytes]:
     """The file, and the modules and packages beside it that it imports."""
-    found[path.name] = path.read_bytes()
-    pending = [found[path.name]]
-    while pending:
-        for name in _imported(pending.pop()):
-            for file in sorted(
-                [*path.parent.glob(f"{name}.py"), *path.parent.glob(f"{name}/**/*.py")]
-            ):
-                if (key := file.relative_to(path.parent).as_posix()) not in found:
-                    found[key] = file.read_bytes()
-                    pending.append(found[key])
-    return found
+    folder, files = path.parent, [path]
+    for name in (name for file in files for name in _imported(file.read_bytes())):
+        files += sorted({*folder.glob(f"{name}.py"), *folder.glob(f"{name}/**/*.py")} - {*files})
+    return {file.relative_to(folder).as_posix(): file.read_bytes() for file in files}
 
 
 def _imported(source: bytes) -> list[str]:
@@ -147,7 +138,8 @@ def _from_text(text: str, path: Path, function: str) -> Solver:
 
 @dataclass(frozen=True)
 class TrialResult:
-    """`status` is a solution's, or "unstable" or "error". `notes` are the run's InputWarnings.
+    """`status` is a solution's, or "unstable" or "error". `notes` are the run's warnings, for
+    the bench to give, as a worker may be on another machine.
 
     `proof` is the text of one on its way from a worker, and that text's digest once it is saved.
     """
@@ -199,6 +191,7 @@ class Trial:
     method: Method | Plugin
     seed: int
     time_limit: float | None
+    name: str = ""  # the method's, in the results
     proves: bool = False
 
     @cached_property
@@ -210,24 +203,21 @@ class Trial:
 
     def run(self, on_the_clock: Clock) -> TrialResult:
         """A plug-in runs inside `on_the_clock`, and the pricing of its answer does not."""
-        with _noting() as notes:
-            result = self._attempt(on_the_clock)
-        return replace(result, notes=list(notes))
-
-    def _attempt(self, on_the_clock: Clock) -> TrialResult:
-        try:
-            if isinstance(self.method, Plugin):
-                return self._run_plugin(self.method, on_the_clock)
-            return self._solve(self.method)
-        except (Exception, SystemExit) as error:  # one failing method must not stop the others
-            kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
-            return TrialResult("error", error=f"{kind}{error}")
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", InputWarning)
+            try:
+                if isinstance(self.method, Plugin):
+                    result = self._run_plugin(self.method, on_the_clock)
+                else:
+                    result = self._solve(self.method)
+            except (Exception, SystemExit) as error:  # one failing method must not stop the others
+                kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
+                result = TrialResult("error", error=f"{kind}{error}")
+        return replace(result, notes=list(dict.fromkeys(str(each.message) for each in caught)))
 
     def _solve(self, method: Method) -> TrialResult:
-        instance, cost = self.problem.instance, self.problem.cost
-        run = partial(
-            solve, instance, method, cost=cost, time_limit=self.time_limit, seed=self.seed
-        )
+        instance, cost, limit = self.problem.instance, self.problem.cost, self.time_limit
+        run = partial(solve, instance, method, cost=cost, time_limit=limit, seed=self.seed)
         if self.proves:
             with TemporaryDirectory() as folder:
                 found = run(proof=(file := Path(folder, "proof.json")))
@@ -248,21 +238,3 @@ class Trial:
         if routes is None and tables_of(self.problem.instance).has_choice:
             seconds += time.perf_counter() - started  # the times of our methods include routing too
         return TrialResult("unstable" if cost is None else "feasible", cost, None, seconds)
-
-
-@contextmanager
-def _noting() -> Iterator[dict[str, None]]:
-    """Keep InputWarnings for the bench to give: a worker may be on another machine."""
-    notes: dict[str, None] = {}
-    show = warnings.showwarning
-
-    def note(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
-        if issubclass(category, InputWarning):
-            notes[str(message)] = None
-        else:
-            show(message, category, *where, **more)
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", InputWarning)
-        warnings.showwarning = note
-        yield notes

@@ -51,18 +51,14 @@ class _Slot:
     def __init__(self, idle_seconds: float | None = None) -> None:
         self.trial: Trial | None = None
         self._pool: loky.ProcessPoolExecutor | None = None
-        self._idle_seconds = idle_seconds
+        self._idle = idle_seconds
         self._from_child, self._to_parent = multiprocessing.Pipe(duplex=False)
         self._deadline = self._allowed = math.inf
 
     def start(self, trial: Trial) -> None:
-        if self._pool is None:
-            self._pool = loky.ProcessPoolExecutor(
-                1,
-                timeout=self._idle_seconds,
-                initializer=_serve,
-                initargs=(os.getpid(), self._to_parent),
-            )
+        self._pool = self._pool or loky.ProcessPoolExecutor(
+            1, timeout=self._idle, initializer=_serve, initargs=(os.getpid(), self._to_parent)
+        )
         self._read_clock()  # what the last trial left unread
         self._deadline = math.inf
         self._allowed = math.inf if trial.time_limit is None else trial.time_limit + _GRACE

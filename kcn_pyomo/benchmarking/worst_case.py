@@ -6,47 +6,41 @@ for as long as that leaves its ratio about the same.
 
 import dataclasses
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import nullcontext
-from itertools import combinations, count, pairwise, product
+from itertools import chain, combinations, count, islice, pairwise, product
 from pathlib import Path
 from statistics import fmean
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from kcn_pyomo.algorithms.core.methods import Auto, ContinuousGreedy, Method, Random
-from kcn_pyomo.algorithms.core.problem import Problem as Compiled
+from kcn_pyomo.algorithms.core.search import Search
 from kcn_pyomo.algorithms.drivers.solving import solve
+from kcn_pyomo.algorithms.submodular.continuous import climb
+from kcn_pyomo.arrays import Floats
 from kcn_pyomo.benchmarking.bench_rows import half_width, is_below
 from kcn_pyomo.benchmarking.trials import Plugin, Problem, Trial, as_solver
 from kcn_pyomo.budget import Budget
 from kcn_pyomo.costs.named import check_cost
 from kcn_pyomo.errors import InputError, check_count, warn
+from kcn_pyomo.formulation.forest import Forest
 from kcn_pyomo.io.atomic import check_writable
 from kcn_pyomo.io.instance_file import write_instance
+from kcn_pyomo.knapsacks.fractional import best_fractions
 from kcn_pyomo.network.instance import Instance
 from kcn_pyomo.network.records import Item, Link, Node, Request
 
 _LOADS = 1e-3, 0.99  # of a link, with empty caches
 _PATIENCE = 150  # tries that gain under `_LEEWAY`, before a fresh start
 _LEEWAY = 0.001  # and by this much the ratio may rise for a simpler instance
-_SEEDS = 1, 4, 16, 64  # a randomised method gets more runs only while the instance is promising
+_SEEDS = 1, 2, 4, 16, 64  # a randomised method gets more runs only while the instance is promising
 _FRESH_SEEDS = 30, 1000  # the least and the most at the end
 _QUICK_STEPS = 30  # of continuous greedy, while searching
 _FINISHING = 0.2, 0.1  # shares of the time limit that are left after searching, and simplifying
-_MOST_PLACEMENTS = 2000  # beyond this, solving is quicker than trying them all
-
-
-class WorstCase(NamedTuple):
-    ratio: float
-    cost: float
-    best_cost: float
-    baseline_cost: float
-    runs: int
-    ratio_ci95: float | None
-    proof: str
+_MOST_PLACEMENTS = 500  # beyond this, solving is quicker than trying them all
 
 
 class _Sketch(NamedTuple):
@@ -123,60 +117,82 @@ class _Sketch(NamedTuple):
 
 
 class _Judge:
-    def __init__(self, method: Method | Plugin, cost: str, first_seed: int = 0) -> None:
-        self._method, self._cost = method, cost
-        self.error, self._seeds = "", count(first_seed)
-        self.randomised = isinstance(method, Random | ContinuousGreedy)  # or when runs differ
+    def __init__(self, method: Method | Plugin, cost: str) -> None:
+        self._method, self._cost, self._seeds = method, cost, count()
+        self.error, self.randomised = "", isinstance(method, Random | ContinuousGreedy)
 
-    def cost(self, instance: Instance) -> float:
-        """With a fresh seed, or the search would fit the instance to a few. NaN on a failure."""
-        trial = Trial(Problem("", instance, self._cost), self._method, next(self._seeds), None)
-        result = trial.run(nullcontext)
-        self.error = result.error or self.error
-        return math.nan if result.cost is None else result.cost
+    def costs(self, instance: Instance) -> Iterator[float]:
+        """Each with a fresh seed, or the search would fit the instance to a few. NaN on failure."""
+        problem, last = Problem("", instance, self._cost), None
+        for seed in self._seeds:
+            result = Trial(problem, self._method, seed, None).run(nullcontext)
+            self.randomised |= is_below(last, result.cost) or is_below(result.cost, last)
+            last, self.error = result.cost, result.error or self.error
+            yield math.nan if last is None else last
 
     def ratio(self, sketch: _Sketch, to_beat: float) -> float:
         """It is measured well only if it is at most `to_beat`. No instance to keep has infinity."""
         if not sketch.requests:
             return math.inf
-        baseline, best = _baseline_and_optimum(instance := sketch.instance(), self._cost)
-        if baseline - best <= 1e-6 * baseline:
+        search = Search(instance := sketch.instance(), self._cost, 0.0, Budget())
+        if placements := _full_placements(search.forest):
+            best = min(_cost_of(search, held) for held in placements)
+        else:
+            best = solve(instance, Auto(gap=1e-3), cost=self._cost, work_limit=1).cost or 0.0
+        if (gain := search.baseline - best) <= 1e-6 * search.baseline:
             return math.inf
-        costs: list[float] = []
+        if placements and isinstance(self._method, ContinuousGreedy):
+            return (search.baseline - _mean_over_roundings(search, self._method)) / gain
+        costs, drawn = list[float](), self.costs(instance)
         for runs in _SEEDS:
-            costs += [self.cost(instance) for _ in range(len(costs), runs)]
-            self.randomised |= is_below(min(costs), max(costs))
-            ratio = (baseline - fmean(costs)) / (baseline - best)
-            promising = ratio < to_beat or (self.randomised and runs == 1)
+            costs += islice(drawn, runs - len(costs))
+            ratio = (search.baseline - fmean(costs)) / gain
+            promising = ratio < to_beat or (self.randomised and runs < _SEEDS[2])
             if not promising or (runs > 1 and not self.randomised):
                 break
         # Two standard errors are added, or the luckiest instance would be the one that is kept.
-        luck = 2 * float(np.std(costs)) / math.sqrt(runs) / (baseline - best)
+        luck = 2 * float(np.std(costs)) / math.sqrt(runs) / gain
         return math.inf if math.isnan(ratio) else ratio + luck
 
 
-def _baseline_and_optimum(instance: Instance, cost: str) -> tuple[float, float]:
-    problem = Compiled(instance, cost)
-    forest, links = problem.forest, np.arange(len(problem.meter))
+def _full_placements(forest: Forest) -> list[list[int]]:
+    """The variables that each holds; or nothing, if there are too many."""
     own = [range(*ends) for ends in pairwise(forest.node_start.tolist())]
     counts = np.minimum(np.diff(forest.node_start), forest.slots).tolist()
-    if math.prod(map(math.comb, map(len, own), counts)) > _MOST_PLACEMENTS:
-        solution = solve(instance, Auto(gap=1e-3), cost=cost, work_limit=1)
-        return solution.baseline_cost or 0.0, solution.cost or 0.0
-    full = [sum(each, ()) for each in product(*map(combinations, own, counts))]
-    missed = np.ones((len(full) + 1, forest.size))
-    missed[np.arange(1, len(missed))[:, None], np.array(full, dtype=np.int64)] = 0.0
-    z = np.ones((len(missed), forest.term_count + 1))
-    for term, (parent, variable) in enumerate(zip(forest.parent, forest.variable, strict=True)):
-        z[:, term] = z[:, parent] * missed[:, variable]
-    load = forest.base_load + z[:, :-1] @ forest.matrix.T
-    costs = problem.costs.value(load.ravel(), np.tile(links, len(load))).reshape(load.shape).sum(1)
-    return float(costs[0]), float(costs.min())
+    few = math.prod(map(math.comb, map(len, own), counts)) <= _MOST_PLACEMENTS
+    return [[*chain(*each)] for each in product(*map(combinations, own, counts))] if few else []
+
+
+def _cost_of(search: Search, held: list[int]) -> float:
+    forest, x = search.forest, np.zeros(search.forest.size)
+    x[held] = 1.0
+    return search.costs.total(forest.loads_at(x))
+
+
+def _mean_over_roundings(search: Search, method: ContinuousGreedy) -> float:
+    """The cost if each node takes its items from a random step of one short run, with no noise.
+
+    Swap rounding does just that at a node with one slot, or with room for all its items but one.
+    """
+    forest, taken = search.forest, [Counter[tuple[int, ...]]() for _ in search.forest.room]
+
+    def step(weights: Floats) -> Floats:
+        held = np.flatnonzero(vertex := best_fractions(forest, weights))
+        for node, times in enumerate(taken):
+            times[tuple(held[forest.node[held] == node].tolist())] += 1
+        return vertex
+
+    climb(search, dataclasses.replace(method, steps=_QUICK_STEPS), step, search.rng)
+    return sum(
+        math.prod(times[own] / _QUICK_STEPS for times, own in zip(taken, each, strict=True))
+        * _cost_of(search, [*chain(*each)])
+        for each in product(*taken)
+    )
 
 
 def find_worst_case(
     name: str, file: Path, size: tuple[int, int], cost: str, seed: int, budget: Budget
-) -> tuple[Instance, WorstCase]:
+) -> tuple[Instance, dict[str, Any]]:
     """Write the instance, of at most this `size` in nodes and items, and its proof beside it."""
     check_count("The number of nodes", size[0], 2, 100)
     check_count("The number of items", size[1], 2, 100)
@@ -185,10 +201,8 @@ def find_worst_case(
     proof, method = file.with_name(f"{file.stem}.proof.json"), as_solver(name)
     check_writable(file)
     check_writable(proof)
-    quick, rng, limit = method, np.random.default_rng(seed), min(budget.remaining, 600)
-    if isinstance(method, ContinuousGreedy):
-        quick = dataclasses.replace(method, steps=_QUICK_STEPS, linear_step="sort")
-    judge = _Judge(quick, cost)
+    judge, rng = _Judge(method, cost), np.random.default_rng(seed)
+    limit = min(budget.remaining, 600)
     with budget.catching_interrupt():
         with budget.reserving(_FINISHING[0] * limit):
             ratio, worst = _climbed(judge, size, rng, budget)
@@ -199,21 +213,21 @@ def find_worst_case(
             instance = _simplified(judge, worst, ratio + _LEEWAY, rng, budget).instance()
         optimum = solve(instance, Auto(gap=1e-9), cost=cost, proof=proof, work_limit=5)
         write_instance(instance, file)
-        final, costs = _Judge(method, cost, 10**9), list[float]()
-        for _ in range(_FRESH_SEEDS[1]):
-            costs.append(final.cost(instance))
-            varies = judge.randomised or is_below(min(costs), max(costs))
-            if len(costs) >= _FRESH_SEEDS[0] and (budget.spent or not varies):
+        costs = []
+        for each in islice(judge.costs(instance), _FRESH_SEEDS[1]):
+            costs.append(each)
+            if len(costs) >= _FRESH_SEEDS[0] and (budget.spent or not judge.randomised):
                 break
-    if judge.error or final.error:
-        warn(f"{name} failed in some runs, which were left out: {final.error or judge.error}")
-    costs = [each for each in costs if not math.isnan(each)][: None if varies else 1]
+    if judge.error:
+        warn(f"{name} failed in some runs, which were left out: {judge.error}")
+    costs = [each for each in costs if not math.isnan(each)][: None if judge.randomised else 1]
     if not costs:
-        raise InputError(f"{name} failed on {file} with every fresh seed: {final.error}")
+        raise InputError(f"{name} failed on {file} with every fresh seed: {judge.error}")
     baseline, best = optimum.baseline_cost or 0.0, optimum.cost or 0.0
     ratios = [(baseline - each) / (baseline - best) for each in costs]
-    figures = fmean(ratios), fmean(costs), best, baseline, len(costs), half_width(ratios)
-    return instance, WorstCase(*figures, str(proof))
+    found: dict[str, Any] = {"ratio": fmean(ratios), "cost": fmean(costs), "best_cost": best}
+    found |= {"baseline_cost": baseline, "runs": len(costs), "ratio_ci95": half_width(ratios)}
+    return instance, {**found, "proof": str(proof)}
 
 
 def _climbed(

@@ -9,17 +9,7 @@ import typer
 
 from kcn_pyomo import __version__
 from kcn_pyomo.budget import work_lingers
-from kcn_pyomo.cli import (
-    benchmarking,
-    evaluating,
-    generating,
-    importing,
-    replaying,
-    reporting,
-    simulating,
-    solving,
-    verifying,
-)
+from kcn_pyomo.cli import benchmarking, evaluating, importing, replaying, simulating, solving
 from kcn_pyomo.cli.terminal import say
 from kcn_pyomo.errors import InputError, InputWarning, SolverError
 
@@ -32,9 +22,9 @@ app = typer.Typer(
 )
 app.command()(solving.solve)
 app.command(cls=evaluating.EvaluateCommand)(evaluating.evaluate)
-app.command()(verifying.verify)
+app.command()(solving.verify)
 app.command()(solving.stability)
-app.command()(generating.generate)
+app.command()(benchmarking.generate)
 app.command()(importing.inspect)
 app.command("import")(importing.import_)
 app.command()(benchmarking.bench)
@@ -42,7 +32,7 @@ app.command()(benchmarking.paper)
 app.command()(benchmarking.worst_case)
 app.command()(simulating.simulate)
 app.command()(replaying.replay)
-app.command()(reporting.report)
+app.command()(evaluating.report)
 app.command()(solving.export)
 
 

@@ -1,5 +1,6 @@
 """Arguments and options that several commands share."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -18,6 +19,12 @@ def argument(metavar: str, help: str) -> Any:
 
 def output(help: str, metavar: str = "FILE") -> Any:
     return option(metavar, help, "--output", "-o")
+
+
+def keywords(context: typer.Context, function: Callable[..., Any], **instead: Any) -> Any:
+    """The command's options that are this function's keywords, under the same names."""
+    taken = function.__kwdefaults__ or {}
+    return {name: value for name, value in context.params.items() if name in taken} | instead
 
 
 def check_outputs(*paths: Path | None) -> None:
@@ -65,8 +72,6 @@ Refill = Annotated[
 ]
 LinksFile = Annotated[Path | None, option("FILE", "Write each link's load and delay as CSV.")]
 SourcesFile = Annotated[Path | None, option("FILE", "Write which nodes answer each source as CSV.")]
-Workers = Annotated[int, option("N", "Local processes to run on.")]
-Scheduler = Annotated[str | None, option("ADDRESS", "Run on this Dask scheduler's workers.")]
 Encoding = Annotated[
     str | None, option("NAME", "The code page of files not in Unicode, as cp1251.")
 ]

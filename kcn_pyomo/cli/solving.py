@@ -1,49 +1,34 @@
-"""kcn solve, stability and export."""
+"""kcn solve, stability, export and verify."""
 
 import dataclasses
+import math
 import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 import kcn_pyomo as kcn
+from kcn_pyomo.algorithms.core.methods import Method, as_method
 from kcn_pyomo.budget import checked_limit
-from kcn_pyomo.cli.options import (
-    METHODS,
-    AsJson,
-    CostName,
-    Current,
-    Encoding,
-    Gap,
-    InstanceName,
-    LinksFile,
-    Refill,
-    Seed,
-    SourcesFile,
-    WorkLimit,
-    check_outputs,
-    option,
-    output,
-)
-from kcn_pyomo.cli.terminal import progress_line, say, show, show_json, show_table
+from kcn_pyomo.cli import options as shared
+from kcn_pyomo.cli.options import argument, check_outputs, keywords, option, output
+from kcn_pyomo.cli.terminal import progress_line, say, show, show_json
 from kcn_pyomo.errors import warn
-
-if TYPE_CHECKING:
-    from kcn_pyomo.algorithms.core.methods import Method
 
 
 def solve(
-    instance: InstanceName,
-    method: Annotated[str, option("M", f"{METHODS}.", "--method", "-m")] = "auto",
-    cost: CostName = "queue-size",
-    gap: Gap = 1e-4,
+    context: typer.Context,
+    instance: shared.InstanceName,
+    method: Annotated[str, option("M", f"{shared.METHODS}.", "--method", "-m")] = "auto",
+    cost: shared.CostName = "queue-size",
+    gap: shared.Gap = 1e-4,
     time_limit: Annotated[
         float | None, option("S", "Seconds; with no work limit, 60 for auto and for a proof.")
     ] = None,
-    work_limit: WorkLimit = None,
-    seed: Seed = 0,
+    work_limit: shared.WorkLimit = None,
+    seed: shared.Seed = 0,
     steps: Annotated[
         int | None, option("K", "Steps of continuous greedy; by default 1000.")
     ] = None,
@@ -65,21 +50,22 @@ def solve(
         str | None, option("links|caches|both", "Keep to --max-load after any one such failure.")
     ] = None,
     max_load: Annotated[float | None, option("L", "For --survive; by default 0.9.")] = None,
-    current: Current = None,
-    refill: Refill = None,
-    as_json: AsJson = False,
+    current: shared.Current = None,
+    refill: shared.Refill = None,
+    as_json: shared.AsJson = False,
     file: Annotated[
         Path | None, output("Write the solution as JSON or .npz, or as .csv its placement.")
     ] = None,
     changes: Annotated[
         Path | None, option("FILE", "Write what each cache fetches and evicts as CSV.")
     ] = None,
-    links: LinksFile = None,
-    sources: SourcesFile = None,
-    encoding: Encoding = None,
+    links: shared.LinksFile = None,
+    sources: shared.SourcesFile = None,
+    encoding: shared.Encoding = None,
 ) -> None:
     """Find a placement, and certify how good it is."""
     started = time.monotonic()
+    from kcn_pyomo.cli import summaries
     from kcn_pyomo.cli.given_solution import with_current
     from kcn_pyomo.io.result_tables import write_changes, write_sources
     from kcn_pyomo.io.solution_file import solution_text
@@ -96,9 +82,8 @@ def solve(
         # Reading counts, but not Python's start, which outlasts the solving of a small instance.
         overhead = max(time.monotonic() - started - 2, 0)
         left = None if time_limit is None else max(time_limit - overhead, 0)
-        asked: dict[str, Any] = {"time_limit": left, "work_limit": work_limit, "progress": progress}
-        asked |= {"proof": proof, "survive": survive, "max_load": max_load}
-        solution = kcn.solve(network, chosen, cost=cost, seed=seed, bound=bound, **asked)
+        asked = keywords(context, kcn.solve, time_limit=left, progress=progress)
+        solution = kcn.solve(network, chosen, **asked)
     placement, after = solution.placement, None
     table = file if file is not None and file.suffix.lower() == ".csv" else None
     if file is not None and table is None:
@@ -122,24 +107,12 @@ def solve(
         more = {"stages": solution.stages} if stages else {}
         print(solution_text(solution, **more), end="")
     else:
-        from kcn_pyomo.cli.summaries import show_solved
-
-        show_solved(network, instance, solution, after, deployed)
+        summaries.show_solved(network, instance, solution, after, deployed)
         if proof is not None:
             show(f"Wrote a proof of this to {proof}. Check it with: kcn verify {proof}")
         if stages:
-            _show_stages(solution)
+            summaries.show_stages(solution)
     raise typer.Exit(130 if solution.stop_reason == "interrupted" else int(placement is None))
-
-
-def _show_stages(solution: "kcn.Solution") -> None:
-    from kcn_pyomo.report.wording import figure
-
-    rows = [("stage", "work", "seconds", "cost", "lower bound")]
-    for name, work, seconds, cost, bound in (run.values() for run in solution.stages):
-        rows.append((name, f"{work:.3f}", f"{seconds:.3f}", figure(cost, 8), figure(bound, 8)))
-    show()
-    show_table(rows, "<>>>>")
 
 
 def _write_table(placement: Mapping[Any, Any], routes: Sequence[object] | None, file: Path) -> None:
@@ -148,9 +121,7 @@ def _write_table(placement: Mapping[Any, Any], routes: Sequence[object] | None, 
         warn(f"{file} holds the placement, and not its routes. --json gives both.")
 
 
-def _configured(name: str, gap: float, **options: Any) -> "Method":
-    from kcn_pyomo.algorithms.core.methods import as_method
-
+def _configured(name: str, gap: float, **options: Any) -> Method:
     method = dataclasses.replace(as_method(name), gap=gap)
     given = {key: value for key, value in options.items() if value is not None}
     if isinstance(method, kcn.ContinuousGreedy):
@@ -162,25 +133,25 @@ def _configured(name: str, gap: float, **options: Any) -> "Method":
 
 
 def stability(
-    instance: InstanceName,
-    gap: Gap = 1e-4,
+    context: typer.Context,
+    instance: shared.InstanceName,
+    gap: shared.Gap = 1e-4,
     time_limit: Annotated[float, option("S", "Seconds.")] = 60.0,
-    work_limit: WorkLimit = None,
-    as_json: AsJson = False,
+    work_limit: shared.WorkLimit = None,
+    as_json: shared.AsJson = False,
     file: Annotated[
         Path | None, output("Write the placement as CSV, or as .npz with routes.")
     ] = None,
 ) -> None:
     """Find how far all demand can grow before no placement is stable."""
+    from kcn_pyomo.cli.summaries import show_stability
     from kcn_pyomo.io.array_file import is_named_npz
     from kcn_pyomo.io.solution_file import bare_solution
 
     check_outputs(file)
     with progress_line("reading") as progress:
         network = kcn.load_instance(instance)
-        result = kcn.stability(
-            network, gap=gap, time_limit=time_limit, work_limit=work_limit, progress=progress
-        )
+        result = kcn.stability(network, progress=progress, **keywords(context, kcn.stability))
     if file is not None and is_named_npz(file):
         kcn.write_solution(bare_solution(result.placement, result.routes), file)
     elif file is not None:
@@ -188,16 +159,14 @@ def stability(
     if as_json:
         show_json(vars(result))
     else:
-        from kcn_pyomo.cli.summaries import show_stability
-
         show_stability(network, instance, result)
     raise typer.Exit(130 if result.stop_reason == "interrupted" else 0)
 
 
 def export(
-    instance: InstanceName,
+    instance: shared.InstanceName,
     file: Annotated[Path, output("The model, as .mps or .lp.")],
-    cost: CostName = "queue-size",
+    cost: shared.CostName = "queue-size",
     tangent_error: Annotated[
         float, option("E", "The share of the cost by which the objective may fall short.")
     ] = 1e-3,
@@ -205,10 +174,37 @@ def export(
     """Write the MILP as MPS or LP, with a map of its columns."""
     from kcn_pyomo.report.wording import at_most
 
-    written = kcn.export_model(
-        kcn.load_instance(instance), file, cost=cost, tangent_error=tangent_error
-    )
+    network = kcn.load_instance(instance)
+    written = kcn.export_model(network, file, cost=cost, tangent_error=tangent_error)
     show(f"Wrote {file}, and its map of columns to {written.column_map}.")
     show(f"Its objective is below the true {cost} by at most {at_most(written.tangent_error)}.")
     if written.objective_scale != 1:
         say(f"Note: the objective is tiny, so it is multiplied by {written.objective_scale:g}.")
+
+
+def verify(
+    proof: Annotated[Path, argument("PROOF", "A file that kcn solve --proof wrote.")],
+    instance: Annotated[
+        str | None, option("FILE", "Check too that it is about this file or built-in instance.")
+    ] = None,
+    as_json: shared.AsJson = False,
+) -> None:
+    """Check a proof, in exact arithmetic. Exit with 0 if it holds, 1 if not, 2 if it is none."""
+    found = kcn.verify(proof, None if instance is None else kcn.load_instance(instance))
+    hopeless = found.lower_bound == math.inf
+    keys, among = dataclasses.asdict(found), ""
+    if found.survive:
+        among = f" that keeps to a load of {found.max_load} after each failure ({found.survive})"
+    else:
+        del keys["survive"], keys["max_load"]
+    if as_json:
+        show_json(keys | ({"lower_bound": "inf"} if hopeless else {}))
+    elif not found.valid:
+        show(f"Not proved: {found.reason}.", bold=True)
+    elif hopeless:
+        show(f"Proved: no placement{among} is stable.", bold=True)
+    else:
+        show(f"Proved: no placement{among} costs less than {found.lower_bound!r}.", bold=True)
+        if found.cost is not None:
+            show(f"Its own is feasible and costs at most {found.cost!r}, a gap of {found.gap:.2g}.")
+    raise typer.Exit(0 if found.valid else 1)

@@ -2,11 +2,11 @@
 
 from collections.abc import Hashable, Sequence
 from itertools import islice
-from typing import TYPE_CHECKING
 
+import kcn_pyomo as kcn
 from kcn_pyomo.arrays import Ints
 from kcn_pyomo.cli.screen import MOST_ROWS, Screen
-from kcn_pyomo.cli.terminal import show
+from kcn_pyomo.cli.terminal import show, show_table
 from kcn_pyomo.errors import some_of
 from kcn_pyomo.evaluation.failure import Ends
 from kcn_pyomo.evaluation.results import Evaluation, FailureResult, Solution
@@ -15,9 +15,6 @@ from kcn_pyomo.network.records import Placement
 from kcn_pyomo.report import wording
 from kcn_pyomo.report.comparison import Comparison, caches, known_keys
 from kcn_pyomo.report.wording import counted, figure
-
-if TYPE_CHECKING:
-    from kcn_pyomo.algorithms.drivers.stability import Stability
 
 _STOPS = {
     "time-limit": ", stopped at the time limit",
@@ -44,20 +41,20 @@ def show_solved(
         screen.say(certificate)
         _add_failures(screen, solution.failures or ())
     else:
-        comparison = Comparison.of(instance, solution.placement, after, solution.cost_function)
-        known = tables_of(instance).items
-        lacking = sum(item not in known for held in now.values() for item in set(held))
-        _add_comparison(
-            screen,
-            comparison,
-            [
-                certificate,
-                wording.price_of_safety(solution),
-                comparison.routing_in_words(),
-                comparison.changes_in_words(lacking),
-            ],
-        )
+        cost = solution.cost_function
+        comparison = Comparison(instance, solution.placement, after, cost, failed=False)
+        lacking = sum(i not in comparison.tables.items for held in now.values() for i in set(held))
+        notes = [certificate, wording.price_of_safety(solution), comparison.routing_in_words()]
+        _add_comparison(screen, comparison, [*notes, comparison.changes_in_words(lacking)])
     screen.show()
+
+
+def show_stages(solution: Solution) -> None:
+    rows = [("stage", "work", "seconds", "cost", "lower bound")]
+    for name, work, seconds, cost, bound in (run.values() for run in solution.stages):
+        rows.append((name, f"{work:.3f}", f"{seconds:.3f}", figure(cost, 8), figure(bound, 8)))
+    show()
+    show_table(rows, "<>>>>")
 
 
 def show_evaluation(
@@ -79,7 +76,7 @@ def show_evaluation(
         screen.say(wording.failures(after.failures))
         _add_failures(screen, after.failures)
         return screen.show()
-    comparison = Comparison.of(instance, placement, after, after.cost_function, failed=bool(out))
+    comparison = Comparison(instance, placement, after, after.cost_function, failed=bool(out))
     if out:
         screen.say(f"This placement before and after the failure of {out}.")
     if routing_found and after.routes is not None:
@@ -91,9 +88,7 @@ def show_evaluation(
     screen.show()
 
 
-def show_stability(instance: Instance, name: object, result: "Stability") -> None:
-    from kcn_pyomo.algorithms.drivers.evaluating import evaluate
-
+def show_stability(instance: Instance, name: object, result: "kcn.Stability") -> None:
     screen = Screen(_heading(instance, name))
     screen.say(_outcome("stability", result))
     if result.bottleneck is None:
@@ -106,7 +101,7 @@ def show_stability(instance: Instance, name: object, result: "Stability") -> Non
         ]
         screen.table(rows, "<<")
     keys = known_keys(tables_of(instance), result.placement)
-    _add_caches(screen, instance, keys, evaluate(instance, result.placement))
+    _add_caches(screen, instance, keys, kcn.evaluate(instance, result.placement))
     screen.show()
 
 
@@ -114,7 +109,7 @@ def _heading(instance: Instance, fallback_name: object) -> str:
     return f"{instance.name or fallback_name}: {wording.extent(instance)}"
 
 
-def _outcome(method: str, result: "Solution | Stability") -> str:
+def _outcome(method: str, result: "Solution | kcn.Stability") -> str:
     stop = _STOPS.get(result.stop_reason, "")
     return f"{method}: {result.status} in {result.seconds:.2f} s{stop}"
 
@@ -149,17 +144,13 @@ def _add_comparison(screen: Screen, comparison: Comparison, notes: Sequence[str 
 
 def _add_failures(screen: Screen, failures: Sequence[FailureResult]) -> None:
     columns = {"failure": "<", "highest load": ">", "on link": "<", "cut off": ">"}
-    screen.ranking(
-        "worst failures", wording.failure_rows(failures[:MOST_ROWS]), columns, len(failures)
-    )
+    rows = wording.failure_rows(failures[:MOST_ROWS])
+    screen.ranking("worst failures", rows, columns, len(failures))
 
 
 def _add_caches(screen: Screen, instance: Instance, keys: Ints, evaluation: Evaluation) -> None:
-    rows = [
-        {**row, "items": _listed(items)}
-        for row, items in islice(caches(instance, keys, evaluation), MOST_ROWS)
-        if items
-    ]
+    busiest = islice(caches(instance, keys, evaluation), MOST_ROWS)
+    rows = [{**row, "items": _listed(items)} for row, items in busiest if items]
     if not rows:
         screen.say("No cache holds anything.")
     columns = {"cache": "<", "holds": ">", "hit ratio": ">", "items": "<"}

@@ -5,6 +5,7 @@ import sys
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import asdict
 
 from rich.cells import cell_len
 from rich.console import Console
@@ -38,15 +39,14 @@ def table_lines(rows: Iterable[Sequence[object]], align: str) -> Iterator[str]:
     cells = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
-        gaps = [" " * (width - cell_len(cell)) for width, cell in zip(widths, row, strict=True)]
-        padded = [
-            c + g if side == "<" else g + c for c, g, side in zip(row, gaps, align, strict=True)
-        ]
-        yield ("  " + "  ".join(padded)).rstrip()
+        parts = zip(row, align, widths, strict=True)  # a wide character takes two cells
+        yield "".join(f"  {c:{side}{n + len(c) - cell_len(c)}}" for c, side, n in parts).rstrip()
 
 
 def show_json(content: object) -> None:
-    print(json.dumps(content, indent=1, allow_nan=False))
+    """A dataclass is an object, and a number that is not finite is null."""
+    plain = json.loads(json.dumps(content, default=asdict), parse_constant=lambda _: None)
+    print(json.dumps(plain, indent=1))
 
 
 @contextmanager

@@ -45,25 +45,21 @@ def verify(path: FilePath, instance: Instance | FilePath | None = None) -> Verif
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the name.") from None
     except checker.NotAProof as flaw:
-        raise InputError(
-            f"{path} is not a proof: {flaw}. `kcn solve --proof` writes one."
-        ) from None
+        raise InputError(f"{path} is not a proof: {flaw}. kcn solve --proof writes one.") from None
     except checker.NotProved as flaw:
         return Verification(False, reason=str(flaw))
     if instance is not None and (part := _difference(proof["instance"], instance)):
         return Verification(False, reason=f"the proof is about an instance with other {part}")
     cost, bound = proof["cost"], proof["lower_bound"]
     among = (proof["survive"], _float(proof["max_load"])) if proof["survive"] else (None, None)
-    if cost is None:
-        return Verification(
-            True, None, math.inf if bound == "inf" else _float(bound), None, None, *among
-        )
-    gap = float((cost - bound) / (cost or 1))
+    gap = None if cost is None else float((cost - bound) / (cost or 1))
     return Verification(True, _float(cost), _float(bound), gap, None, *among)
 
 
-def _float(claim: Any) -> float:
-    return float(min(claim, sys.float_info.max))
+def _float(claim: Any) -> Any:
+    if claim is None:
+        return None
+    return math.inf if claim == "inf" else float(min(claim, sys.float_info.max))
 
 
 def _difference(proved: dict[str, Any], instance: Instance | FilePath) -> str | None:

@@ -1,7 +1,7 @@
 """A placement beside what came before it, as rows of text for the terminal and the report."""
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from itertools import chain, zip_longest
 
 import numpy as np
 
@@ -20,28 +20,15 @@ Row = dict[str, str]
 """From a column's heading to the text in it."""
 
 
-@dataclass(frozen=True)
 class Comparison:
     """Placements and their evaluations by name: perhaps "empty", then "before" and "after"."""
 
-    instance: Instance
-    keys: dict[str, Ints]
-    states: dict[str, Evaluation]
-    cost: Cost
-
-    @classmethod
-    def of(
-        cls,
-        instance: Instance,
-        placement: Placement,
-        after: Evaluation,
-        cost: Cost,
-        *,
-        failed: bool = False,
-    ) -> "Comparison":
+    def __init__(
+        self, instance: Instance, placement: Placement, after: Evaluation, cost: Cost, failed: bool
+    ) -> None:
         """Before is the pinned items or the current placement; or, if links `failed`, all up."""
-        tables = tables_of(instance)
-        keys = known_keys(tables, placement)
+        self.instance, self.tables, self.units = instance, tables_of(instance), Units.of(instance)
+        tables, keys = self.tables, known_keys(self.tables, placement)
         if failed:
             earlier = {"before": keys}
         elif len(tables.current):
@@ -49,19 +36,9 @@ class Comparison:
         else:
             earlier = {"before": tables.pinned}
         # Not `evaluate`, which refuses a current placement that a smaller cache no longer fits.
-        states = {
-            name: measure(tables, cost, held, routed(tables, cost, held))
-            for name, held in earlier.items()
-        }
-        return cls(instance, {**earlier, "after": keys}, {**states, "after": after}, cost)
-
-    @property
-    def before(self) -> Evaluation:
-        return self.states["before"]
-
-    @property
-    def after(self) -> Evaluation:
-        return self.states["after"]
+        states = {n: measure(tables, cost, k, routed(tables, cost, k)) for n, k in earlier.items()}
+        self.keys, self.states = earlier | {"after": keys}, states | {"after": after}
+        self.before, self.after, self.cost = states["before"], after, cost
 
     def figures(self, digits: int = 6) -> dict[str, list[str]]:
         """For each figure of the whole network, its value in each state."""
@@ -75,22 +52,17 @@ class Comparison:
         }
         if name == "delay":
             del shown["mean delay"]
-        if not Units.of(self.instance).has_sizes:
+        if not self.units.has_sizes:
             del shown["byte hit ratio"]
         return {what: list(map(show, self.states.values())) for what, show in shown.items()}
 
     def busiest_links(self, count: int) -> list[tuple[Hashable, Hashable]]:
         """The worst link before, the worst after, the second worst of each, and so on."""
-        ranked = [
-            (rank, (link.source, link.target))
-            for state in (self.before, self.after)
-            for rank, link in enumerate(state.busiest_links(count))
-        ]
-        ranked.sort(key=lambda entry: entry[0])
-        return list(dict.fromkeys(ends for _, ends in ranked))[:count]
+        ranks = zip_longest(self.before.busiest_links(count), self.after.busiest_links(count))
+        return list(dict.fromkeys((e.source, e.target) for e in chain(*ranks) if e))[:count]
 
     def links(self, count: int) -> Iterator[Row]:
-        table, units = tables_of(self.instance).links, Units.of(self.instance)
+        table, units = self.tables.links, self.units
         for ends in self.busiest_links(count):
             link, speed = self.after.links[ends], table.queues.throughput[table.position(*ends)]
             yield {
@@ -117,12 +89,12 @@ class Comparison:
 
     def changes(self) -> tuple[Ints, Ints]:
         """The keys to fetch, and those to evict, on the way from the current placement."""
-        current, keys = tables_of(self.instance).current, self.keys["after"]
+        current, keys = self.tables.current, self.keys["after"]
         return keys[~contains(current, keys)], current[~contains(keys, current)]
 
     def routing_in_words(self) -> str | None:
         """What the same placement would cost on the requests' own paths, if they may take any."""
-        tables, after = tables_of(self.instance), self.after
+        tables, after = self.tables, self.after
         if not (tables.any_route and after.stable):
             return None
         own = measure(tables, self.cost, self.keys["after"])
@@ -136,7 +108,7 @@ class Comparison:
 
     def changes_in_words(self, lacking: int = 0) -> str | None:
         """None if nothing is known to be deployed. So many current items are `lacking` here."""
-        tables, units = tables_of(self.instance), Units.of(self.instance)
+        tables, units = self.tables, self.units
         if not (len(tables.current) or self.instance.refill or lacking):
             return None
         changes = self.changes()

@@ -4,12 +4,9 @@ import base64
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from html import escape
 from importlib import resources
-from typing import TYPE_CHECKING
+from typing import Any
 
 from kcn_pyomo.report.figures import new_figure, rendered
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _ITEMS_IN_VIEW = 60  # characters
 _MOST_ITEMS = 300  # in one cell, so that a plan of millions makes a page that opens
@@ -27,8 +24,8 @@ def tag(name: str, *content: str, kind: str = "") -> Html:
     return Html(f"<{name}{attribute}>{inner}</{name}>")
 
 
-def page(title: str, sections: Iterable[Html]) -> str:
-    body = "\n".join(sections)
+def page(title: str, sections: Iterable[Html | None]) -> str:
+    body = "\n".join(filter(None, sections))
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
@@ -43,7 +40,11 @@ def page(title: str, sections: Iterable[Html]) -> str:
 """
 
 
-def picture(caption: str, size: tuple[float, float], draw: Callable[["Axes"], None]) -> Html:
+def section(title: str, note: str, *content: Html) -> Html:
+    return tag("section", tag("h2", title), tag("p", note, kind="note") if note else "", *content)
+
+
+def picture(caption: str, size: tuple[float, float], draw: Callable[[Any], None]) -> Html:
     canvas = new_figure(*size)
     draw(canvas.subplots())
     data = base64.b64encode(rendered(canvas, "svg")).decode()
@@ -51,7 +52,7 @@ def picture(caption: str, size: tuple[float, float], draw: Callable[["Axes"], No
     return tag("figure", tag("figcaption", caption), image)
 
 
-def table(rows: Sequence[Mapping[str, str]], if_none: str) -> Html:
+def table(rows: Sequence[Mapping[str, str]], if_none: str = "") -> Html:
     """The first column names the row, and most others are figures."""
     if not rows:
         return tag("p", if_none)

@@ -62,9 +62,8 @@ def layout(tables: Tables, states: Sequence[Evaluation]) -> Layout:
         ends = np.stack((links.source, links.target), axis=1)[busiest].ravel().tolist()
         shown = list(dict.fromkeys([*ends, *range(count)]))
     inner = np.flatnonzero(np.isin(links.source, shown) & np.isin(links.target, shown))
-    known = {
-        at: np.array(n.position, float) for at, n in enumerate(tables.node_records) if n.position
-    }
+    places = (node.position for node in tables.node_records)
+    known = {at: np.array(place, float) for at, place in enumerate(places) if place}
     coordinates, aspect = len({tuple(place) for place in known.values()}) > 1, 1.0
     if coordinates:
         at = _completed(known, _graph(tables, range(count), np.arange(len(links))))

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -20,12 +19,11 @@ from kcn_pyomo.evaluation.results import FailureResult, Solution, gain_ratio, re
 from kcn_pyomo.io.atomic import check_writable, write_text
 from kcn_pyomo.io.text.source import FilePath
 from kcn_pyomo.network.instance import Instance, tables_of
-from kcn_pyomo.network.records import Placement
 from kcn_pyomo.report import wording
 from kcn_pyomo.report.comparison import Comparison, Row, caches, items_at
-from kcn_pyomo.report.markup import Html, listing, page, picture, table, tag
+from kcn_pyomo.report.markup import Html, listing, page, picture, section, table, tag
 from kcn_pyomo.report.network_plots import draw_loads, draw_map, layout
-from kcn_pyomo.report.wording import Units, counted
+from kcn_pyomo.report.wording import counted
 
 _BUSIEST = 12
 _SIDE_BY_SIDE = 12  # nodes; maps of more each take the page's width
@@ -47,33 +45,29 @@ def write_report(
         )
     cost = solution.cost_function if cost is None else cost
     after = evaluate(instance, solution.placement, cost, routes=solution.routes)
-    comparison = Comparison.of(instance, solution.placement, after, cost)
+    comparison = Comparison(instance, solution.placement, after, cost, failed=False)
     failures, asked = _each_failure(comparison), solution.survival or {}
-    limit = asked.get("max_load", MAX_LOAD)
+    limit, survive = asked.get("max_load", MAX_LOAD), asked.get("survive")
     dangerous = [result for result in failures if result["max_load"] > limit * (1 + TOLERANCE)]
-    placement = solution.placement
-    if any(
-        asked.get("survive") in ("both", "links" if "link" in f else "caches") for f in dangerous
-    ):
+    if any(survive in ("both", "links" if "link" in f else "caches") for f in dangerous):
         warn("This placement does not survive here as its file says, so its bound is left out.")
         solution = dataclasses.replace(solution, lower_bound=None, survival=None)
+    # On solving again: enough to get as far as the first time, within reason.
+    seconds = min(max(2 * solution.seconds, _FEWEST_SECONDS), _MOST_SECONDS)
+    certificate = tag("p", _checked_certificate(solution, comparison, seconds), kind="certificate")
+    assumed = tag("p", tag("strong", "The model assumes "), _assumptions(instance), kind="assumed")
     sections = [
         tag("p", f"{wording.extent(instance)}. Method: {solution.method}.", kind="note"),
         _headlines(comparison),
-        tag(
-            "div",
-            tag("p", _checked_certificate(solution, comparison, cost), kind="certificate"),
-            tag("p", tag("strong", "The model assumes "), _assumptions(instance), kind="assumed"),
-            kind="pair",
-        ),
-        *_busiest_period(comparison, placement),
-        *_maps(comparison, dangerous),
-        *_links(comparison),
-        *_failures(failures, limit),
-        *_sources(comparison, routing_found=solution.routes is None),
-        *_changes(comparison),
-        *_caches(comparison),
-        *_more_storage(comparison, cost, _seconds_to_spend(solution)),
+        tag("div", certificate, assumed, kind="pair"),
+        _busiest_period(comparison),
+        _maps(comparison, dangerous),
+        section("Busiest links", "", _links(comparison)),
+        _failures(failures, limit),
+        _sources(comparison, routing_found=solution.routes is None),
+        _changes(comparison),
+        _caches(comparison),
+        _more_storage(comparison, seconds),
     ]
     title = f"Cache placement for {instance.name}" if instance.name else "Cache placement"
     write_text(path, page(title, sections))
@@ -90,14 +84,13 @@ def _headlines(comparison: Comparison) -> Html:
 def _assumptions(instance: Instance) -> str:
     tables = tables_of(instance)
     unequal = len(np.unique(tables.items.size)) > 1
+    travel = "requests that travel in no time"
     assumed = [
         "steady Poisson demand at the instance's rates",
         "caches that keep what is placed",
         "links that share their rate among objects" if unequal else "objects of one size",
         "unlimited buffers",
-        "requests that travel in no time"
-        if tables.links.latency.any()
-        else "links with no latency",
+        travel if tables.links.latency.any() else "links with no latency",
         "requests split at random among routes" if tables.has_choice else "fixed routes",
     ]
     words = f"{', '.join(assumed[:-1])} and {assumed[-1]}."
@@ -106,50 +99,44 @@ def _assumptions(instance: Instance) -> str:
     return f"{words} To see how the plan holds on another day, replay that day's log."
 
 
-def _busiest_period(comparison: Comparison, placement: Placement) -> Iterator[Html]:
+def _busiest_period(comparison: Comparison) -> Html | None:
     if (busiest := wording.busiest_window(comparison.instance)) is None:
-        return
-    (words, factor), after = busiest, comparison.after
-    then = evaluate(comparison.instance.scaled(factor), placement, routes=after.routes)
+        return None
+    (words, factor), placement = busiest, comparison.tables.placement(comparison.keys["after"])
+    then = evaluate(comparison.instance.scaled(factor), placement, routes=comparison.after.routes)
     outcome = f"a mean delay of {wording.milliseconds(then.delay)}" if then.stable else "overload"
-    load = wording.figure(then.max_load, 4)
-    yield tag("h2", "The busiest period")
-    yield tag("p", f"{words} Then the highest link load is {load}, which means {outcome}.")
+    words += f" Then the highest link load is {wording.figure(then.max_load, 4)}, which means"
+    return section("The busiest period", "", tag("p", f"{words} {outcome}."))
 
 
-def _maps(comparison: Comparison, dangerous: list[FailureResult]) -> Iterator[Html]:
-    tables = tables_of(comparison.instance)
+def _maps(comparison: Comparison, dangerous: list[FailureResult]) -> Html:
+    tables = comparison.tables
     plan = layout(tables, [comparison.before, comparison.after])
     start = "only the pinned items" if len(tables.pinned) else "empty caches"
     captions = {
         "before": f"Before: {'the current placement' if len(tables.current) else start}",
         "after": "After: this placement",
     }
-    small = len(plan.shown) <= _SIDE_BY_SIDE
-    maps = []
+    small, maps = len(plan.shown) <= _SIDE_BY_SIDE, []
     for name, caption in captions.items():
         keys, state = comparison.keys[name], comparison.states[name]
         marks = dangerous if name == "after" else []
         draw = partial(draw_map, tables=tables, plan=plan, keys=keys, state=state, dangerous=marks)
         maps.append(picture(caption, (5.8, 4.2) if small else (11, 7.6), draw))
-    yield tag("h2", "The network")
-    yield tag("div", *maps, kind="pair" if small else "")
+    return section("The network", "", tag("div", *maps, kind="pair" if small else ""))
 
 
-def _links(comparison: Comparison) -> Iterator[Html]:
-    links = comparison.busiest_links(_BUSIEST)
+def _links(comparison: Comparison) -> Html:
+    if not (links := comparison.busiest_links(_BUSIEST)):
+        return tag("p", "No link that queues carries any traffic.")
     draw = partial(draw_loads, links=links, before=comparison.before, after=comparison.after)
-    yield tag("h2", "Busiest links")
-    if not links:
-        yield tag("p", "No link that queues carries any traffic.")
-        return
     bars = picture("The worst before and the worst after", (4.6, 1.3 + 0.3 * len(links)), draw)
-    yield tag("div", bars, table(list(comparison.links(_BUSIEST)), ""), kind="pair uneven")
+    return tag("div", bars, table(list(comparison.links(_BUSIEST))), kind="pair uneven")
 
 
 def _each_failure(comparison: Comparison) -> list[FailureResult]:
     """Nothing, if that would take long."""
-    tables, budget, outcomes = tables_of(comparison.instance), Budget(), []
+    tables, budget, outcomes = comparison.tables, Budget(), []
     trial = FailureTrial(tables, comparison.keys["after"], budget)
     singles = single_failures(tables, "both")
     for failure in singles:
@@ -159,30 +146,26 @@ def _each_failure(comparison: Comparison) -> list[FailureResult]:
     return worst_first(outcomes)
 
 
-def _failures(failures: list[FailureResult], limit: float) -> Iterator[Html]:
-    yield tag("h2", "Single failures")
-    if failures:
-        note = f" The map has a cross on each that takes a load over {limit:g}."
-        yield tag("p", wording.failures(failures) + note, kind="note")
-    yield table(wording.failure_rows(failures[:_BUSIEST]), "Run kcn evaluate --each-failure both.")
+def _failures(failures: list[FailureResult], limit: float) -> Html:
+    crosses = f" The map has a cross on each that takes a load over {limit:g}."
+    note = wording.failures(failures) + crosses if failures else ""
+    rows = wording.failure_rows(failures[:_BUSIEST])
+    return section("Single failures", note, table(rows, "Run kcn evaluate --each-failure both."))
 
 
-def _sources(comparison: Comparison, *, routing_found: bool) -> Iterator[Html]:
+def _sources(comparison: Comparison, *, routing_found: bool) -> Html:
     note = "The slowest come first. A node answers from its cache, or as an origin."
     if routing_found and comparison.after.routes is not None:
         note += " The solution has no routes, so the best routing was found."
-    yield tag("h2", "Sources")
-    if words := comparison.routing_in_words():
-        yield tag("p", words)
-    yield tag("p", note, kind="note")
-    yield table(list(comparison.sources(answerers=6)), "There are no requests.")
+    rows = table(list(comparison.sources(answerers=6)), "There are no requests.")
+    return section("Sources", f"{note} {comparison.routing_in_words() or ''}", rows)
 
 
-def _changes(comparison: Comparison) -> Iterator[Html]:
+def _changes(comparison: Comparison) -> Html | None:
     if (words := comparison.changes_in_words()) is None:
-        return
+        return None
     instance, changes = comparison.instance, comparison.changes()
-    tables, units, rows = tables_of(instance), Units.of(instance), list[Row]()
+    tables, units, rows = comparison.tables, comparison.units, list[Row]()
     sizes = [tables.size_per_node(keys).tolist() for keys in changes]
     for at in sorted(np.flatnonzero(np.any(sizes, axis=0)), key=lambda at: -sizes[0][at]):
         node = instance.nodes[at]
@@ -192,31 +175,27 @@ def _changes(comparison: Comparison) -> Iterator[Html]:
             items = items_at(tables, keys, node)
             row[action] = listing(items, units.items(len(items), size[at]))
         rows.append(row)
-    yield tag("h2", "Changes from the current placement")
     lacking = " Items that the instance lacks are left out here, and listed by kcn solve --changes."
-    yield tag("p", words + lacking, kind="note")
-    yield table(rows, "")
+    return section("Changes from the current placement", words + lacking, table(rows))
 
 
-def _caches(comparison: Comparison) -> Iterator[Html]:
+def _caches(comparison: Comparison) -> Html:
     rows = [
         {**row, "contents": listing(items, counted(len(items), "item"))}
         for row, items in caches(comparison.instance, comparison.keys["after"], comparison.after)
     ]
     note = "The hit ratio is the share of the requests reaching a cache that it answers."
-    yield tag("h2", "Caches")
-    yield tag("p", note, kind="note")
-    yield table(rows, "No node has a cache.")
+    return section("Caches", note, table(rows, "No node has a cache."))
 
 
-def _more_storage(comparison: Comparison, cost: Cost, seconds: float) -> Iterator[Html]:
+def _more_storage(comparison: Comparison, seconds: float) -> Html | None:
     instance, after = comparison.instance, comparison.after
-    price = storage_value(instance, cost, time_limit=seconds) if after.stable else {}
+    price = storage_value(instance, comparison.cost, time_limit=seconds) if after.stable else {}
     if not price:
-        return
+        return None
     # A price holds only near the present size, so the step is at most a tenth of a usual cache.
     usual = float(np.median([instance.capacity[node] for node in price]))
-    step, units = 10 ** max(int(np.log10(usual)) - 1, 0), Units.of(instance)
+    step, units = 10 ** max(int(np.log10(usual)) - 1, 0), comparison.units
     rows = [
         {
             "cache": str(node),
@@ -233,17 +212,11 @@ def _more_storage(comparison: Comparison, cost: Cost, seconds: float) -> Iterato
     )
     if instance.refill:
         note += " The refill limits stay as they are."
-    yield tag("h2", "More storage (an estimate)")
-    yield tag("p", note, kind="note")
-    yield table(rows, "No cache would save anything to speak of.")
+    savings = table(rows, "No cache would save anything to speak of.")
+    return section("More storage (an estimate)", note, savings)
 
 
-def _seconds_to_spend(solution: Solution) -> float:
-    """On solving again: enough to get as far as the first time, within reason."""
-    return min(max(2 * solution.seconds, _FEWEST_SECONDS), _MOST_SECONDS)
-
-
-def _checked_certificate(solution: Solution, comparison: Comparison, cost: Cost) -> str:
+def _checked_certificate(solution: Solution, comparison: Comparison, seconds: float) -> str:
     """Proved anew, as a solution does not say what it was solved on.
 
     Its bound may be from other demand, smaller caches or tighter refill limits, even where its
@@ -252,21 +225,17 @@ def _checked_certificate(solution: Solution, comparison: Comparison, cost: Cost)
     instance, (baseline, *_, after) = comparison.instance, comparison.states.values()
     if not after.stable:
         return "This placement overloads a link, so the queues grow without limit."
-    unbounded = dataclasses.replace(solution, lower_bound=None, status="feasible")
     if (stated := solution.lower_bound) is None:
-        return wording.certificate(unbounded, instance)
-    claims = (solution.cost, after.cost), (solution.baseline_cost, baseline.cost)
-    if not all(
-        math.isclose(math.inf if claimed is None else claimed, true, rel_tol=_SAME)
-        for claimed, true in claims
-    ):
+        return wording.NO_BOUND
+    claimed = [math.inf if c is None else c for c in (solution.cost, solution.baseline_cost)]
+    if not np.allclose(claimed, (after.cost, baseline.cost), rtol=_SAME, atol=0):
         warn("The solution's costs are not this instance's, so its bound is left out. Solve again.")
-        return wording.certificate(unbounded, instance)
+        return wording.NO_BOUND
     accepted = (solution.gap or 0.0) if solution.status == "optimal" else 0.0
     wanted = min(max(accepted, Auto().gap), _WIDEST_GAP)
-    asked, seconds = solution.survival or {}, _seconds_to_spend(solution)
+    asked = solution.survival or {}
     safety: dict[str, Any] = {key: asked.get(key) for key in ("survive", "max_load")}
-    rival = solve(instance, Auto(gap=wanted), cost=cost, time_limit=seconds, **safety)
+    rival = solve(instance, Auto(gap=wanted), cost=comparison.cost, time_limit=seconds, **safety)
     if rival.stop_reason == "interrupted":
         raise KeyboardInterrupt
     if rival.cost is not None and rival.cost < stated * (1 - _SAME):
@@ -274,21 +243,15 @@ def _checked_certificate(solution: Solution, comparison: Comparison, cost: Cost)
             "A placement here costs less than the solution's bound, so the bound is left out. If "
             "it was solved with --current and --refill, give the same ones here."
         )
-        return wording.certificate(unbounded, instance)
+        return wording.NO_BOUND
     bound = min(rival.lower_bound or 0.0, after.cost)
-    gap = relative_gap(after.cost, bound)
-    is_optimal = solution.status == "optimal" and gap <= wanted * (1 + _SAME)
-    proved = dataclasses.replace(
-        solution,
-        status="optimal" if is_optimal else "feasible",
-        lower_bound=bound,
-        gap=gap,
-        ratio=gain_ratio(after.cost, baseline.cost, bound),
-    )
+    gap, ratio = relative_gap(after.cost, bound), gain_ratio(after.cost, baseline.cost, bound)
+    proved = dataclasses.replace(solution, lower_bound=bound, gap=gap, ratio=ratio)
+    if gap > wanted * (1 + _SAME) or solution.status != "optimal":
+        proved = dataclasses.replace(proved, status="feasible")
     words = wording.certificate(proved, instance)
     if relative_gap(stated, bound) > wanted:
-        words += (
-            f" The solution file states a bound of {wording.bound(stated, after.cost_function)}, "
-            "which was not confirmed here, and holds only for what it was solved on."
-        )
+        figure = wording.cost(wording.rounded_down(stated), after.cost_function)
+        words += f" The solution file states a bound of {figure}, which was not confirmed here,"
+        words += " and holds only for what it was solved on."
     return words

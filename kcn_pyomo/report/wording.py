@@ -9,6 +9,7 @@ from kcn_pyomo.io.text.units import length, moment
 from kcn_pyomo.network.instance import Instance, tables_of
 from kcn_pyomo.network.queues import SATURATED
 
+NO_BOUND = "No bound is given, so a better placement may exist."
 _PREFIXES = ("", "k", "M", "G", "T", "P", "E")
 _COST_UNITS = {
     "queue-size": (1.0, " objects"),
@@ -40,12 +41,6 @@ def percent(share: float) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
-def shortened(label: object, longest: int) -> str:
-    """The start and the end of a long label: those of a URL tell more than its middle."""
-    text, head = str(label), longest // 3
-    return text if len(text) <= longest else f"{text[:head]}...{text[head + 3 - longest :]}"
 
 
 def _with_prefix(amount: float, unit: str) -> str:
@@ -84,13 +79,9 @@ class Units:
 
 
 def extent(instance: Instance) -> str:
-    counts: Sequence[tuple[int, str]] = (
-        (len(instance.nodes), "node"),
-        (len(instance.links), "directed link"),
-        (len(instance.items), "item"),
-        (len(tables_of(instance).demand), "request"),
-    )
-    return ", ".join(counted(*count) for count in counts)
+    requests = len(tables_of(instance).demand)
+    counts = len(instance.nodes), len(instance.links), len(instance.items), requests
+    return ", ".join(map(counted, counts, ("node", "directed link", "item", "request")))
 
 
 def busiest_window(instance: Instance) -> tuple[str, float] | None:
@@ -111,10 +102,6 @@ def cost(value: float, name: str, digits: int = 6) -> str:
     if amount == "1" and name == "queue-size":
         return "1 object"
     return amount + (unit if math.isfinite(value) else "")
-
-
-def bound(value: float, name: str) -> str:
-    return cost(rounded_down(value), name)
 
 
 def at_least(share: float) -> str:
@@ -169,20 +156,6 @@ def price_of_safety(solution: Solution) -> str | None:
     )
 
 
-def _hopeless(solution: Solution, claim: str, worst: dict[str, str]) -> str:
-    assert solution.survival is not None
-    least = -rounded_down(-solution.survival["least_max_load"] / (1 + 1e-10))
-    return (
-        (
-            f"Proved: no {claim}."
-            if solution.status == "infeasible"
-            else f"So far no {claim}. Allow more time."
-        )
-        + f" Even in the safest found, the failure of {worst['failure']} loads {worst['on link']} "
-        f"to {worst['highest load']}. It meets --max-load {least:.6g}, and --json has it."
-    )
-
-
 def certificate(solution: Solution, instance: Instance) -> str:
     rivals = "placement and routing" if tables_of(instance).has_choice else "placement"
     rivals += " within the refill limits" if instance.refill else ""
@@ -190,8 +163,14 @@ def certificate(solution: Solution, instance: Instance) -> str:
         kind = {"links": "link", "caches": "cache"}.get(survival["survive"], "link or cache")
         limit = f"every load at or under {survival['max_load']:.10g} after any one {kind} fails"
         if solution.failures and solution.placement is None:
-            return _hopeless(
-                solution, f"{rivals} keeps {limit}", failure_rows(solution.failures)[0]
+            claim, proved = f"no {rivals} keeps {limit}.", solution.status == "infeasible"
+            verdict = f"Proved: {claim}" if proved else f"So far {claim} Allow more time."
+            worst = failure_rows(solution.failures)[0]
+            least = -rounded_down(-survival["least_max_load"] / (1 + 1e-10))
+            return (
+                f"{verdict} Even in the safest found, the failure of {worst['failure']} loads "
+                f"{worst['on link']} to {worst['highest load']}. It meets --max-load {least:.6g}, "
+                "and --json has it."
             )
         rivals += f" that keeps {limit}" * (solution.placement is not None)
     if solution.status == "infeasible":
@@ -199,10 +178,10 @@ def certificate(solution: Solution, instance: Instance) -> str:
     if solution.placement is None:
         return "No stable placement was found, and none was ruled out. Allow more time."
     if solution.lower_bound is None or solution.gap is None:
-        return "No bound is given, so a better placement may exist."
+        return NO_BOUND
     words = (
         f"{'Optimal: no' if solution.status == 'optimal' else 'No'} {rivals} costs less than "
-        f"{bound(solution.lower_bound, solution.cost_function)}, so none can save "
+        f"{cost(rounded_down(solution.lower_bound), solution.cost_function)}, so none can save "
         f"more than {at_most(solution.gap)} of this cost."
     )
     if solution.ratio is not None:

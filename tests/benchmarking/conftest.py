@@ -1,9 +1,19 @@
+from contextlib import nullcontext
+
 import pytest
 
-from kcn_pyomo.benchmarking import bench_files
+from kcn_pyomo.benchmarking import bench, bench_files
 
 
 @pytest.fixture
 def no_plots(monkeypatch):
     """Drawing takes longer than the rest of a small bench."""
-    monkeypatch.setattr(bench_files, "plots", lambda rows, folder: {})
+    monkeypatch.setattr(bench_files, "plots", lambda rows: {})
+
+
+@pytest.fixture
+def no_workers(monkeypatch):
+    """So does starting a process, for a test that is not about those."""
+    monkeypatch.setattr(
+        bench, "run_locally", lambda trials, _: ((t, t.run(nullcontext)) for t in trials)
+    )

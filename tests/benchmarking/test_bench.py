@@ -12,7 +12,7 @@ from distributed import LocalCluster
 
 import kcn_pyomo as kcn
 from kcn_pyomo.benchmarking import trials
-from kcn_pyomo.benchmarking.trials import Problem, Trial, plugin_from_function
+from kcn_pyomo.benchmarking.trials import Problem, Trial, as_solver
 from tests import cases, oracle
 
 pytestmark = pytest.mark.usefixtures("no_plots")
@@ -68,7 +68,7 @@ def test_ratios_and_the_shipped_solvers(tmp_path):
     assert [float(row["cost"]) for row in results(tmp_path)] == [row.cost for row in rows]
 
 
-def test_a_locked_results_file_costs_no_run(tmp_path, monkeypatch):
+def test_a_locked_results_file_costs_no_run(tmp_path, monkeypatch, no_workers):
     replace = Path.replace
 
     def as_when_open_in_a_spreadsheet(path, target):
@@ -96,7 +96,7 @@ def test_a_failing_method_is_recorded_and_the_rest_go_on(tmp_path, plugins):
     assert rows[5].gain == pytest.approx(1)
 
 
-def test_plugins_get_the_settings_and_may_choose_routes(tmp_path):
+def test_plugins_get_the_settings_and_may_choose_routes(tmp_path, no_workers):
     instance = cases.diamond(rate=0.8)
     best = kcn.evaluate(instance, {}, "delay")
 
@@ -128,7 +128,7 @@ def test_routing_that_a_plugin_leaves_to_the_bench_counts_in_its_time(answer, se
     monkeypatch.setattr(trials, "time", SimpleNamespace(perf_counter=lambda: now[-1]))
     monkeypatch.setattr(Problem, "price", lambda *_: now.append(7) or 1.0)
     problem = Problem("diamond", cases.diamond(), "delay")
-    trial = Trial(problem, plugin_from_function(lambda instance: answer), 0, None)
+    trial = Trial(problem, as_solver(lambda instance: answer), 0, None)
     assert trial.run(nullcontext).seconds == seconds
 
 
@@ -156,13 +156,13 @@ def test_every_key_of_an_instance_is_part_of_its_identity():
     assert len({made(**change) for change in changes * 2}) == len(changes)
 
 
-def test_rows_are_marked_when_the_optimum_is_not_reached(tmp_path):
+def test_rows_are_marked_when_the_optimum_is_not_reached(tmp_path, no_workers):
     (row,) = kcn.bench(["geant"], ["greedy"], output=tmp_path, optimum_time_limit=0)
     assert row.against == "bound"
     assert row.ratio < 0.95
 
 
-def test_a_killed_bench_resumes_and_changed_inputs_run_again(tmp_path, plugins):
+def test_a_killed_bench_resumes_and_changed_inputs_run_again(tmp_path, plugins, no_workers):
     calls, out, method = tmp_path / "calls", tmp_path / "out", f"{plugins}:counted"
     (tmp_path / "hold").touch()
     arguments = ["bench", "path", "-m", method, "--seeds", "4", "-o", out]
@@ -210,7 +210,7 @@ def test_on_a_cluster_a_crash_or_a_hang_fails_no_other_run(tmp_path, plugins, sc
     ]
 
 
-def test_the_papers_evaluation_draws_its_figures(tmp_path, monkeypatch):
+def test_the_papers_evaluation_draws_its_figures(tmp_path, monkeypatch, no_workers):
     from kcn_pyomo.benchmarking import paper
 
     sweeps = {
@@ -231,7 +231,7 @@ def test_the_papers_evaluation_draws_its_figures(tmp_path, monkeypatch):
     assert {"topologies.png", "sweeps.png"} <= {file.name for file in tmp_path.iterdir()}
 
 
-def test_each_optimum_gets_a_proof_which_is_made_again_if_it_is_lost(kcn_command, no_plots):
+def test_each_optimum_gets_a_proof_which_is_made_again_if_it_is_lost(kcn_command, no_workers):
     command = "bench", "path", "geant:uniform", "-m", "greedy", "--proofs", "-o", "out"
     assert kcn_command(*command).out.count("optimum, proved") == 2
     rows, files = results(Path("out")), sorted(Path("out/proofs").iterdir(), reverse=True)

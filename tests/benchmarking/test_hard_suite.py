@@ -10,6 +10,8 @@ from kcn_pyomo.benchmarking.bench_files import write_records
 from kcn_pyomo.benchmarking.hard_suite import Record, checksum, read_table
 from kcn_pyomo.generators.hard import HARD
 
+pytestmark = pytest.mark.usefixtures("no_workers")
+
 
 @pytest.fixture
 def small_suite(monkeypatch, tmp_path):

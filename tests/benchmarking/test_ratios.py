@@ -9,9 +9,12 @@ import numpy as np
 import pytest
 
 import kcn_pyomo as kcn
+from kcn_pyomo.algorithms.core.search import Search
 from kcn_pyomo.benchmarking import worst_case
 from kcn_pyomo.budget import Budget
 from tests import cases, oracle
+
+pytestmark = pytest.mark.usefixtures("no_workers")
 
 SMALL = {"nodes": [8], "items": [6], "requests": [20]}
 
@@ -93,7 +96,7 @@ class Tries(Budget):
 
 
 def test_greedy_is_brought_to_a_half_on_two_requests():
-    judge, rng = worst_case._Judge(kcn.Greedy(), "queue-size"), np.random.default_rng(4)
+    judge, rng = worst_case._Judge(kcn.Greedy(), "queue-size"), np.random.default_rng(0)
     ratio, sketch = worst_case._climbed(judge, (5, 3), rng, Tries(work_limit=3000))
     instance = worst_case._simplified(judge, sketch, ratio + 0.001, rng, Budget()).instance()
     baseline, greedy = oracle.cost_of(instance, {}), kcn.solve(instance, "greedy").placement
@@ -101,6 +104,15 @@ def test_greedy_is_brought_to_a_half_on_two_requests():
     assert 0.5 <= share <= min(0.52, ratio + 0.001)
     assert len(instance.requests) == 2
     assert all(float(f"{request.rate:.4g}") == request.rate for request in instance.requests)
+
+
+def test_the_search_knows_continuous_greedys_mean_over_its_roundings():
+    instance, method = kcn.generate("abilene", fast_rate=2.05), kcn.ContinuousGreedy()
+    instance = instance.replace(capacity={"a": 1, "g": 1, "h": 1})
+    exact = worst_case._mean_over_roundings(Search(instance, "queue-size", 0, Budget()), method)
+    short = kcn.ContinuousGreedy(steps=worst_case._QUICK_STEPS, linear_step="sort")
+    costs = [kcn.solve(instance, short, seed=seed, bound=False).cost for seed in range(60)]
+    assert abs(fmean(costs) - exact) < 3 * stdev(costs) / 60**0.5 < (max(costs) - min(costs)) / 4
 
 
 @pytest.mark.parametrize("method", ["random", f"{cases.ROOT}/solvers/most_popular.py:solve"])

@@ -1,35 +1,37 @@
 import pytest
 
+from kcn_pyomo.benchmarking.bench import measured
 from kcn_pyomo.benchmarking.bench_files import profiles
-from kcn_pyomo.benchmarking.bench_rows import latex, rows_of_instance, summarise, table
-from kcn_pyomo.benchmarking.trials import TrialResult
+from kcn_pyomo.benchmarking.bench_rows import latex, summarise, table
+from kcn_pyomo.benchmarking.trials import Problem, Trial, TrialResult
 
 
 def rows(costs, instance="net", known=None):
     """Runs with these costs, by method. Empty caches cost 12, and the optimum 2."""
+    problem = Problem(instance, None, "queue-size")
     runs = [
-        (method, seed, TrialResult("feasible" if cost else "error", cost, seconds=cost))
+        (Trial(problem, None, seed, None, method), TrialResult("feasible", cost, seconds=cost))
         for method, own in costs.items()
         for seed, cost in enumerate(own)
     ]
-    return rows_of_instance(instance, 12, TrialResult("optimal", 2), runs, known)
+    return list(measured(problem, runs, 12, TrialResult("optimal", 2), known))
 
 
 def test_intervals_are_students():
     several, once = summarise(rows({"several": [3, 4, 5], "once": [3]}))
     half_width = 4.303 / 3**0.5  # from a printed table of t, with 2 degrees of freedom
-    assert (several.cost, several.cost_ci95) == pytest.approx((4, half_width), rel=1e-3)
-    assert several.ratio_ci95 == pytest.approx(half_width / 10, rel=1e-3)
-    assert several.excess_ci95 == pytest.approx(half_width / 2, rel=1e-3)
-    assert once.cost_ci95 is None
+    assert (several["cost"], several["cost_ci95"]) == pytest.approx((4, half_width), rel=1e-3)
+    assert several["ratio_ci95"] == pytest.approx(half_width / 10, rel=1e-3)
+    assert several["excess_ci95"] == pytest.approx(half_width / 2, rel=1e-3)
+    assert once["cost_ci95"] is None
     lines, _ = table([several, once])
     assert [line[5] for line in lines] == ["ratio", "0.800000 ± 0.248414", "0.900000"]
 
 
 def test_a_method_that_failed_once_has_no_means():
     (row,) = summarise(rows({"flaky": [2, None, 2]}))
-    assert (row.runs, row.failed) == (3, 1)
-    assert {row.cost, row.gain, row.ratio, row.worst_ratio, row.excess, row.seconds} == {None}
+    assert (row["runs"], row["failed"]) == (3, 1)
+    assert {row[k] for k in ("cost", "gain", "ratio", "worst_ratio", "excess", "seconds")} == {None}
     assert table([row])[0][1][2:4] == ["2 of 3", "failed"]
 
 

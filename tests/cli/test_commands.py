@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 import typer.main
 
+import kcn_pyomo as kcn
 from kcn_pyomo.cli.main import app
 from tests import cases
 
@@ -166,6 +167,14 @@ def test_every_command_has_help_and_is_in_the_manual(kcn_command, command):
     assert [name for name in (f"kcn {command}", *flags) if name not in manual] == []
 
 
+@pytest.mark.parametrize(
+    ("command", "own"), [("generate", "name file"), ("bench", "folder instances methods")]
+)
+def test_options_that_are_passed_on_by_name_have_the_librarys_names(command, own):
+    options = {option.name for option in typer.main.get_command(app).commands[command].params}
+    assert options - getattr(kcn, command).__kwdefaults__.keys() == set(own.split())
+
+
 def test_help_explains_the_arguments(kcn_command):
     assert "An instance file" in kcn_command("solve", "--help").out
 
@@ -175,26 +184,29 @@ def test_a_missing_extra_gives_the_command_that_installs_it(kcn_command, monkeyp
     assert 'pip install ".[sim]"' in kcn_command("simulate", "path").err
 
 
-def test_help_does_not_import_pyomo():
-    command = [sys.executable, "-X", "importtime", "-m", "kcn_pyomo", "--help"]
-    imported = [
-        line.split()[-1]
-        for line in subprocess.run(command, capture_output=True, text=True).stderr.splitlines()
-    ]
+@pytest.mark.parametrize(
+    ("arguments", "unused"), [("--help", {"pyomo", "numpy"}), ("solve path", {"pyomo", "highspy"})]
+)
+def test_a_quick_command_imports_no_slow_library_that_it_does_not_use(arguments, unused):
+    command = [sys.executable, "-X", "importtime", "-m", "kcn_pyomo", *arguments.split()]
+    run = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.split()[-1] for line in run.stderr.splitlines()}
     assert "typer" in imported
-    assert "pyomo" not in imported
+    assert not imported & unused
 
 
 def test_ctrl_c_still_writes_the_best_so_far(tmp_path):
     arguments = ["solve", "geant", "-m", "cgt", "--steps", "100000000", "-o", tmp_path / "s.json"]
+    talkative = "from kcn_pyomo.cli import main, terminal; terminal._QUIET_SECONDS = 0; main.main()"
     with subprocess.Popen(
-        [sys.executable, "-m", "kcn_pyomo", *arguments],
+        [sys.executable, "-c", talkative, *arguments],
         stdout=subprocess.DEVNULL,
         stderr=subprocess.PIPE,
     ) as run:
-        next(line for line in run.stderr if b"continuous greedy" in line)
+        next(line for line in run.stderr if b"continuous greedy: step 20" in line)
         run.send_signal(signal.SIGINT)
-        assert run.wait() == 130
+        run.communicate()
+        assert run.returncode == 130
     solution = json.loads((tmp_path / "s.json").read_text())
     assert solution["stop_reason"] == "interrupted"
     assert solution["gain"] > 0
