@@ -253,28 +253,30 @@ def _draw_links(ax: "Axes", tables: Tables, plan: Layout, state: Evaluation) -> 
 
 
 def _label_nodes(ax: "Axes", labels: list[Hashable], at: Floats, aspect: float) -> None:
-    """Each label takes the first side of its node that is free. With none, it is left out."""
+    """Each label takes the first side of its node that is free. With none it is left out, but for
+    the first two, at the ends of the busiest link, which take the least crowded side."""
     size = 10 if len(at) < 15 else 8
     room = 72 * np.array(ax.bbox.size) / ax.figure.dpi  # about: the figure is not laid out yet
     extent = np.array(ax.dataLim.size) * [1, aspect] * (1 + 2 * np.array(ax.margins()))
     points = at * [1, aspect] * (room / np.maximum(extent, 1e-12)).min()
     centres, halves = points, np.full(points.shape, _MARK_RADIUS - 1)  # of the boxes that are taken
-    for label, place, point in zip(labels, at, points, strict=True):
+    for rank, (label, place, point) in enumerate(zip(labels, at, points, strict=True)):
         text = literal(label, 16)
         half = size * np.array([0.31 * cell_len(text), 0.55])
-        for side in _SIDES:
-            offset = side * (half + _MARK_RADIUS / np.linalg.norm(side) + 1)
-            if (np.abs(centres - point - offset) >= halves + half).any(axis=1).all():
-                centres, halves = np.vstack((centres, point + offset)), np.vstack((halves, half))
-                ax.annotate(
-                    text,
-                    tuple(place),
-                    tuple(offset),
-                    textcoords="offset points",
-                    ha="center",
-                    va="center",
-                    fontsize=size,
-                    color="#1f2328",
-                    bbox={"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.3},
-                )
-                break
+        offsets = _SIDES * (half + _MARK_RADIUS / np.linalg.norm(_SIDES, axis=1)[:, None] + 1)
+        apart = np.abs(centres - point - offsets[:, None])
+        covered = np.maximum(halves + half - apart, 0).prod(axis=2).sum(axis=1)
+        if rank < 2 or covered.min() == 0:
+            offset = offsets[covered.argmin()]
+            centres, halves = np.vstack((centres, point + offset)), np.vstack((halves, half))
+            ax.annotate(
+                text,
+                tuple(place),
+                tuple(offset),
+                textcoords="offset points",
+                ha="center",
+                va="center",
+                fontsize=size,
+                color="#1f2328",
+                bbox={"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.3},
+            )
