@@ -214,6 +214,9 @@ class Settings:
     simplex_pivot: Rate = Rate(1e-5, 4e-9)
     milp_root_step: Rate = Rate(2e-3, 5e-7)  # between two calls back, before the first branching
     milp_tree_step: Rate = Rate(1e-4, 1e-7)  # likewise, after it
+    milp_grace: float = 0.5  # seconds for which a MILP that was told to stop is waited for
+    polling: float = 0.02  # seconds between looks at the clock, while a solver runs
+    unit_sweeps: int = 60  # a column's unit travels one row further in each
     propagation_rounds: int = 5  # a bound travels one row further in each
     cutting_rounds: int = 60  # for one LP; more only help one that converges slowly
 
@@ -222,6 +225,8 @@ class Settings:
     separating: Rate = Rate(2e-3, 1e-7)
     judging: Rate = Rate(3e-3, 2e-7)
     guessed_peak: float = 0.9  # sets the scale of a MILP while nothing stable is known
+    grid_divisors: int = 100  # of a link's least request, tried as the step of a grid of loads,
+    grid_parts: int = 1000  # if it has fewer distinct requests; more find more grids, more slowly
     tangent_halvings: int = 40  # of a block's range of loads; more go below a float's digits
     most_tangents: int = 50  # per queue, over the root of the error; more only take memory
     tangent_approach: float = 8  # times nearer to a load of 1 than the last; more is ill-scaled

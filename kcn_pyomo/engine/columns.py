@@ -1,12 +1,13 @@
 """From Pyomo's variables and linear expressions to columns and rows, and back."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from pyomo.core.base.component import ComponentData
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
-from pyomo.core.expr import NegationExpression, SumExpression
+from pyomo.core.expr import LinearExpression, NegationExpression, SumExpression
 from pyomo.core.expr import value as value_of
 from pyomo.core.expr.numvalue import NumericValue
 from pyomo.core.expr.visitor import identify_variables, replace_expressions
@@ -15,6 +16,7 @@ from pyomo.repn import generate_standard_repn
 from kcn_pyomo.arrays import Floats, Ints, Mask
 from kcn_pyomo.engine.rows import ROUNDING, WHOLE_NOISE, Rows, whole_bounds
 from kcn_pyomo.errors import InputError
+from kcn_pyomo.evaluation.results import finite
 
 Known = dict[int, float]
 
@@ -72,7 +74,7 @@ class Columns:
         rows, constant = self.linear(bodies, constraints)
         lower, upper = _limits([(constraint.lb, constraint.ub) for constraint in constraints])
         slack = np.zeros(len(rows))
-        for row in np.flatnonzero((np.diff(rows.matrix.indptr) == 0) & (constant % 1 != 0)):
+        for row in np.flatnonzero((rows.lengths == 0) & (constant % 1 != 0)):
             slack[row] = WHOLE_NOISE * _largest_term(bodies[row])  # as in 0.1 + 0.2 <= 0.3
         lower, upper = _uncrossed(lower, upper)
         return Rows(rows.matrix, lower - constant - slack, upper - constant + slack)
@@ -94,9 +96,8 @@ class Columns:
         return (*whole_bounds(*_uncrossed(lower, upper), integer), integer)
 
     def values(self) -> Floats:
-        """The variables' current values, with 0 for those that have none."""
         values = np.zeros(self._count)
-        values[self._columns] = [variable.value or 0.0 for variable in self.variables]
+        values[self._columns] = values_of(self.variables)
         return values
 
     def load(self, values: Floats) -> None:
@@ -113,6 +114,23 @@ class Columns:
             self.variables.append(variable)
             self._columns.append(column)
         return column
+
+
+def values_of(variables: Iterable[VarData]) -> Floats:
+    """Their current values, with 0 for those that have none."""
+    return np.array([variable.value or 0.0 for variable in variables], dtype=np.float64)
+
+
+def relations(rows: Rows, variables: Sequence[VarData]) -> Iterator[Any]:
+    """The rows in Pyomo, on the variable of each column."""
+    starts, values = rows.matrix.indptr.tolist(), rows.matrix.data.tolist()
+    terms = [variables[column] for column in rows.matrix.indices.tolist()]
+    for row, (lower, upper) in enumerate(
+        zip(rows.lower.tolist(), rows.upper.tolist(), strict=True)
+    ):
+        own = slice(starts[row], starts[row + 1])
+        body = LinearExpression(linear_coefs=values[own], linear_vars=terms[own])
+        yield body == lower if lower == upper else (finite(lower), body, finite(upper))
 
 
 def substituted(expression: NumericValue, known: Known | None) -> NumericValue:

@@ -21,6 +21,7 @@ from kcn_pyomo.settings import SETTINGS
 
 SCALED_OBJECTIVE = 1e4  # the size to scale an objective to: far above the absolute tolerances
 AT_LOWER, BASIC = highspy.HighsBasisStatus.kLower, highspy.HighsBasisStatus.kBasic
+Watcher = Callable[[float], None]
 
 _Status: Any = highspy.HighsModelStatus  # its type stub lacks a member
 _STOPPED = _Status.kTimeLimit, _Status.kIterationLimit, _Status.kInterrupt, _Status.kHighsInterrupt
@@ -28,16 +29,14 @@ _UNBOUNDED = (_Status.kUnbounded, _Status.kUnboundedOrInfeasible)
 _DUAL_SIMPLEX, _PRIMAL_SIMPLEX = 1, 4
 _NO_LIMIT = highspy.kHighsIInf
 _LARGEST = 1e13  # HiGHS refuses a coefficient of 1e15, as a link of almost no speed would have
-_GRACE = 0.5  # seconds for which a MILP that was told to stop is waited for
+_EACH_RUN = {"presolve": "choose", "simplex_strategy": _DUAL_SIMPLEX, "objective_bound": np.inf}
+_EACH_RUN |= {"time_limit": np.inf, "simplex_iteration_limit": _NO_LIMIT}
 
 
 class Highs:
-    """Minimises. `watcher` is told a MILP's bound as it rises."""
-
     def __init__(self, **options: object) -> None:
         self._highs: Any = highspy.Highs()
         self._integral = False
-        self.watcher: Callable[[float], None] = lambda _: None
         # With more threads, the search would depend on the number of cores.
         self.set_options(output_flag=False, threads=1, **options)
 
@@ -97,31 +96,26 @@ class Highs:
             self._highs.passRowName(row, name)
         _check(self._highs.writeModel(path), "file")
 
-    def solve(self, budget: Budget | None) -> Outcome:
-        """With no budget an LP runs to its end, and has the least overhead."""
-        status = self._run(budget)
+    def solve(self, budget: Budget | None, watcher: Watcher = lambda _: None) -> Outcome:
+        """With no budget an LP has the least overhead. `watcher` is told a MILP's rising bound."""
+        found = self._run(budget, watcher)
         # Presolve and an old basis can both misjudge a badly scaled model, and "infeasible" is a
         # certificate, so it is believed only from a second, plain run.
-        settled = [_Status.kOptimal, *_STOPPED]
-        for strategy in _DUAL_SIMPLEX, _PRIMAL_SIMPLEX:
-            if isinstance(status, Outcome) or status in settled:
-                break
+        if found.status not in ("optimal", "stopped"):
             self._highs.clearSolver()
-            self.set_options(presolve="off", simplex_strategy=strategy)
-            if not isinstance(status := self._run(budget), Outcome):
-                self.set_options(presolve="choose", simplex_strategy=_DUAL_SIMPLEX)
-            settled += [_Status.kInfeasible, *_UNBOUNDED]
-        return status if isinstance(status, Outcome) else self._outcome(status)
+            found = self._run(budget, watcher, presolve="off")
+        if found.status == "failed":
+            self._highs.clearSolver()
+            found = self._run(budget, watcher, presolve="off", simplex_strategy=_PRIMAL_SIMPLEX)
+        return found
 
     def guess(self, budget: Budget, cutoff: float) -> Outcome:
         """One run of an LP, which is given up at this objective. Only its point may be used."""
-        self.set_options(objective_bound=cutoff)
-        status = self._run(budget)
-        self.set_options(objective_bound=np.inf)
-        return self._outcome(_Status.kOptimal) if status == _Status.kOptimal else Outcome("failed")
+        found = self._run(budget, lambda _: None, objective_bound=cutoff)
+        return found if found.status == "optimal" else Outcome("failed")
 
-    def _outcome(self, status: highspy.HighsModelStatus) -> Outcome:
-        if status == _Status.kInfeasible:
+    def _outcome(self) -> Outcome:
+        if (status := self._highs.getModelStatus()) == _Status.kInfeasible:
             return INFEASIBLE
         if status not in (_Status.kOptimal, *_STOPPED):
             return Outcome("unbounded" if status in _UNBOUNDED else "failed")
@@ -135,21 +129,20 @@ class Highs:
         values = np.array(self._highs.getSolution().col_value) if found else None
         return Outcome("optimal" if optimal else "stopped", values, bound)
 
-    def _run(self, budget: Budget | None) -> highspy.HighsModelStatus | Outcome:
-        """The model's status, or all that is known of a MILP that has not stopped yet."""
+    def _run(self, budget: Budget | None, watcher: Watcher, **options: object) -> Outcome:
         highs = self._highs
+        self.set_options(**_EACH_RUN | options)
         if budget is None:
-            self.set_options(time_limit=np.inf, simplex_iteration_limit=_NO_LIMIT)
             _run_alone(highs)
-            return highs.getModelStatus()
+            return self._outcome()
         size = highs.getNumNz() + sum(self.shape)
         per_iteration = SETTINGS.simplex_pivot.of(size)
         budget.spend(SETTINGS.highs_run.of(size))
         if self._integral:
             # The time limit counts from the start of a MILP, but over the whole life of an LP.
-            self.set_options(time_limit=budget.remaining, simplex_iteration_limit=_NO_LIMIT)
+            self.set_options(time_limit=budget.remaining)
             search = _Search(highs, size, budget.work_left)
-            if not search.finishes_within(budget, self.watcher):
+            if not search.finishes_within(budget, watcher):
                 return Outcome("stopped", search.values, search.bound)
             budget.spend(search.work)
         else:
@@ -157,13 +150,9 @@ class Highs:
             seconds = highs.getRunTime() + budget.remaining
             self.set_options(time_limit=seconds, simplex_iteration_limit=most)
             # Python runs signal handlers only between bytecodes. This callback gives it some.
-            highs.cbSimplexInterrupt.subscribe(lambda call: call.interrupt(budget.remaining == 0))
-            try:
-                _run_alone(highs)
-            finally:
-                highs.cbSimplexInterrupt.clear()
+            _run_alone(highs, cbSimplexInterrupt=lambda call: call.interrupt(budget.remaining == 0))
         budget.spend(per_iteration * max(highs.getInfo().simplex_iteration_count, 0))
-        return highs.getModelStatus()
+        return self._outcome()
 
 
 class RestrictedMaster(Highs):
@@ -200,28 +189,21 @@ class _Search(LingeringThread):
         self.values: Floats | None = None
         self.bound, self.work = -np.inf, 0.0
 
-    def finishes_within(self, budget: Budget, watcher: Callable[[float], None]) -> bool:
+    def finishes_within(self, budget: Budget, watcher: Watcher) -> bool:
         """If it does not, HiGHS winds down by itself, and that solver must not be used again."""
         self.start()
         try:
             while self.is_alive() and not budget.spent:
-                self.join(0.02)
+                self.join(SETTINGS.polling)
                 if np.isfinite(self.bound):
                     watcher(self.bound)
         finally:
             self._cancelled = True
-        self.join(_GRACE)
+        self.join(SETTINGS.milp_grace)
         return not self.is_alive()
 
     def run(self) -> None:
-        highs = self._highs
-        highs.cbMipInterrupt.subscribe(self._check_in)
-        highs.cbMipImprovingSolution.subscribe(self._keep)
-        try:
-            _run_alone(highs)
-        finally:
-            highs.cbMipInterrupt.clear()
-            highs.cbMipImprovingSolution.clear()
+        _run_alone(self._highs, cbMipInterrupt=self._check_in, cbMipImprovingSolution=self._keep)
 
     def _check_in(self, call: Any) -> None:
         """HiGHS tells no iterations here, but it calls at fixed points of its search."""
@@ -236,15 +218,19 @@ class _Search(LingeringThread):
         self.values = np.array(call.data_out.mip_solution)
 
 
-def _run_alone(highs: Any) -> None:
+def _run_alone(highs: Any, **callbacks: Callable[[Any], None]) -> None:
     """A run fixes its thread's number of workers, and a later one that wants another fails.
 
     So that is cleared before ours and after, for the sake of the user's own runs.
     """
     highspy.Highs.resetGlobalScheduler(False)
     try:
+        for event, callback in callbacks.items():
+            getattr(highs, event).subscribe(callback)
         highs.run()
     finally:
+        for event in callbacks:
+            getattr(highs, event).clear()
         highspy.Highs.resetGlobalScheduler(False)
 
 

@@ -6,8 +6,8 @@ Pyomo has three families of solver objects, which `run` puts behind one call.
 import logging
 import math
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -18,12 +18,15 @@ from pyomo.contrib.appsi import base as appsi
 from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
 from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
-from kcn_pyomo.arrays import Floats, Ints
+from kcn_pyomo.arrays import Floats
 from kcn_pyomo.budget import Budget
+from kcn_pyomo.engine.columns import relations, values_of
 from kcn_pyomo.engine.program import Outcome, Program
 from kcn_pyomo.engine.scaling import ScaledProgram
 from kcn_pyomo.engine.session import HighsSession, Session
 from kcn_pyomo.errors import InputError, SolverError, warn
+from kcn_pyomo.evaluation.results import finite
+from kcn_pyomo.settings import SETTINGS
 
 _GAP_OPTIONS = {"cbc": "ratioGap", "glpk": "mipgap"}  # these state no bound that can be trusted
 _USUAL_GAP = 1e-4  # assumed of a solver that reports no bound, and whose gap we cannot set
@@ -32,7 +35,6 @@ _BIG_M_LIMIT = 1e4  # lower than for HiGHS, as GLPK takes 1e-5 for a whole 0
 _NEGLIGIBLE = 1e-7  # higher than for HiGHS: GLPK gives false optima on rows of a range of 1e10
 # A solve swaps Pyomo's log handlers, standard output and temporary files, which threads share.
 _ONE_AT_A_TIME = threading.Lock()
-_LOCK_POLL_SECONDS = 0.05
 _WRAPPERS = LegacySolverWrapper, appsi.LegacySolverInterface
 # In Pyomo's oldest interfaces, the options for the gap and for a time limit that they would drop.
 _OPTIONS = {
@@ -58,7 +60,7 @@ class PyomoSession(Session):
         model.x = pyo.Var(range(len(scaled.columns)))
         for column, x in model.x.items():
             x.domain = pyo.Integers if scaled.integer[column] else pyo.Reals
-            x.bounds = _finite(scaled.lower[column]), _finite(scaled.upper[column])
+            x.bounds = finite(scaled.lower[column]), finite(scaled.upper[column])
         model.one = pyo.Var(bounds=(1, 1))  # keeps constants where the solver counts them
         model.rows = pyo.ConstraintList()
         model.rows.add(model.one >= 1)
@@ -67,7 +69,7 @@ class PyomoSession(Session):
     def solve(
         self, budget: Budget, *, gap: float, magnitude: float, start: Floats | None = None
     ) -> Outcome:
-        scaled, scale = self.scaled, self._objective_scale(magnitude)
+        scaled, scale = self.scaled, self._scale_for(magnitude)
         self._update(scale)
         if (obvious := self._obvious_outcome()) is not None:
             return obvious
@@ -87,8 +89,7 @@ class PyomoSession(Session):
             return second_opinion.solve(budget, gap=gap, magnitude=magnitude)
         if not report.solved:
             return Outcome("stopped")
-        values = np.array([x.value or 0.0 for x in self._model.x.values()], dtype=np.float64)
-        values = np.clip(values, scaled.lower, scaled.upper)
+        values = values_of(self._model.x.values()).clip(scaled.lower, scaled.upper)
         reached = float(scaled.objective @ values + scaled.offset) * scale
         error = _PRINTED_DIGITS * float(np.abs(scaled.objective) @ np.abs(values)) * scale
         if isinstance(report.objective, float) and abs(report.objective - reached) <= error:
@@ -96,43 +97,26 @@ class PyomoSession(Session):
             error = _PRINTED_DIGITS * abs(reached)
         # GLPK calls a run that stops at its gap "feasible", as it does one that runs out of time.
         finished = report.ending == "optimal" or (report.ending == "feasible" and not budget.spent)
-        bound = self._stated_bound(report.bound, reached, finished=finished)
+        # appsi gives an unfinished LP's value as its bound.
+        stated = report.bound if finished or scaled.integer.any() else None
+        bound = float(stated) if isinstance(stated, int | float) else -np.inf
+        bound = bound if bound <= reached + 1e-6 * abs(reached) else -np.inf
         if finished and self._gap_option is not None:
             bound = reached - gap * abs(reached)
         elif report.ending == "optimal" and bound == -np.inf:
             bound = reached - _USUAL_GAP * abs(reached)
-        bound = self._trusted_bound(min(bound, reached) - error, scale)
+        bound = self._trusted(min(bound, reached) - error)
         return Outcome("optimal" if finished else "stopped", scaled.expand(values), bound)
 
-    def _stated_bound(self, bound: object, reached: float, *, finished: bool) -> float:
-        if not finished and not self.scaled.integer.any():
-            return -np.inf  # appsi gives an unfinished LP's value as its bound
-        if isinstance(bound, int | float) and bound <= reached + 1e-6 * abs(reached):
-            return float(bound)
-        return -np.inf
-
     def _update(self, scale: float) -> None:
-        model, scaled = self._model, self.scaled
-        rows = scaled.new_rows()
-        for row, (lower, upper) in enumerate(zip(rows.lower, rows.upper, strict=True)):
-            own = slice(*rows.matrix.indptr[row : row + 2])
-            body = self._sum(rows.matrix.indices[own], rows.matrix.data[own])
-            model.rows.add(
-                body == lower if lower == upper else (_finite(lower), body, _finite(upper))
-            )
-        used = np.flatnonzero(scaled.objective)
-        constant = scaled.offset * scale * model.one
-        model.goal.set_value(self._sum(used, scaled.objective[used] * scale) + constant)
-        for x in model.x.values():
-            x.set_value(None)
-
-    def _sum(self, columns: Ints, values: Floats) -> Any:
-        pairs = zip(columns.tolist(), values.tolist(), strict=True)
-        return pyo.quicksum(value * self._model.x[column] for column, value in pairs)
-
-
-def _finite(limit: float) -> float | None:
-    return float(limit) if np.isfinite(limit) else None
+        self._scale = scale
+        model, scaled, x = self._model, self.scaled, list(self._model.x.values())
+        for relation in relations(scaled.new_rows(), x):
+            model.rows.add(relation)
+        prices = zip((scaled.objective * scale).tolist(), x, strict=True)
+        goal = pyo.quicksum(price * variable for price, variable in prices if price)
+        model.goal.set_value(goal + scaled.offset * scale * model.one)
+        model.x.set_values(dict.fromkeys(model.x))
 
 
 class Report(NamedTuple):
@@ -160,7 +144,7 @@ def find_solver(solver: Any) -> Any:
 
 def run(solver: Any, model: Any, budget: Budget, gap: float) -> Report:
     """A solver object keeps a gap that its user has set, and is left as it was found."""
-    while not _ONE_AT_A_TIME.acquire(timeout=_LOCK_POLL_SECONDS):
+    while not _ONE_AT_A_TIME.acquire(timeout=SETTINGS.polling):
         if budget.spent:
             return Report("stopped")
     try:
@@ -169,9 +153,7 @@ def run(solver: Any, model: Any, budget: Budget, gap: float) -> Report:
             interface = _run_appsi if isinstance(solver, appsi.Solver) else _run_legacy
             interface = _run_contrib if isinstance(solver, SolverBase) else interface
             return interface(solver, model, seconds, gap)
-    except (
-        Exception
-    ) as error:  # each solver has its own classes, as for a licence that is too small
+    except Exception as error:  # each solver has its own classes, as for too small a licence
         if budget.spent:
             return Report("stopped")
         raise SolverError(f"The solver failed: {error}") from error
@@ -188,16 +170,13 @@ def _run_legacy(solver: Any, model: Any, seconds: int | None, gap: float) -> Rep
         options[time_option] = limit.pop("timelimit")
     if isinstance(solver, PersistentSolver):
         solver.set_instance(model)
-    with _adding(getattr(solver, "options", {}), options):
-        results = solver.solve(model, load_solutions=False, **limit)
+    results = solver.solve(model, load_solutions=False, options=options, **limit)
     ending, bound = results.solver.termination_condition.name, results.problem.lower_bound
     if family == "scip":  # which is read as if it had failed when it stops at its gap
         ending = "optimal" if "gap limit" in str(results.solver.message) else ending
         bound = getattr(results.solver, "dual_bound", None)
-    report = _report(ending, len(results.solution) > 0, bound)
-    if report.solved:
-        model.solutions.load_from(results)
-    return report._replace(objective=results.problem.upper_bound)
+    load, objective = partial(model.solutions.load_from, results), results.problem.upper_bound
+    return _report(ending, len(results.solution) > 0, bound, load)._replace(objective=objective)
 
 
 def _run_contrib(solver: Any, model: Any, seconds: int | None, gap: float) -> Report:
@@ -212,10 +191,8 @@ def _run_contrib(solver: Any, model: Any, seconds: int | None, gap: float) -> Re
         model, load_solutions=False, raise_exception_on_nonoptimal_result=False, **config
     )
     solved = results.solution_status.name in ("feasible", "optimal")
-    report = _report(results.termination_condition.name, solved, results.objective_bound)
-    if report.solved:
-        results.solution_loader.load_vars()
-    return report
+    ending, bound = results.termination_condition.name, results.objective_bound
+    return _report(ending, solved, bound, lambda: results.solution_loader.load_vars())
 
 
 def _run_appsi(solver: Any, model: Any, seconds: int | None, gap: float) -> Report:
@@ -228,10 +205,8 @@ def _run_appsi(solver: Any, model: Any, seconds: int | None, gap: float) -> Repo
     finally:
         solver.config = own
     solved = results.best_feasible_objective is not None
-    report = _report(results.termination_condition.name, solved, results.best_objective_bound)
-    if report.solved:
-        results.solution_loader.load_vars()
-    return report
+    ending, bound = results.termination_condition.name, results.best_objective_bound
+    return _report(ending, solved, bound, lambda: results.solution_loader.load_vars())
 
 
 def _unwrapped(solver: Any) -> Any:
@@ -248,19 +223,7 @@ def _has_gap(options: Any) -> bool:
     return any(name.lower().endswith(("gap", "miprelstop")) for name in options)
 
 
-@contextmanager
-def _adding(options: Any, added: dict[str, float]) -> Iterator[None]:
-    before = dict(options)
-    options.update(added)
-    try:
-        yield
-    finally:
-        for name in added:
-            del options[name]
-        options.update(before)
-
-
-def _report(ending: str, solved: bool, bound: object) -> Report:
+def _report(ending: str, solved: bool, bound: object, load: Callable[[], object]) -> Report:
     """Each family has its own names for the same endings."""
     name = ending.lower()
     if "infeasible" in name or "unbounded" in name:
@@ -269,6 +232,7 @@ def _report(ending: str, solved: bool, bound: object) -> Report:
         if "error" in name or "failure" in name or "licens" in name:
             raise SolverError(f"it ended with '{ending}'. Try 'highs'.")
         return Report("stopped")
+    load()
     if name in ("optimal", "convergencecriteriasatisfied"):
         return Report("optimal", True, bound)
     return Report("feasible" if name == "feasible" else "stopped", True, bound)

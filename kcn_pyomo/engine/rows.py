@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from kcn_pyomo.arrays import Floats, Ints, Mask, sum_by
+from kcn_pyomo.arrays import Floats, Ints, Mask, offsets, ranges, sum_by
 
 # A generous bound on the relative error of a short sum of products.
 ROUNDING = 8 * float(np.finfo(np.float64).eps)
@@ -47,31 +47,37 @@ class Rows:
 
     @staticmethod
     def stack(parts: Sequence[Rows]) -> Rows:
-        parts = parts or [Rows.of(0)]
-        if len(parts) == 1:
+        if len(parts := parts or [Rows.of(0)]) == 1:
             return parts[0]
+        arrays = ((p.lengths, p.matrix.indices, p.matrix.data, p.lower, p.upper) for p in parts)
         width = max(part.matrix.shape[1] for part in parts)
-        return Rows(
-            sparse.vstack([part.matrix_of_width(width) for part in parts], format="csr"),
-            np.concatenate([part.lower for part in parts]),
-            np.concatenate([part.upper for part in parts]),
-        )
+        return _from_arrays(width, *map(np.concatenate, zip(*arrays, strict=True)))
 
     def __len__(self) -> int:
         return len(self.lower)
 
+    @property
+    def lengths(self) -> Ints:
+        return np.diff(self.matrix.indptr)
+
     @cached_property
     def entries(self) -> tuple[Ints, Ints, Floats]:
-        matrix = self.matrix
-        row = np.repeat(np.arange(len(self)), np.diff(matrix.indptr))
-        return row, matrix.indices.astype(np.int64), matrix.data
+        row = np.repeat(np.arange(len(self)), self.lengths)
+        return row, self.matrix.indices.astype(np.int64), self.matrix.data
 
     def matrix_of_width(self, width: int) -> sparse.csr_array:
         matrix = self.matrix
         return sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), (len(self), width))
 
     def take(self, rows: Ints | Mask | slice) -> Rows:
-        return Rows(self.matrix[rows], self.lower[rows], self.upper[rows])
+        matrix, lengths = self.matrix, self.lengths[rows]
+        own, limits = (
+            ranges(matrix.indptr[:-1][rows], lengths),
+            (self.lower[rows], self.upper[rows]),
+        )
+        return _from_arrays(
+            matrix.shape[1], lengths, matrix.indices[own], matrix.data[own], *limits
+        )
 
     def activity(self, x: Floats) -> Floats:
         return self.matrix @ x[: self.matrix.shape[1]]
@@ -89,10 +95,8 @@ class Rows:
 
     def is_whole(self, integer: Mask) -> Mask:
         """Which rows have only whole coefficients of integers, and so are computed exactly."""
-        row, column, value = self.entries
-        inexact = np.bincount(row[~integer[column] | (value % 1 != 0)], minlength=len(self)) > 0
-        limits = np.nan_to_num((self.lower, self.upper), posinf=0.0, neginf=0.0)
-        return ~inexact & (limits % 1 == 0).all(axis=0)
+        limits = np.nan_to_num((self.lower, self.upper), posinf=0.0, neginf=0.0) % 1 == 0
+        return ~self.touches(~integer) & (self.largest(self.matrix.data % 1) == 0) & limits.all(0)
 
     def touches(self, columns: Mask) -> Mask:
         """Which rows have an entry in one of these columns."""
@@ -101,9 +105,10 @@ class Rows:
 
     def one_sided(self) -> Rows:
         """The same constraints, each in the form `matrix @ x <= upper`."""
-        below, above = self.take(np.isfinite(self.upper)), self.take(np.isfinite(self.lower))
-        both = Rows.stack([below, Rows(-above.matrix, -above.upper, -above.lower)])
-        return Rows(both.matrix, np.full(len(both), -np.inf), both.upper)
+        flipped, rows = np.nonzero(np.isfinite(limits := np.stack((self.upper, -self.lower))))
+        both = self.take(rows)
+        both.matrix.data *= np.repeat(1 - 2 * flipped, both.lengths)
+        return Rows(both.matrix, np.full(len(both), -np.inf), limits[flipped, rows])
 
     def highest(self, lower: Floats, upper: Floats) -> Floats:
         """The most that each row's activity can be, for x within these bounds."""
@@ -131,6 +136,12 @@ class Rows:
             *((each, binary, big_m) for binary in undecided),
             upper=rows.upper + big_m * len(undecided) * (1 + ROUNDING),
         )
+
+
+def _from_arrays(width: int, lengths: Ints, columns: Ints, values: Floats, *limits: Floats) -> Rows:
+    """On a small model, SciPy's own stacking and indexing take longer than HiGHS."""
+    matrix = sparse.csr_array((values, columns, offsets(lengths)), (len(lengths), width))
+    return Rows(matrix, *limits)
 
 
 def fractional(values: Floats) -> Mask:

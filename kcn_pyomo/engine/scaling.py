@@ -5,6 +5,8 @@ A solver reads a price under 1e-7 as 0, however large its variable, and a value 
 however large its coefficient. With columns in units of their own size, bytes solve as gigabytes do.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from kcn_pyomo.arrays import Floats, Ints, Mask, sum_by
@@ -12,9 +14,9 @@ from kcn_pyomo.engine.presolve import ROOMY, big_m_ratios, implied_bounds
 from kcn_pyomo.engine.program import Program
 from kcn_pyomo.engine.rows import ROUNDING, Rows
 from kcn_pyomo.errors import InputError
+from kcn_pyomo.settings import SETTINGS
 
 WIDE_INTEGER = 1e5  # an integer this large is solved as continuous, and rounded afterwards
-_MOST_SWEEPS = 60  # a unit travels one row further in each
 _FAINTEST_PRICE = 1e-7  # of the highest; solvers still see that, as the objective is scaled up
 _WIDEST_RANGE = 1e18
 _KNAPSACK_GRID = 2.0**-19  # of a row's largest coefficient: well above solvers' tolerances
@@ -70,6 +72,7 @@ class ScaledProgram:
         """Set `objective` and `offset`, with no column dearer than this beyond its best bound."""
         prices = self.weights(self.program.objective)
         self.objective = prices.clip(-most, most)
+        self.dearest = float(np.abs(self.objective).max(initial=0.0))
         best = np.where(prices > most, self.lower, np.where(prices < -most, self.upper, 0.0))
         self.offset = self.program.value(self._shift) + float((prices - self.objective) @ best)
 
@@ -82,12 +85,14 @@ class ScaledProgram:
         wanted = np.isfinite(rows.lower) | np.isfinite(rows.upper)
         spare = self._spare_rows - self.row_count
         wanted[spare[(spare >= 0) & (spare < len(rows))]] = False
-        wanted &= ~self._always_met(rows)
         if self._big_m_limit is not None:
+            # A column's bounds can say as much as its row, as when a pair's x has been left out.
+            always_met = np.isinf(rows.lower) & (rows.highest(self.lower, self.upper) <= rows.upper)
+            wanted &= ~always_met | (rows.lengths != 1)
             wanted &= written.largest(big_m_ratios(written, self.program)) <= self._big_m_limit
             rows = self._knapsacks_on_grid(rows)
         rows = self._without_tiny_terms(rows, wanted)
-        empty = np.diff(rows.matrix.indptr) == 0
+        empty = rows.lengths == 0
         self.infeasible |= bool((empty & ((rows.lower > 0) | (rows.upper < 0))).any())
         kept = np.flatnonzero(wanted & ~empty)
         rows = rows.take(kept)
@@ -97,16 +102,6 @@ class ScaledProgram:
         self.row_count += len(written)
         rows.matrix.data *= scale[rows.entries[0]]
         return Rows(rows.matrix, rows.lower * scale, rows.upper * scale)
-
-    def _always_met(self, rows: Rows) -> Mask:
-        """Rows of one column whose bounds say as much, as when a pair's x has been left out."""
-        highest = rows.highest(self.lower, self.upper)
-        return (
-            (np.diff(rows.matrix.indptr) == 1)
-            & np.isinf(rows.lower)
-            & (highest <= rows.upper)
-            & (self._big_m_limit is not None)
-        )
 
     def _substituted(self, written: Rows) -> Rows:
         row, column, value = written.entries
@@ -185,26 +180,17 @@ def column_units(
     size, price = np.abs(value), np.abs(program.objective) * program.free
     constant, by_binary = _constant_sizes(rows, program)
 
-    def from_rows(row_size: Floats) -> tuple[Ints, Floats]:
-        return column, row_size[row] / size
+    def evidence(known: Floats) -> Iterator[tuple[Ints, Floats]]:
+        terms, priced = rows.largest(size * known[column]), np.flatnonzero(price)
+        yield column, np.where(terms > 0, terms, constant)[row] / size
+        yield priced, (price * known).max(initial=0.0) / price[priced]
+        yield np.arange(len(unit)), np.where(np.isfinite(largest), largest, least)
+        yield column, by_binary[row] / size
 
-    def evidence(rank: int) -> tuple[Ints, Floats]:
-        known = np.nan_to_num(unit)
-        if rank == 0:
-            terms = rows.largest(size * (known * counted)[column])
-            return from_rows(np.where(terms > 0, terms, constant))
-        if rank == 1:
-            priced = np.flatnonzero(price)
-            return priced, (price * known * counted).max(initial=0.0) / price[priced]
-        if rank == 2:
-            return np.arange(len(unit)), np.where(np.isfinite(largest), largest, least)
-        return from_rows(by_binary)
-
-    for _ in range(_MOST_SWEEPS):
-        for rank in range(4 if np.isnan(unit).any() else 0):
-            columns, guess = evidence(rank)
-            useful = np.isnan(unit[columns]) & (guess > 0)
-            if useful.any():
+    for _ in range(SETTINGS.unit_sweeps):
+        known, missing = np.nan_to_num(unit) * counted, np.isnan(unit)
+        for columns, guess in evidence(known) if missing.any() else ():
+            if (useful := missing[columns] & (guess > 0)).any():
                 columns, guess = _lower_medians(columns[useful], guess[useful])
                 most = largest[columns]
                 if ((most > 0) & (most < 1e-6 * guess)).any():

@@ -1,13 +1,14 @@
 """A solver attached to a program, and how far its answer is trusted."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from kcn_pyomo.arrays import Floats, Ints, Mask
 from kcn_pyomo.budget import Budget
-from kcn_pyomo.engine.highs import AT_LOWER, BASIC, SCALED_OBJECTIVE, Highs
+from kcn_pyomo.engine.highs import AT_LOWER, BASIC, SCALED_OBJECTIVE, Highs, Watcher
 from kcn_pyomo.engine.program import INFEASIBLE, Outcome, Program
 from kcn_pyomo.engine.rows import ROUNDING, Rows
 from kcn_pyomo.engine.scaling import ScaledProgram
@@ -30,8 +31,8 @@ class Session(ABC):
 
     def __init__(self, scaled: ScaledProgram) -> None:
         self.scaled, self.program = scaled, scaled.program
-        self.watcher: Callable[[float], None] = lambda _: None
-        self._dearest = 0.0  # of the prices that the solver sees
+        self.watcher: Watcher = lambda _: None
+        self._scale = 0.0  # of the objective; 0 until there is one
 
     @abstractmethod
     def solve(
@@ -39,13 +40,12 @@ class Session(ABC):
     ) -> Outcome:
         """Minimise to a relative gap. `magnitude` is about how large the objective will be."""
 
-    def _objective_scale(self, magnitude: float) -> float:
+    def _scale_for(self, magnitude: float) -> float:
         self.scaled.cap_prices(_DEAREST * max(magnitude, abs(self.program.box_bound())) or np.inf)
-        self._dearest = float(np.abs(self.scaled.objective).max(initial=0.0))
-        return SCALED_OBJECTIVE / (max(magnitude, self._dearest * 1e-9) or 1.0)
+        return SCALED_OBJECTIVE / (max(magnitude, self.scaled.dearest * 1e-9) or 1.0)
 
-    def _trusted_bound(self, scaled_bound: float, scale: float) -> float:
-        bound = (scaled_bound - _ALLOWANCE) / scale - _LAST_DIGIT * self._dearest
+    def _trusted(self, scaled_bound: float) -> float:
+        bound = (scaled_bound - _ALLOWANCE) / self._scale - _LAST_DIGIT * self.scaled.dearest
         return max(bound, self.program.box_bound()) - ROUNDING * abs(self.program.offset)
 
     def _obvious_outcome(self) -> Outcome | None:
@@ -74,27 +74,22 @@ class HighsSession(Session):
         self._highs.add_columns(np.zeros(len(scaled.columns)), scaled.lower, scaled.upper)
         self._limits, self._hides_far_bounds = np.array([scaled.lower, scaled.upper]), True
         self._send_bounds()
-        self._scale = 0.0  # of the objective; 0 until one has been sent
 
     def solve(
         self, budget: Budget, *, gap: float, magnitude: float, start: Floats | None = None
     ) -> Outcome:
-        self._prepare(self._objective_scale(magnitude), integral=True)
+        self._prepare(self._scale_for(magnitude), integral=True)
         # Our starts are nearly optimal, and then these take most of the time and find nothing.
         self._highs.set_options(mip_rel_gap=gap, **dict.fromkeys(_HEURISTICS, start is None))
         if start is not None and self.scaled.integer.any():
             self._highs.set_start(self.scaled.shrink(start))
-        self._highs.watcher = lambda bound: self.watcher(self._trusted_bound(bound, self._scale))
-        try:
-            return self._run(budget)
-        finally:
-            self._highs.watcher = lambda _: None  # a cycle would keep the solver's memory
+        return self._run(budget)
 
     def solve_relaxed(
         self, budget: Budget, magnitude: float, cutoff: float | None = None
     ) -> Outcome:
         """Solve without integrality, from the last basis. With a `cutoff`, nothing is proved."""
-        self._prepare(self._objective_scale(magnitude), integral=False)
+        self._prepare(self._scale_for(magnitude), integral=False)
         if cutoff is not None and self._obvious_outcome() is None:
             return self._expanded(self._highs.guess(budget, cutoff * self._scale))
         return self._run(budget)
@@ -128,7 +123,7 @@ class HighsSession(Session):
         Built to be called thousands of times: it changes the objective and nothing else.
         """
         if not self._scale:
-            self._show_far_bounds()
+            self._send_bounds(all_from_now=True)
             self._prepare(1.0, integral=False)
         costs = self.scaled.weights(weights)
         # With weights under about 1e-7, HiGHS would call any vertex optimal.
@@ -147,7 +142,7 @@ class HighsSession(Session):
         self, path: str, column_names: Sequence[str], scale: float, row_names: Sequence[str] = ()
     ) -> None:
         """Write the MILP with its objective times `scale`. The first rows may be given names."""
-        self._show_far_bounds()
+        self._send_bounds(all_from_now=True)
         self._prepare(scale, integral=True)
         scaled, named = self.scaled, dict(enumerate(row_names))
         rows = [named.get(row, f"r{row}") for row in scaled.rows.tolist()]
@@ -163,29 +158,25 @@ class HighsSession(Session):
         self._highs.set_objective(self.scaled.objective * scale, self.scaled.offset * scale)
         self._scale = scale
 
-    def _hidden_bounds(self) -> Mask:
+    def _send_bounds(self, *, all_from_now: bool = False) -> None:
+        self._hides_far_bounds &= not all_from_now
         far = np.isfinite(self._limits) & (self._limits * _OUTWARDS > _FARTHEST_BOUND)
-        return far & self._hides_far_bounds
-
-    def _send_bounds(self) -> None:
-        self._highs.set_bounds(*np.where(self._hidden_bounds(), np.inf * _OUTWARDS, self._limits))
-
-    def _show_far_bounds(self) -> None:
-        self._hides_far_bounds = False
-        self._send_bounds()
+        self._hidden = far & self._hides_far_bounds
+        self._highs.set_bounds(*np.where(self._hidden, np.inf * _OUTWARDS, self._limits))
 
     def _run(self, budget: Budget) -> Outcome:
         """Without the far bounds, unless they turn out to matter."""
         if (obvious := self._obvious_outcome()) is not None:
             return obvious
-        found, hidden = self._highs.solve(budget), self._hidden_bounds()
+        solve = partial(self._highs.solve, budget, lambda at: self.watcher(self._trusted(at)))
+        found, hidden = solve(), self._hidden.copy()
         if found.values is not None:
             hidden &= (found.values - self._limits) * _OUTWARDS > 0
         if hidden.any() and found.status not in ("infeasible", "stopped"):
-            self._show_far_bounds()
-            found = self._highs.solve(budget)
+            self._send_bounds(all_from_now=True)
+            found = solve()
         return self._expanded(found)
 
     def _expanded(self, found: Outcome) -> Outcome:
         values = None if found.values is None else self.scaled.expand(found.values)
-        return Outcome(found.status, values, self._trusted_bound(found.bound, self._scale))
+        return Outcome(found.status, values, self._trusted(found.bound))

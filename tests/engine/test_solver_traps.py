@@ -76,7 +76,7 @@ def test_a_stopped_mip_keeps_its_incumbent_and_bound(grace, monkeypatch):
             budget.interrupted = True
             time.sleep(0.1)
 
-    monkeypatch.setattr(highs, "_GRACE", grace)
+    monkeypatch.setitem(vars(highs.SETTINGS), "milp_grace", grace)
     monkeypatch.setattr(highs._Search, "_check_in", impatient)
     model = knapsack(120, rows=30)
     program = program_of(model)
