@@ -9,6 +9,7 @@ import numpy as np
 from kcn_pyomo.arrays import Floats, Ints, Mask
 from kcn_pyomo.network.queues import SATURATED, Queues
 from kcn_pyomo.network.series import Series
+from kcn_pyomo.settings import SETTINGS
 
 
 class Lines(NamedTuple):
@@ -72,7 +73,8 @@ def stable_ceiling(base: float, parts: Floats) -> float:
     parts = np.unique(parts[(parts > 0) & (base + parts < 1)])
     if len(parts) == 0:
         return min(base, 1.0)
-    for divisor in range(1, 101 if len(parts) < 1000 else 2):
+    divisors = SETTINGS.grid_divisors if len(parts) < SETTINGS.grid_parts else 1
+    for divisor in range(1, divisors + 1):
         step = parts[0] / divisor
         if (np.abs(np.round(parts / step) * step - parts) <= _EXACT * parts).all():
             steps = np.ceil((1 - 2 * _EXACT - base) / step) - 1
@@ -97,16 +99,15 @@ def chords(
     most of its `room`. The nearest are short enough to err by under the share `gap` of the cost."""
     finest = min(gap, 1.0) ** 0.5 / 6  # a chord errs by the square of its length
     up = np.geomspace(finest, 0.9, count)[:, None] * room
-    start = np.clip(
-        finest * np.minimum(1 - load, room + load) / np.maximum(load, 1e-300), 1e-16, 1.0
-    )
+    nearest = finest * np.minimum(1 - load, room + load)
+    start = np.clip(nearest / np.maximum(load, 1e-300), 1e-16, 1.0)
     down = load * start ** np.linspace(1, 0, count)[:, None]
     ends, links = np.stack((load - down, load + up)), np.tile(np.arange(len(load)), 2 * count)
     value = costs.value(ends.ravel(), links).reshape(ends.shape)
-    width, rise = (
-        np.abs(np.diff(far, axis=1, prepend=np.broadcast_to(near, (2, 1, len(load))))).reshape(
-            2 * count, -1
-        )
-        for far, near in ((ends, load), (value, costs.value(load)))
-    )
+
+    def steps(far: Floats, near: Floats) -> Floats:
+        first = np.broadcast_to(near, (2, 1, len(load)))
+        return np.abs(np.diff(far, axis=1, prepend=first)).reshape(2 * count, -1)
+
+    width, rise = steps(ends, load), steps(value, costs.value(load))
     return width, rise / np.where(width > 0, width, 1.0)

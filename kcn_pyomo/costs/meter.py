@@ -57,10 +57,8 @@ class Meter:
 
     def loads(self, flow: Floats, volume: Floats) -> Floats:
         """Every row's load, from each link's objects and size per second."""
-        return (
-            self.per_object * np.resize(flow, len(self))
-            + np.resize(volume, len(self)) / self.throughput
-        )
+        flow, volume = np.resize(flow, len(self)), np.resize(volume, len(self))
+        return self.per_object * flow + volume / self.throughput
 
     def row_costs(self, costs: LinkCosts) -> LinkCosts:
         return _RowCosts(costs, self) if len(self) > self.links else costs

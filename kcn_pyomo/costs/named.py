@@ -13,45 +13,32 @@ from kcn_pyomo.network.queues import Load, Queues
 from kcn_pyomo.network.tables import Tables
 
 Cost = str | UserCost
+Formula = Callable[[Queues, Load], Load]
 
 
 def _load(_: Queues, load: Load) -> Load:
     return load
 
 
-Formula = Callable[[Queues, Load], Load]
-
 _NAMES = ("queue-size", "delay", "link-delay", "load", "wait-probability", "price")
 _WEIGHT = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _TERM = re.compile(rf"\s*(?:({_WEIGHT})\s*\*\s*)?([A-Za-z][\w-]*)\s*(?:\*\s*({_WEIGHT})\s*)?")
 
 
-class _FormulaCosts(LinkCosts):
-    def __init__(
-        self, tables: Tables, weights: dict[str, float], links: Ints, queues: Queues
-    ) -> None:
+class FormulaCosts(LinkCosts):
+    """A sum of formulas, each times its factor, and a `constant` per link."""
+
+    def __init__(self, queues: Queues, factors: dict[Formula, float]) -> None:
         super().__init__(queues)
-        weight = dict.fromkeys(_NAMES, 0.0) | weights
-        # By Little's law, the mean delay is the objects under way over the total request rate.
-        per_request = weight["delay"] / (float(tables.demand.rate.sum()) or 1.0)
-        mean_size = tables.demand.mean_size if weight["link-delay"] else 1.0
-        factors: dict[Formula, float] = {
-            Queues.size: weight["queue-size"] + per_request,
-            Queues.delay: weight["link-delay"] * mean_size,
-            Queues.wait_probability: weight["wait-probability"],
-            _load: weight["load"],
-        }
         self._factors = {formula: w for formula, w in factors.items() if w} or {_load: 0.0}
-        self._latency = weight["link-delay"] * tables.links.latency[links]
-        self.per_object = per_request * tables.links.latency[links]
-        self.per_size = weight["price"] * tables.links.price[links]
+        self.constant = np.zeros(len(queues))
 
     def value(self, load: Load, links: Ints | None = None) -> Load:
         if self.queues.all_mm1 and self._factors.keys() == {Queues.size}:
             # The usual case, and the inner loop of greedy: no need to look up the links.
             return load / (1.0 - load) * self._factors[Queues.size]
         queues = self.queues if links is None else self.queues.take(links)
-        total = self._latency if links is None else self._latency[links]
+        total = self.constant if links is None else self.constant[links]
         for formula, factor in self._factors.items():
             total = formula(queues, load) * factor + total
         return total
@@ -99,4 +86,16 @@ def link_costs(
         queues = Queues(service_rate, queues.channels, queues.deterministic)
     if isinstance(cost, UserCost):
         return cost.curves(tables.links, links, queues)
-    return _FormulaCosts(tables, _weights(cost), links, queues)
+    weight = dict.fromkeys(_NAMES, 0.0) | _weights(cost)
+    # By Little's law, the mean delay is the objects under way over the total request rate.
+    per_request = weight["delay"] / (float(tables.demand.rate.sum()) or 1.0)
+    factors: dict[Formula, float] = {
+        Queues.size: weight["queue-size"] + per_request,
+        Queues.delay: weight["link-delay"] and weight["link-delay"] * tables.demand.mean_size,
+        Queues.wait_probability: weight["wait-probability"],
+        _load: weight["load"],
+    }
+    costs, latency = FormulaCosts(queues, factors), tables.links.latency[links]
+    costs.constant, costs.per_object = weight["link-delay"] * latency, per_request * latency
+    costs.per_size = weight["price"] * tables.links.price[links]
+    return costs

@@ -3,12 +3,15 @@
 The mean of a function of the queue length N is c(0) + sum of (c(n+1) - c(n)) * P(N > n).
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import chebyshev
+from numpy.polynomial.chebyshev import chebder, chebfit, chebpts1, chebval
 from scipy import special
 
 from kcn_pyomo.arrays import Floats, Ints
@@ -18,16 +21,12 @@ from kcn_pyomo.network.links import LinkTable
 from kcn_pyomo.network.queues import Queues, poisson_pmf
 
 Curve = Callable[[Floats], Floats]
+Function = Callable[[Any], Any]
 
-_CHECKED_LOADS = np.concatenate(
-    (
-        [0.0],
-        np.geomspace(1e-6, 1e-3, 30, endpoint=False),
-        np.linspace(1e-3, 0.99, 4000, endpoint=False),
-        1 - np.geomspace(1e-2, 1e-6, 40),
-    )
-)
+_LOW_LOADS, _HIGH_LOADS = np.geomspace(1e-6, 1e-3, 30, False), 1 - np.geomspace(1e-2, 1e-6, 40)
+_CHECKED_LOADS = np.r_[0.0, _LOW_LOADS, np.linspace(1e-3, 0.99, 4000, False), _HIGH_LOADS]
 _ROUNDING = 1e-12
+_DEGREE = 14
 
 
 def check_curve(curve: Curve, what: str) -> None:
@@ -87,25 +86,16 @@ class NumericCosts(LinkCosts):
         return Lines(value[2] - slope * at[2] - overshoot, slope)
 
     def taylor(self, load: Floats, order: int, links: Ints | None = None) -> Floats:
+        """Beyond the slope, from a Chebyshev interpolant on a window well clear of load 1."""
         coefficients = np.zeros((order + 1, len(load)))
-        if order > 1:
-            coefficients[2:] = self._fitted_taylor(load, order, links)[2:]
         coefficients[0], coefficients[1] = self.value(load, links), self.tangents(load, links).slope
-        return coefficients
-
-    def _fitted_taylor(self, load: Floats, order: int, links: Ints | None) -> Floats:
-        """Differentiate a Chebyshev interpolant on a window that stays well clear of load 1."""
-        low, high = np.maximum(load - (1 - load) / 4, 0), load + (1 - load) / 4
-        middle, radius = (low + high) / 2, (high - low) / 2
-        degree = 14
-        points = chebyshev.chebpts1(degree + 1)
-        fit = chebyshev.chebfit(
-            points, self.value(middle + radius * points[:, None], links), degree
-        )
-        coefficients = np.zeros((order + 1, len(load)))
-        for power in range(min(order, degree) + 1):
-            coefficients[power] = chebyshev.chebval((load - middle) / radius, fit, tensor=False)
-            fit = chebyshev.chebder(fit) / (radius * (power + 1))
+        if order > 1:
+            low, high = np.maximum(load - (1 - load) / 4, 0), load + (1 - load) / 4
+            middle, radius, points = (low + high) / 2, (high - low) / 2, chebpts1(_DEGREE + 1)
+            fit = chebfit(points, self.value(middle + radius * points[:, None], links), _DEGREE)
+            for power in range(2, min(order, _DEGREE) + 1):
+                derivative = chebval((load - middle) / radius, chebder(fit, power), tensor=False)
+                coefficients[power] = derivative / radius**power / math.factorial(power)
         return coefficients
 
 
@@ -115,10 +105,15 @@ _BLOCK = 256
 _MD1_HEAD = 40  # from here on the M/D/1 tail is geometric to machine precision
 
 
-class LengthTable:
-    """A user's function of the queue length, tabulated and checked."""
+class _ExpectedCost:
+    """The mean of a user's function of the queue length, which is tabulated and checked.
 
-    def __init__(self, function: Callable[[int], Any], name: str) -> None:
+    Each queue's P(N > n) is a short head followed by a geometric tail. For M/M/1 it is
+    `load ** (n + 1)`; the paper's exponent, n, is a slip.
+    """
+
+    def __init__(self, function: Function, name: str, channels: int, deterministic: bool) -> None:
+        self._head = _md1_head if deterministic else partial(_mmk_head, channels=channels)
         values = np.empty(LONGEST_QUEUE + 1)
         for length in range(len(values)):
             try:
@@ -140,22 +135,11 @@ class LengthTable:
                 f"{n} to {values[n + 1]:g} at {n + 1}. Use a non-decreasing function."
             )
 
-
-class ExpectedCost:
-    """The curve of a `LengthTable` on one kind of queue.
-
-    Each queue's P(N > n) is a short head followed by a geometric tail. For M/M/1 it is
-    `load ** (n + 1)`; the paper's exponent, n, is a slip.
-    """
-
-    def __init__(self, table: LengthTable, channels: int, deterministic: bool) -> None:
-        self._table, self._channels, self._deterministic = table, channels, deterministic
-
     def __call__(self, load: Floats) -> Floats:
-        head, ratio = _md1_head(load) if self._deterministic else _mmk_head(load, self._channels)
-        steps, last = self._table.steps, len(head) - 1
+        head, ratio = self._head(load)
+        steps, last = self.steps, len(head) - 1
         tail = head[last] * _power_sum(steps[last:], ratio)
-        return self._table.empty + steps[:last] @ head[:last] + tail
+        return self.empty + steps[:last] @ head[:last] + tail
 
 
 def _mmk_head(load: Floats, channels: int) -> tuple[Floats, Floats]:
@@ -203,9 +187,6 @@ def _power_sum(steps: Floats, ratio: Floats) -> Floats:
     return total
 
 
-Function = Callable[[Any], Any]
-
-
 class UserCost(ABC):
     """A function for all links, and others for the `(source, target)` pairs in `per_link`."""
 
@@ -220,7 +201,7 @@ class UserCost(ABC):
         for given in (function, *self.per_link.values()):
             if not callable(given):
                 raise InputError(f"{type(self).__name__} takes functions; got {given!r}.")
-        self._checked: dict[tuple[int, int, bool], Curve] = {}
+        self._checked: dict[tuple[int, ...], Curve] = {}
 
     @abstractmethod
     def _curve(self, function: Function, channels: int, deterministic: bool) -> Curve:
@@ -234,18 +215,14 @@ class UserCost(ABC):
             function_of[table.position(*ends)] = number
         columns = np.stack((function_of[links], queues.channels, queues.deterministic), axis=1)
         kinds, first, kind_of = np.unique(columns, axis=0, return_index=True, return_inverse=True)
-        curves = []
-        for (number, channels, deterministic), link in zip(
-            kinds.tolist(), links[first], strict=True
-        ):
-            kind = number, channels, bool(deterministic)
-            if kind not in self._checked:
-                curve = self._curve(functions[number], *kind[1:])
+        wanted = list(map(tuple, kinds.tolist()))
+        for (number, *queue), link in zip(wanted, links[first], strict=True):
+            if (number, *queue) not in self._checked:
+                curve = self._curve(functions[number], *queue)
                 where = f"link {table.name(link)} ({table.records[link].queue})"
                 check_curve(curve, f"The cost {self.name!r} on {where}")
-                self._checked[kind] = curve
-            curves.append(self._checked[kind])
-        return NumericCosts(queues, curves, kind_of.ravel())
+                self._checked[number, *queue] = curve
+        return NumericCosts(queues, [self._checked[kind] for kind in wanted], kind_of.ravel())
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.name!r}>"
@@ -258,7 +235,10 @@ class LoadCost(UserCost):
     """
 
     def _curve(self, function: Function, channels: int, deterministic: bool) -> Curve:
-        return _OnArrays(function)
+        with suppress(Exception), np.errstate(all="ignore"):  # if not due to arrays, it comes again
+            if np.shape(function(np.array([0.25, 0.5, 0.75]))) == (3,):
+                return partial(_at_all, function)
+        return partial(_at_each, function)
 
 
 class QueueLengthCost(UserCost):
@@ -268,28 +248,21 @@ class QueueLengthCost(UserCost):
     """
 
     def _curve(self, function: Function, channels: int, deterministic: bool) -> Curve:
-        return ExpectedCost(LengthTable(function, self.name), channels, deterministic)
+        return _ExpectedCost(function, self.name, channels, deterministic)
 
 
-class _OnArrays:
-    def __init__(self, function: Function) -> None:
-        self._function = function
+def _at_all(function: Function, load: Floats) -> Floats:
+    return np.asarray(function(load.copy()), dtype=np.float64)
+
+
+def _at_each(function: Function, load: Floats) -> Floats:
+    values = np.empty(len(load))
+    for at, point in enumerate(load.tolist()):
         try:
-            with np.errstate(all="ignore"):
-                self._takes_arrays = np.shape(function(np.array([0.25, 0.5, 0.75]))) == (3,)
-        except Exception:  # whatever it is, it comes again below if arrays were not the cause
-            self._takes_arrays = False
-
-    def __call__(self, load: Floats) -> Floats:
-        if self._takes_arrays:
-            return np.asarray(self._function(load.copy()), dtype=np.float64)
-        return np.array([self._at(point) for point in load.tolist()], dtype=np.float64)
-
-    def _at(self, load: float) -> float:
-        try:
-            return float(self._function(load))
+            values[at] = float(function(point))
         except (ArithmeticError, ValueError, TypeError) as error:
             raise InputError(
-                f"The cost function fails at load {load:.9g} ({error}). "
+                f"The cost function fails at load {point:.9g} ({error}). "
                 "It must give a number for every load in [0, 1)."
             ) from error
+    return values
