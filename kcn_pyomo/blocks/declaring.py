@@ -1,11 +1,11 @@
 """What the four blocks share: how they are declared, and how they read their keywords."""
 
-import functools
 import inspect
 import re
 import sys
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
+from functools import lru_cache, wraps
 from numbers import Real
 from typing import Any, TypeAlias, TypeVar
 
@@ -27,6 +27,21 @@ Index = tuple[Hashable, ...]
 Data = TypeVar("Data", bound=type[BlockData])
 _NO_VALUE = object()
 _SIGNS = re.compile("[^A-Za-z0-9]")
+_KEYWORDS = {
+    "instance": "the network, or for an indexed block `{index: instance}`.",
+    "cost": "the name of a cost or a sum of them, a LoadCost or a QueueLengthCost.",
+    "capacity": "`{node: number or linear expression}`, or a rule `(model, *index, node)`.",
+    "open": "`{node: binary}`, or such a rule; the node has no cache unless it is 1.",
+    "relaxed": "whether a cache may hold a fraction of an item.",
+    "placement": "another block, to share its placement and capacities.",
+    "loads": "a LoadBlock, or `{(source, target): load at the listed service rate}`.",
+    "service_rates": "`{(source, target): rates to choose from}`, maybe Params; 0 is not built.",
+    "demand": "a factor on every request's rate, or `{source: factor}`; it may be a mutable Param.",
+    "tangent_error": "the share of the true cost by which `cost` may fall short in a plain solve.",
+    "down": "nodes whose caches answer nothing here, whatever the placement holds.",
+    "survive": '"links", "caches" or "both", to limit the loads after each such single failure.',
+    "max_load": "that limit, by default 0.9.",
+}
 
 
 class KcnBlockData(BlockData):
@@ -36,8 +51,19 @@ class KcnBlockData(BlockData):
         renamed = self.__dict__.get(f"scaled_{name}")
         return super().__getattr__(name) if renamed is None else renamed
 
+    @staticmethod
+    def _own(instance: Instance | Mapping[Any, Instance], index: Index) -> Instance:
+        """An indexed block takes one instance for all its members, or one for each index."""
+        if not isinstance(instance, Mapping):
+            return instance
+        member = index[0] if len(index) == 1 else index
+        same = (key for key in instance if _flattened(key) == _flattened(index))  # as in Pyomo
+        if (key := member if member in instance else next(same, member)) not in instance:
+            raise InputError(f"instance has no entry for the block's index {key!r}. Add one.")
+        return instance[key]
 
-@functools.lru_cache(maxsize=8)
+
+@lru_cache(maxsize=8)
 def index_names(labels: tuple[Hashable, ...]) -> list[Hashable]:
     """Labels as Pyomo's indices, so that `pprint` and errors show them.
 
@@ -65,30 +91,23 @@ def declare_block(name: str) -> Callable[[Data], Data]:
         declare_custom_block(name=name, rule="build")(data)
         block = getattr(sys.modules[data.__module__], name)
         _, *parameters = inspect.signature(data.build).parameters.values()
-        block.__doc__, block.__signature__ = data.__doc__, inspect.Signature(parameters)
+        lines = (f"\n    {each.name}: {_KEYWORDS[each.name]}" for each in parameters[1:])
+        block.__doc__ = data.__doc__ = f"{inspect.getdoc(data)}\n\nKeywords:{''.join(lines)}"
+        block.__signature__ = inspect.Signature(parameters)
         return data
 
     return declare
 
 
-def instance_at(instance: Instance | Mapping[Any, Instance], index: Index) -> Instance:
-    """An indexed block takes one instance for all its members, or one for each index."""
-    if not isinstance(instance, Mapping):
-        return instance
-    member = index[0] if len(index) == 1 else index
-    if member in instance:
-        return instance[member]
-    for key, own in instance.items():
-        if _flattened(key) == _flattened(index):  # as Pyomo does to a nested index
-            return own
-    raise InputError(f"instance has no entry for the block's index {member!r}. Add one.")
+def delegated(part: str, method: Callable[..., Any]) -> Any:
+    """The method of one of a block's parts, with its signature and its docstring."""
+    return wraps(method)(lambda block, *some, **more: method(getattr(block, part), *some, **more))
 
 
 def read_keyword(
     keyword: str,
     given: Any,
     block: BlockData,
-    index: Index,
     keys: Sequence[Any],
     *,
     links: bool = False,
@@ -99,7 +118,7 @@ def read_keyword(
     It is one value for all, a rule, or a table: a mapping, a Series or an indexed component. For an
     indexed block, a table's keys may start with the block's index, or if `per_member` be that.
     """
-    index = () if index == (None,) else _flattened(index)
+    index = _flattened(block.index()) if block.parent_component().is_indexed() else ()
     if isinstance(given, IndexedComponent_slice):
         given = pyo.Reference(given)
     if given is None:

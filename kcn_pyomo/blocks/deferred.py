@@ -9,18 +9,16 @@ states them anew when it is next looked at.
 """
 
 import functools
-import math
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any, ClassVar, TypeVar, cast
 
 import pyomo.environ as pyo
 from pyomo.core.base.constraint import IndexedConstraint
 from pyomo.core.base.var import IndexedVar, VarData
-from pyomo.core.expr import LinearExpression
 
 from kcn_pyomo.arrays import Floats
 from kcn_pyomo.blocks.declaring import KcnBlockData, Quantity
-from kcn_pyomo.engine.columns import Columns
+from kcn_pyomo.engine.columns import Columns, relations
 from kcn_pyomo.engine.rows import Rows
 from kcn_pyomo.errors import InputError
 
@@ -32,6 +30,7 @@ class _Deferred:
 
     pending = False
     _entries: dict[Hashable, Any]
+    _fill: Callable[..., None]
 
     def construct(self, data: Any = None) -> None:
         first_time = not self.is_constructed()  # type: ignore[attr-defined]
@@ -60,9 +59,6 @@ class _Deferred:
             return super()._create_objects_for_deepcopy(*arguments)  # type: ignore[misc]
         finally:
             self.pending = pending
-
-    def _fill(self) -> None:
-        raise NotImplementedError
 
 
 class DeferredVar(_Deferred, IndexedVar):
@@ -98,37 +94,30 @@ class DefiningRows(IndexedConstraint):
 
 
 class DeferredRows(_Deferred, DefiningRows):
-    """The rows of the method `kind` of the block's `rows(columns)`, or of its `<kind>_in_pyomo`."""
+    """The relations that `state(block)` gives. It is no closure, so that it can be pickled."""
 
-    def __init__(self, kind: str) -> None:
+    def __init__(self, state: Callable[[Any], Iterable[Any]]) -> None:
         super().__init__()
-        self._kind = kind
+        self._state = state
+
+    @staticmethod
+    def of(method: Callable[[Any], Rows]) -> "DeferredRows":
+        """From a method of the block's `rows(columns)`."""
+        return DeferredRows(functools.partial(_matrix_rows, method))
 
     def extend(self, relations: Iterable[Any]) -> None:
-        """Add rows that the method would now give too, unless it is still to be called."""
+        """Add rows that `state` would now give too, unless it is still to be called."""
         if not self.pending:
             for relation in relations:
                 self.define(len(self.written), relation)
 
     def _fill(self) -> None:
-        block, kind, self.written = self.parent_block(), self._kind, {}
-        own = getattr(type(block), f"{kind}_in_pyomo", None)
-        self.extend(own(block) if own else in_pyomo(lambda at: getattr(block.rows(at), kind)()))
+        self.written = {}
+        self.extend(self._state(self.parent_block()))
 
 
-def in_pyomo(make: Callable[[Columns], Rows]) -> Iterator[Any]:
-    """The relations that these rows stand for."""
-    rows = make(columns := Columns())
-    starts, values = rows.matrix.indptr.tolist(), rows.matrix.data.tolist()
-    variables = [columns.variables[column] for column in rows.matrix.indices.tolist()]
-    limits = (
-        [None if math.isinf(limit) else limit for limit in side.tolist()]
-        for side in (rows.lower, rows.upper)
-    )
-    for row, (lower, upper) in enumerate(zip(*limits, strict=True)):
-        own = slice(starts[row], starts[row + 1])
-        body = LinearExpression(linear_coefs=values[own], linear_vars=variables[own])
-        yield body == lower if lower == upper else (lower, body, upper)
+def _matrix_rows(method: Callable[[Any], Rows], block: Any) -> Iterator[Any]:
+    return relations(method(block.rows(columns := Columns())), columns.variables)
 
 
 def _listing(name: str) -> property:

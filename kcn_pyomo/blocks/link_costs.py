@@ -3,7 +3,7 @@
 import re
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
@@ -14,42 +14,26 @@ from pyomo.core.expr.numvalue import NumericValue
 
 from kcn_pyomo.arrays import Floats, Ints
 from kcn_pyomo.blocks.declaring import (
-    Index,
     Quantity,
     declare_block,
     index_names,
-    instance_at,
     link_names,
     quantity,
     read_keyword,
 )
-from kcn_pyomo.blocks.deferred import (
-    DeferredRows,
-    DefiningRows,
-    FollowingBlockData,
-    following,
-    in_pyomo,
-)
+from kcn_pyomo.blocks.deferred import DeferredRows, DefiningRows, FollowingBlockData, following
 from kcn_pyomo.blocks.loads import LoadBlockData
-from kcn_pyomo.blocks.placement import values_of
-from kcn_pyomo.blocks.queues import (
-    HIGHEST_BOUND,
-    HIGHEST_PLAIN_LOAD,
-    CandidateQueues,
-    CostRows,
-    spread_tangents,
-    time_in_pyomo,
-)
+from kcn_pyomo.blocks.queues import HIGHEST_BOUND, CandidateQueues, CostRows, spread_tangents
 from kcn_pyomo.blocks.sources import SourceDelay
 from kcn_pyomo.costs.named import Cost, link_costs
-from kcn_pyomo.engine.columns import Columns
+from kcn_pyomo.engine.columns import Columns, relations, values_of
 from kcn_pyomo.errors import InputError, check_number, warn
 from kcn_pyomo.network.instance import Instance, tables_of
 from kcn_pyomo.network.queues import SATURATED
 from kcn_pyomo.network.tables import Tables
 
-if TYPE_CHECKING:
-    LinkCostBlock: Any  # made by the decorator
+LinkCostBlock: Any  # made by the decorator
+Loads = LoadBlockData | dict[int, Any]  # a block, or by link the user's own expressions
 
 
 @declare_block("LinkCostBlock")
@@ -65,14 +49,6 @@ class LinkCostBlockData(FollowingBlockData):
 
     A link with a choice picks one queue, and its traffic is split among them. The bound on
     `load[q]` is the queue's own stability limit, so there is no big-M.
-
-    Keywords:
-        instance: the network, or for an indexed block `{index: instance}`.
-        loads: a LoadBlock, or `{(source, target): load at the listed service rate}`.
-        cost: the name of a cost or a sum of them, a LoadCost or a QueueLengthCost.
-        service_rates: `{(source, target): rates}`; each such link chooses one of its rates, and
-            at 0 it is not built. A rate may be a mutable Param.
-        tangent_error: the share of the true cost by which `cost` may fall short in a plain solve.
 
     Use `cost`, `link_cost`, `link_load`, `source_delay` and `uses_rate` in your model, and read
     `chosen_rates()` after a solve. `tangent_error` is the share that was reached.
@@ -95,14 +71,14 @@ class LinkCostBlockData(FollowingBlockData):
         check_number("tangent_error", tangent_error, below=1)
         if tangent_error < 1e-7:
             raise InputError("tangent_error must be 1e-7 or more. solve_model goes beyond that.")
-        self.instance = instance = instance_at(instance, index)
+        self.instance = instance = self._own(instance, index)
         self.cost_function, self._tolerance = cost, tangent_error
-        offers = per_link("service_rates", service_rates, self, index, instance).items()
+        offers = per_link("service_rates", service_rates, self, instance).items()
         position = tables_of(instance).links.position
         self._offers = {position(*ends): _rates(ends, rates) for ends, rates in offers}
-        self._loads = [_read_loads(loads, self, index, instance)]  # or Pyomo would adopt it
-        if self.load_block is None:
-            _check_own_loads(tables_of(instance), cost, self._loads[0])
+        ours = isinstance(loads, LoadBlockData) and instance in (loads.listed, loads.instance)
+        # In a list, or Pyomo would adopt it.
+        self._loads: list[Loads] = [loads if ours else _own_loads(loads, self, instance, cost)]
         rates = [rate for offered in self._offers.values() for rate in offered]
         self.start_following([*rates, *getattr(self.load_block, "parameters", ())])
 
@@ -126,11 +102,7 @@ class LinkCostBlockData(FollowingBlockData):
         self._plain_points = queue, load
 
     def formulate(
-        self,
-        instance: Instance,
-        loads: LoadBlockData | dict[int, NumericValue],
-        queues: CandidateQueues,
-        row_prices: Floats,
+        self, instance: Instance, loads: Loads, queues: CandidateQueues, row_prices: Floats
     ) -> None:
         """State the costs of these queues, which our own methods may have narrowed.
 
@@ -157,8 +129,9 @@ class LinkCostBlockData(FollowingBlockData):
         self.traffic_split = DefiningRows()
         for link in np.unique(queues.link).tolist():
             self._split_traffic(link)
-        self.tangents, self.headroom = DeferredRows("plain_tangents"), DeferredRows("headroom")
-        self.source_delays_met = DeferredRows("source_delays")
+        self.tangents = DeferredRows.of(CostRows.plain_tangents)
+        self.headroom = DeferredRows(LinkCostBlockData._headroom)
+        self.source_delays_met = DeferredRows(LinkCostBlockData._delays_met)
         total = pyo.quicksum(map(self._queue_cost, range(len(queues))))
         total += self._linear_cost(np.arange(len(row_prices)))
         self.cost.set_value(total + float(queues.constant.sum()) + self.zero)
@@ -260,13 +233,13 @@ class LinkCostBlockData(FollowingBlockData):
             for variable, delay in self._delays.values()
         ]
 
-    def source_delays_in_pyomo(self) -> Iterator[Any]:
+    def _delays_met(self) -> Iterator[Any]:
         return map(self._delay_met, self._delays)
 
-    def headroom_in_pyomo(self) -> Iterator[Any]:
-        high = (self.queues.max_load > HIGHEST_PLAIN_LOAD).any()
-        spare = [self.spare["plus"], self.spare["minus"]] if high else []
-        return in_pyomo(lambda columns: self.rows(columns).headroom(*columns.of(spare)))
+    def _headroom(self) -> Iterator[Any]:
+        rows = self.rows(columns := Columns())
+        spare = [self.spare["plus"], self.spare["minus"]] if len(rows.too_high) else []
+        return relations(rows.headroom(*columns.of(spare)), columns.variables)
 
     def _delay_met(self, source: int) -> Any:
         """The true delay, so that a plain solve is either right or refused as nonlinear."""
@@ -282,10 +255,10 @@ class LinkCostBlockData(FollowingBlockData):
         for queue in np.flatnonzero(crossed & (queues.max_load > 0)).tolist():
             own = slice(*delay.size.indptr[queues.link[queue] : queues.link[queue] + 2])
             size = on_terms(delay.size.indices[own], delay.size.data[own])
-            total += size * self._chosen(queue) * time_in_pyomo(queues, queue, self._load[queue])
+            total += size * self._chosen(queue) * queues.time_in_pyomo(queue, self._load[queue])
         return variable >= total
 
-    def _queue_name(self, queue: int) -> Index:
+    def _queue_name(self, queue: int) -> tuple[Hashable, ...]:
         link = int(self.queues.link[queue])
         if not self.queues.optional[queue]:
             return self._links[link]
@@ -320,11 +293,9 @@ class LinkCostBlockData(FollowingBlockData):
         return pyo.quicksum(float(self._row_prices[r]) * self.listed_load(r) for r in priced)
 
 
-def per_link(
-    keyword: str, given: Any, block: BlockData, index: Index, instance: Instance
-) -> dict[Any, Any]:
+def per_link(keyword: str, given: Any, block: BlockData, instance: Instance) -> dict[Any, Any]:
     ends = [(link.source, link.target) for link in instance.links]
-    read = read_keyword(keyword, given, block, index, ends, links=True)
+    read = read_keyword(keyword, given, block, ends, links=True)
     for key in (key for key in read if not isinstance(key, tuple) or len(key) != 2):
         raise InputError(f"{keyword} is keyed by (source, target); got {key!r}.")
     return read
@@ -342,29 +313,23 @@ def _rates(ends: object, rates: Any) -> list[Quantity]:
     return list({rate if isinstance(rate, Real) else str(rate): rate for rate in numbers}.values())
 
 
-def _read_loads(
-    loads: object, block: BlockData, index: Index, instance: Instance
-) -> LoadBlockData | dict[int, Quantity]:
-    if isinstance(loads, LoadBlockData) and instance in (loads.listed, loads.instance):
-        return loads
+def _own_loads(loads: object, block: BlockData, instance: Instance, cost: Cost) -> Loads:
     if loads is None or isinstance(loads, BlockData | pyo.Block):
         raise InputError("loads must be a LoadBlock of the same instance, or {link: load}.")
-    links, read = tables_of(instance).links, {}
-    for ends, load in per_link("loads", loads, block, index, instance).items():
+    tables, read = tables_of(instance), {}
+    for ends, load in per_link("loads", loads, block, instance).items():
+        link = tables.links.position(*ends)
         negative = isinstance(load, Real) and -np.inf < float(load) < 0
-        read[links.position(*ends)] = load if negative else quantity(f"loads[{ends!r}]", load)
-    return {link: load for link, load in read.items() if not (isinstance(load, Real) and load == 0)}
-
-
-def _check_own_loads(tables: Tables, cost: Cost, loads: Iterable[int]) -> None:
-    given = list(loads)
-    for link in given:
+        load = load if negative else quantity(f"loads[{ends!r}]", load)
+        if isinstance(load, Real) and load == 0:
+            continue
+        read[link] = load
         if np.isinf(tables.links.queues.throughput[link]):
             raise InputError(
                 f"The link {tables.links.name(link)} never queues, so it has no load. "
                 "Give it a service rate, or leave it out of loads."
             )
-    if link_costs(tables, cost).per_object[given].any() and np.ptp(tables.items.size):
+    if link_costs(tables, cost).per_object[list(read)].any() and np.ptp(tables.items.size):
         warn("A load does not say how many objects make it up, so latency assumes the mean size.")
     if isinstance(cost, str) and re.search(r"(?<!link-)delay", cost):
         warn(
@@ -372,9 +337,10 @@ def _check_own_loads(tables: Tables, cost: Cost, loads: Iterable[int]) -> None:
             f"instance's {tables.demand.rate.sum() or 1:g} a second. If your loads are for another "
             "demand, give the block instance.scaled(factor), or use CacheNetworkBlock's demand=."
         )
+    return read
 
 
-def _row_prices(tables: Tables, cost: Cost, loads: LoadBlockData | dict[int, Quantity]) -> Floats:
+def _row_prices(tables: Tables, cost: Cost, loads: Loads) -> Floats:
     costs, count = link_costs(tables, cost), len(tables.links)
     if isinstance(loads, LoadBlockData):
         meter = loads.compiled.meter

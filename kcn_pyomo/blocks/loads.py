@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 from collections.abc import Hashable, Iterable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
@@ -11,25 +11,12 @@ from pyomo.core.base.var import VarData
 from pyomo.core.expr.numvalue import NumericValue
 
 from kcn_pyomo.arrays import Floats, Ints, Mask
-from kcn_pyomo.blocks.declaring import (
-    Index,
-    declare_block,
-    instance_at,
-    link_names,
-    quantity,
-    read_keyword,
-)
+from kcn_pyomo.blocks.declaring import declare_block, delegated, link_names, quantity, read_keyword
 from kcn_pyomo.blocks.deferred import DeferredRows, DeferredVar, FollowingBlockData, following
-from kcn_pyomo.blocks.placement import (
-    HasPlacement,
-    PlacementBlock,
-    PlacementBlockData,
-    placement_block_of,
-    values_of,
-)
+from kcn_pyomo.blocks.placement import PlacementBlock, PlacementBlockData, placement_block_of
 from kcn_pyomo.blocks.sources import Sources
 from kcn_pyomo.costs.meter import Meter
-from kcn_pyomo.engine.columns import Columns
+from kcn_pyomo.engine.columns import Columns, values_of
 from kcn_pyomo.engine.rows import Rows
 from kcn_pyomo.evaluation.failure import Failure
 from kcn_pyomo.formulation.compiling import compile_loads
@@ -38,8 +25,7 @@ from kcn_pyomo.network.instance import Instance, tables_of
 from kcn_pyomo.network.records import Route
 from kcn_pyomo.network.tables import NO_LIMIT, Tables
 
-if TYPE_CHECKING:
-    LoadBlock: Any  # made by the decorator
+LoadBlock: Any  # made by the decorator
 
 
 @declare_block("LoadBlock")
@@ -56,12 +42,6 @@ class LoadBlockData(FollowingBlockData):
 
         the shares add up to 1      those that end at a node <= x      those that pass it <= 1 - x
 
-    Keywords:
-        instance: the network, or for an indexed block `{index: instance}`.
-        placement: another block, to share its placement; by default this one has its own.
-        demand: a factor on every request's rate, or `{source: factor}`; it may be a mutable Param.
-        down: nodes whose caches answer nothing here, whatever the placement holds.
-
     Use `link_load(source, target)`, `served(source, item, node)` and `stores(node, item)` in your
     constraints, and read `placement()` and `routes()` after a solve. Loads may exceed 1.
     """
@@ -72,16 +52,16 @@ class LoadBlockData(FollowingBlockData):
         self,
         *index: Hashable,
         instance: Instance | Mapping[Any, Instance],
-        placement: HasPlacement | None = None,
+        placement: Any = None,
         demand: Any = None,
         down: Iterable[Hashable] = (),
     ) -> None:
-        self.listed = instance = instance_at(instance, index)  # before any factor on its demand
+        self.listed = instance = self._own(instance, index)  # before any factor on its demand
         if placement is None:
             placement = self.caches = PlacementBlock(instance=instance)
         caches, tables = placement_block_of(placement), tables_of(instance)
         self.down = Failure.of(tables, down=down)
-        factors = read_keyword("demand", demand, self, index, instance.nodes, per_member=True)
+        factors = read_keyword("demand", demand, self, instance.nodes, per_member=True)
         self.factors = {
             source: quantity(f"demand[{source!r}]", factor, variable=False)
             for source, factor in factors.items()
@@ -146,20 +126,15 @@ class LoadBlockData(FollowingBlockData):
         if not self.statements:
             # A constraint on an idle link must still be a constraint, and not the constant True.
             self.zero = pyo.Var(bounds=(0, 0), initialize=0)
-        self.linking, self.capping = DeferredRows("linking"), DeferredRows("capping")
-        self.load_sum = DeferredRows("sums")
+        self.linking, self.capping = map(DeferredRows.of, (LoadRows.linking, LoadRows.capping))
+        self.load_sum = DeferredRows.of(LoadRows.sums)
 
     @property
     def placement_block(self) -> PlacementBlockData:
         return self._placement[0]
 
-    def stores(self, node: Hashable, item: Hashable) -> VarData:
-        """The variable that is 1 when the node's cache holds the item."""
-        return self.placement_block.stores(node, item)
-
-    def placement(self) -> dict[Hashable, list[Hashable]]:
-        """`{node: items}` at the variables' current values."""
-        return self.placement_block.placement()
+    stores = delegated("placement_block", PlacementBlockData.stores)
+    placement = delegated("placement_block", PlacementBlockData.placement)
 
     @following
     def link_load(self, source: Hashable, target: Hashable) -> NumericValue:
@@ -178,7 +153,7 @@ class LoadBlockData(FollowingBlockData):
         terms = (part * (1 if term < 0 else self.z.at(term)) for term, part in parts)
         return pyo.quicksum(terms) + self.zero
 
-    def term_names(self) -> Iterator[Index]:
+    def term_names(self) -> Iterator[tuple[Hashable, ...]]:
         """Each term's number, after its last pair if that has a variable."""
         for term, j in enumerate(self.compiled.variable.tolist()):
             yield (term,) if j < 0 else (*self._x[j].index(), term)

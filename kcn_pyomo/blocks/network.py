@@ -2,18 +2,18 @@
 
 import dataclasses
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from copy import copy
-from functools import wraps
-from typing import TYPE_CHECKING, Any
+from operator import attrgetter
+from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
-from kcn_pyomo.blocks.declaring import KcnBlockData, declare_block, instance_at, read_keyword
+from kcn_pyomo.blocks.declaring import KcnBlockData, declare_block, delegated, read_keyword
 from kcn_pyomo.blocks.link_costs import LinkCostBlock, LinkCostBlockData, per_link
 from kcn_pyomo.blocks.loads import LoadBlock, LoadBlockData
-from kcn_pyomo.blocks.placement import HasPlacement, PlacementBlock, PlacementBlockData
+from kcn_pyomo.blocks.placement import PlacementBlock
 from kcn_pyomo.costs.named import Cost
 from kcn_pyomo.errors import InputError, some_of, warn
 from kcn_pyomo.evaluation.failure import Failure, checked_max_load, only, rerouted, single_failures
@@ -21,35 +21,14 @@ from kcn_pyomo.formulation.compiling import compile_choices
 from kcn_pyomo.network.instance import Instance, tables_of
 from kcn_pyomo.network.tables import Tables
 
-if TYPE_CHECKING:
-    CacheNetworkBlock: Any  # made by the decorator
+CacheNetworkBlock: Any  # made by the decorator
 
 _UNBUILT = 1e-9  # of the faintest request's traffic: the rate of a link that can carry nothing
-
-
-def _of(part: str, method: Callable[..., Any]) -> Any:
-    """The method of one of the block's parts, with its signature and its docstring."""
-    return wraps(method)(lambda block, *some, **more: method(getattr(block, part), *some, **more))
 
 
 @declare_block("CacheNetworkBlock")
 class CacheNetworkBlockData(KcnBlockData):
     """A placement, the loads that it causes, and their `cost`. The objective is left to you.
-
-    Keywords:
-        instance: the network, or for an indexed block `{index: instance}`.
-        cost: the name of a cost or a sum of them, a LoadCost or a QueueLengthCost.
-        capacity: `{node: number or linear expression}`, or a rule `(model, *index, node)`, to
-            replace the instance's capacities.
-        open: `{node: binary}`, or such a rule; the node has no cache unless it is 1.
-        placement: another block, to share its placement and capacities.
-        service_rates: `{(source, target): rates}`; each such link chooses one of its rates, and
-            at 0 it is not built. A rate may be a mutable Param.
-        demand: a factor on every request's rate, or `{source: factor}`; it may be a mutable Param.
-        tangent_error: the share of the true cost by which `cost` may fall short in a plain solve.
-        down: nodes whose caches answer nothing here, whatever the placement holds.
-        survive: "links", "caches" or "both", to limit the loads after each such single failure.
-        max_load: that limit, by default 0.9.
 
     Use `cost`, `link_cost(source, target)`, `link_load(source, target)`, `stores(node, item)`,
     `served(source, item, node)`, `source_delay(source)` and `uses_rate(source, target, rate)` in
@@ -63,7 +42,7 @@ class CacheNetworkBlockData(KcnBlockData):
         instance: Instance | Mapping[Any, Instance],
         cost: Cost = "queue-size",
         capacity: Any = None,
-        placement: HasPlacement | None = None,
+        placement: Any = None,
         service_rates: Any = None,
         tangent_error: float = 1e-3,
         open: Any = None,
@@ -73,53 +52,43 @@ class CacheNetworkBlockData(KcnBlockData):
         max_load: float | None = None,
     ) -> None:
         max_load = checked_max_load(survive, max_load)
-        instance = instance_at(instance, index)
+        instance = self._own(instance, index)
         nodes = tables_of(instance).nodes.labels
         if placement is None:
             placement = self.caches = PlacementBlock(
                 instance=instance,
-                capacity=read_keyword("capacity", capacity, self, index, nodes),
-                open=read_keyword("open", open, self, index, nodes),
+                capacity=read_keyword("capacity", capacity, self, nodes),
+                open=read_keyword("open", open, self, nodes),
             )
         elif capacity is not None or open is not None:
             raise InputError(
                 "A shared placement has its own capacities. Give capacity= and open= to it."
             )
-        factors = read_keyword("demand", demand, self, index, nodes, per_member=True)
+        factors = read_keyword("demand", demand, self, nodes, per_member=True)
         self.loads = LoadBlock(instance=instance, placement=placement, demand=factors, down=down)
         self.link_costs = LinkCostBlock(
             instance=instance,
             loads=self.loads,
             cost=cost,
-            service_rates=per_link("service_rates", service_rates, self, index, instance),
+            service_rates=per_link("service_rates", service_rates, self, instance),
             tangent_error=tangent_error,
         )
         self.cost = pyo.Expression(expr=self.link_costs.cost)
         if survive is not None:
             self.failure = _surviving(self.loads, self.link_costs, survive, max_load)
 
-    @property
-    def instance(self) -> Instance:
-        """The instance, with its demand scaled."""
-        return self.loads.instance
-
-    @property
-    def tangent_error(self) -> float:
-        return self.link_costs.tangent_error
-
-    @property
-    def placement_block(self) -> PlacementBlockData:
-        return self.loads.placement_block
-
-    stores = _of("loads", LoadBlockData.stores)
-    served = _of("loads", LoadBlockData.served)
-    placement = _of("loads", LoadBlockData.placement)
-    routes = _of("loads", LoadBlockData.routes)
-    link_load = _of("link_costs", LinkCostBlockData.link_load)
-    link_cost = _of("link_costs", LinkCostBlockData.link_cost)
-    source_delay = _of("link_costs", LinkCostBlockData.source_delay)
-    uses_rate = _of("link_costs", LinkCostBlockData.uses_rate)
-    chosen_rates = _of("link_costs", LinkCostBlockData.chosen_rates)
+    instance = property(attrgetter("loads.instance"), doc="The instance, with its demand scaled.")
+    tangent_error = property(attrgetter("link_costs.tangent_error"))
+    placement_block = property(attrgetter("loads.placement_block"))
+    stores = delegated("loads", LoadBlockData.stores)
+    served = delegated("loads", LoadBlockData.served)
+    placement = delegated("loads", LoadBlockData.placement)
+    routes = delegated("loads", LoadBlockData.routes)
+    link_load = delegated("link_costs", LinkCostBlockData.link_load)
+    link_cost = delegated("link_costs", LinkCostBlockData.link_cost)
+    source_delay = delegated("link_costs", LinkCostBlockData.source_delay)
+    uses_rate = delegated("link_costs", LinkCostBlockData.uses_rate)
+    chosen_rates = delegated("link_costs", LinkCostBlockData.chosen_rates)
 
     def built_instance(self) -> Instance:
         """The instance of the loaded solution: with its capacities, its rates and its demand."""

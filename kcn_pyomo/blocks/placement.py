@@ -1,8 +1,8 @@
 """Which cache holds which item."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Mapping
 from numbers import Real
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pyomo.environ as pyo
@@ -17,19 +17,18 @@ from kcn_pyomo.blocks.declaring import (
     Quantity,
     declare_block,
     index_names,
-    instance_at,
     quantity,
     read_keyword,
 )
 from kcn_pyomo.blocks.deferred import DeferredRows
-from kcn_pyomo.engine.columns import Columns
+from kcn_pyomo.engine.columns import Columns, values_of
 from kcn_pyomo.engine.rows import Rows
 from kcn_pyomo.errors import InputError, some_of, warn
+from kcn_pyomo.network.catalogue import Labels
 from kcn_pyomo.network.instance import Instance, tables_of
 from kcn_pyomo.network.tables import NO_LIMIT, Tables
 
-if TYPE_CHECKING:
-    PlacementBlock: Any  # made by the decorator
+PlacementBlock: Any  # made by the decorator
 
 INTEGRALITY_TOLERANCE = 1e-5
 
@@ -44,13 +43,6 @@ class PlacementBlockData(KcnBlockData):
         x[v, i] >= 1                                              for every pinned pair
         x[v, i] in {0, 1}, or in [0, 1] if relaxed
 
-    Keywords:
-        instance: the network, or for an indexed block `{index: instance}`.
-        capacity: `{node: number or linear expression}`, or a rule `(model, *index, node)`, to
-            replace the instance's capacities.
-        relaxed: whether a cache may hold a fraction of an item.
-        open: `{node: binary}`, or such a rule; the node has no cache unless it is 1.
-
     Use `stores(node, item)` in your constraints, and read `placement()` after a solve. A pair gets
     its variable when it is first asked for, so the block stays as small as the model that uses it.
     """
@@ -63,14 +55,13 @@ class PlacementBlockData(KcnBlockData):
         relaxed: bool = False,
         open: Any = None,
     ) -> None:
-        instance = instance_at(instance, index)
-        tables = tables_of(instance)
+        tables = tables_of(instance := self._own(instance, index))
         limits: list[Quantity] = tables.capacity.tolist()
-        for label, limit in read_keyword("capacity", capacity, self, index, instance.nodes).items():
+        for label, limit in read_keyword("capacity", capacity, self, instance.nodes).items():
             node = tables.nodes.position(label, "capacity")
             limits[node] = quantity(f"capacity[{label!r}]", limit)
         self.formulate(instance, limits, tables.refill, relaxed=relaxed)
-        for label, given in read_keyword("open", open, self, index, instance.nodes).items():
+        for label, given in read_keyword("open", open, self, instance.nodes).items():
             node = tables.nodes.position(label, "open")
             given = int(given) if isinstance(given, bool | np.bool_) else given
             switch = quantity(f"open[{label!r}]", given)
@@ -98,7 +89,7 @@ class PlacementBlockData(KcnBlockData):
         self.used, self.fetched = pyo.Expression(pyo.Any), pyo.Expression(pyo.Any)
         self.capacity, self.refill = pyo.Constraint(pyo.Any), pyo.Constraint(pyo.Any)
         self.dominance, self.opening = pyo.Constraint(pyo.Any), pyo.Constraint(pyo.Any)
-        self.only_if_open = DeferredRows("only_if_open")
+        self.only_if_open = DeferredRows.of(PlacementRows.only_if_open)
         for node, limit in enumerate(limits):
             if not isinstance(limit, Real):
                 _add_to(self.used, self.capacity, self._nodes[node], [], [], limit)
@@ -245,16 +236,13 @@ class PairIndex:
     """Pairs of the instance's own items have their keys. Those of further items come after."""
 
     def __init__(self, tables: Tables) -> None:
-        self._tables = tables
-        self.own_count = len(tables.nodes) * len(tables.items)
+        self._tables, self.own_count = tables, len(tables.nodes) * len(tables.items)
         self.size, self.cacheable = tables.items.size, tables.items.cacheable  # per item
-        self._further: dict[Hashable, int] = {}
-        self._items = tables.items.labels  # and then the further ones
-        self.item_names = index_names(self._items)
+        self.items: Labels = tables.items  # and then the further ones
+        self.item_names = index_names(self.items.labels)
 
     def number(self, node: Hashable, item: Hashable) -> Ints:
-        known = isinstance(item, Hashable) and item in self._further
-        position = self._further[item] if known else self._tables.items.position(item)
+        position = self.items.position(item)
         return self._numbers(np.array([self._tables.nodes.position(node)]), np.array([position]))
 
     def numbers(self, other: Tables, keys: Ints) -> Ints:
@@ -274,9 +262,9 @@ class PairIndex:
         return np.where(own, node, at), np.where(own, item, len(self._tables.items) + further)
 
     def placement(self, numbers: Ints) -> dict[Hashable, list[Hashable]]:
-        placement: dict[Hashable, list[Hashable]] = {}
+        placement, nodes = dict[Hashable, list[Hashable]](), self._tables.nodes.labels
         for node, item in sorted(np.column_stack(self.pairs(numbers)).tolist()):
-            placement.setdefault(self._tables.nodes.labels[node], []).append(self._items[item])
+            placement.setdefault(nodes[node], []).append(self.items.labels[item])
         return placement
 
     def _numbers(self, node: Ints, item: Ints) -> Ints:
@@ -286,17 +274,11 @@ class PairIndex:
 
     def _adopt(self, other: Tables) -> Ints:
         """The position here of each of the other instance's items, which are added if new."""
-        own, labels = self._tables.items, other.items.labels
-        if labels == own.labels:
-            position = np.arange(len(labels))
-        else:
-            for label in labels:
-                if label not in own:
-                    self._further.setdefault(label, len(own) + len(self._further))
-            self._items = (*own.labels, *self._further)
-            self.item_names = index_names(self._items)
-            found = (own.position(i) if i in own else self._further[i] for i in labels)
-            position = np.fromiter(found, np.int64, len(labels))
+        labels, position = other.items.labels, np.arange(len(other.items))
+        if labels != self.items.labels:
+            self.items = Labels("item", dict.fromkeys(self.items.labels + labels))
+            self.item_names = index_names(self.items.labels)
+            position = self.items.positions(labels, "")
         new = position >= len(self.size)
         self.size = np.append(self.size, other.items.size[new])
         self.cacheable = np.append(self.cacheable, other.items.cacheable[new])
@@ -339,12 +321,7 @@ class PlacementRows(NamedTuple):
 
 
 def _add_to(
-    sums: pyo.Expression,
-    rows: pyo.Constraint,
-    node: Hashable,
-    sizes: list[int],
-    xs: list[VarData],
-    limit: Quantity,
+    sums: Any, rows: Any, node: Hashable, sizes: list[int], xs: list[VarData], limit: Quantity
 ) -> None:
     """Add to a node's sum, and give it a row if it is new."""
     terms = [x if size == 1 else size * x for size, x in zip(sizes, xs, strict=True)]
@@ -364,7 +341,3 @@ def placement_block_of(block: HasPlacement) -> PlacementBlockData:
             f"model; got {type(block).__name__}."
         )
     return found
-
-
-def values_of(variables: Iterable[VarData]) -> Floats:
-    return np.array([variable.value or 0.0 for variable in variables], dtype=np.float64)

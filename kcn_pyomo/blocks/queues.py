@@ -6,17 +6,17 @@ A queue is a link at one of its service rates. Its convex cost is bounded from b
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from kcn_pyomo.arrays import Floats, Ints
 from kcn_pyomo.blocks.loads import LoadBlockData, carries_nothing
-from kcn_pyomo.costs.link_costs import LinkCosts, bracket, stable_ceiling
-from kcn_pyomo.costs.named import Cost, link_costs
+from kcn_pyomo.costs.link_costs import bracket, stable_ceiling
+from kcn_pyomo.costs.named import Cost, FormulaCosts, link_costs
 from kcn_pyomo.engine.rows import Rows
-from kcn_pyomo.network.queues import SATURATED, poisson_pmf
+from kcn_pyomo.network.queues import SATURATED, Queues, poisson_pmf
 from kcn_pyomo.network.tables import Tables
 from kcn_pyomo.settings import SETTINGS
 
@@ -65,6 +65,7 @@ class CandidateQueues:
         rate[~self.built] = 1.0  # any curve will do for a link that can carry nothing
         self.costs = link_costs(tables, cost, self.link, rate)
         self.idle = self.costs.idle()
+        self.times = FormulaCosts(self.costs.queues, {Queues.delay: 1.0})  # of one unit of size
         others = np.flatnonzero(~modelled)
         self.constant = np.zeros(len(listed))  # per link
         self.constant[others] = link_costs(tables, cost, others).per_link(least[others])
@@ -95,13 +96,19 @@ class CandidateQueues:
     def __len__(self) -> int:
         return len(self.link)
 
-    @cached_property
-    def times(self) -> LinkCosts:
-        """The seconds that one unit of size spends in each queue, against its load."""
-        return _Times(self.costs.queues)
-
     def time(self, load: Floats, queue: Ints | None = None) -> Floats:
         return self.times.value(load, queue)
+
+    def time_in_pyomo(self, queue: int, scaled_load: Any) -> Any:
+        """`time` as an expression. It stays finite at a load of 1, as a big-M needs."""
+        kind, load = self.costs.queues, float(self.max_load[queue]) * scaled_load
+        k, spare, waiting = int(kind.channels[queue]), 1 + 1e-15 - load, load
+        if k > 1:  # Erlang C, without powers, whose roots would let fbbt blow up its rounding
+            *fewer, busy = poisson_pmf(np.arange(k + 1), np.array(float(k))).tolist()
+            busy = math.prod([load] * k, start=busy)
+            waiting = busy / (busy + spare * reduce(lambda rest, p: rest * load + p, fewer[::-1]))
+        wait = waiting / spare * (0.5 if kind.deterministic[queue] else 1.0)
+        return (k + wait) / float(kind.throughput[queue])
 
     def of_link(self, link: int) -> range:
         return range(*np.searchsorted(self.link, [link, link + 1]).tolist())
@@ -122,25 +129,6 @@ class CandidateQueues:
         lowered = too_high < np.minimum(self.max_load, SATURATED)
         self.max_load = np.where(lowered, too_high, self.max_load)
         self.unit = np.clip(self.unit, limit * 1e-9, limit * 1e-3)
-
-
-class _Times(LinkCosts):
-    """The seconds that one unit of size spends in each queue."""
-
-    def value(self, load: Floats, links: Ints | None = None) -> Floats:
-        return (self.queues if links is None else self.queues.take(links)).delay(load)
-
-
-def time_in_pyomo(queues: CandidateQueues, queue: int, scaled_load: Any) -> Any:
-    """`time` as an expression. It stays finite at a load of 1, as a big-M needs."""
-    kind, load = queues.costs.queues, float(queues.max_load[queue]) * scaled_load
-    k, spare, waiting = int(kind.channels[queue]), 1 + 1e-15 - load, load
-    if k > 1:  # Erlang C, without powers, whose roots would let fbbt blow up a rounding error
-        *fewer, busy = poisson_pmf(np.arange(k + 1), np.array(float(k))).tolist()
-        busy = math.prod([load] * k, start=busy)
-        waiting = busy / (busy + spare * reduce(lambda rest, p: rest * load + p, fewer[::-1]))
-    wait = waiting / spare * (0.5 if kind.deterministic[queue] else 1.0)
-    return (k + wait) / float(kind.throughput[queue])
 
 
 def spread_tangents(queues: CandidateQueues, tolerance: float) -> tuple[Ints, Floats, float]:
@@ -210,6 +198,10 @@ class CostRows:
     def plain_tangents(self) -> Rows:
         return self.tangents(*self.plain_points)
 
+    @property
+    def too_high(self) -> Ints:
+        return np.flatnonzero(self.queues.max_load > HIGHEST_PLAIN_LOAD)
+
     def headroom(self, plus: int = -1, minus: int = -1) -> Rows:
         """Keeps a plain solve where its tangents are accurate, and so cuts off some solutions.
 
@@ -217,8 +209,7 @@ class CostRows:
         The last row cuts nothing off. Without it, presolve takes an excess whose price is under its
         tolerance for free, and sets it to its upper bound.
         """
-        queues = self.queues
-        high = np.flatnonzero(queues.max_load > HIGHEST_PLAIN_LOAD)
+        queues, high = self.queues, self.too_high
         each = np.arange(len(high))
         spare = (each, each * 0 + plus, 1.0), (each, each * 0 + minus, -1.0)
         loads = (each, self.load[high], queues.max_load[high])
