@@ -4,9 +4,10 @@ import shutil
 import pytest
 
 import kcn_pyomo as kcn
+from tests import cases
 from tests.fuzzing.__main__ import fault, shrink
 from tests.fuzzing.checking import check
-from tests.fuzzing.drawing import Case, draw
+from tests.fuzzing.drawing import PROGRAMS, Case, draw
 
 FOUND = {
     "fbbt fixed a term just under 1": Case(
@@ -128,6 +129,176 @@ FOUND = {
         cost="wait-probability",
         parts=(("fixed_charge", 984),),
     ),
+    "fbbt rounded a cost away beside a huge constant": Case(
+        nodes=((0, 0, None), (1, 2, None)),
+        links=(
+            (1, 0, 4.2660000000000005e-14, "M/M/1", 0.0, 0.0),
+            (0, 1, 14.219999999999999, "M/M/1", 0.0, 0.0),
+        ),
+        items=(("a", (0,), 1),),
+        requests=(("a", 1, 1.314, None),),
+        cost="2*load + link-delay + price",
+        parts=(("cost_by_equality", 128),),
+        keywords=(("capacity", "dict", 230),),
+        transformation="fbbt",
+    ),
+    "a capacity of 1 was given a unit of 1e11": Case(
+        nodes=((0, 0, None), (1, 1, None), (2, 0, None), (3, 0, None)),
+        links=(
+            (0, 1, None, "M/M/1", 0, 0),
+            (2, 1, None, "M/M/1", 0, 0),
+            (0, 3, None, "M/M/1", 0, 0),
+            (3, 0, 1818571428571.4287, "M/M/1", 0, 0),
+        ),
+        items=(("b", (3,), 1), ("c", (2,), 1000000000000)),
+        requests=(("b", 2, 6.831, None),),
+        parts=(("cost", 76),),
+        keywords=(("capacity", "dict", 688), ("service_rates", "dict", 147)),
+    ),
+    "a rounding error at a price of 1e13 objectives": Case(
+        nodes=((0, 2, None), (1, 0, None), (2, 0, None)),
+        links=(
+            (1, 0, None, "M/M/1", 1.6e-07, 1.0),
+            (0, 1, 20000020.00002, "M/M/1", 6.999999999999999e-08, 1.9),
+            (0, 2, 5000005.000005, "M/M/1", 6e-08, 0.9),
+            (2, 0, 5000005.000005, "M/D/1", 0, 1.0),
+        ),
+        items=(("a", (0,), 1), ("b", (1,), 1), ("c", (0,), 1)),
+        requests=(("c", 2, 0.0, None), ("b", 0, 10000000.0, None)),
+        current=((0, "a"), (1, "c"), (2, "b")),
+        alternatives=(((0, 2), "all"), ((0, 1), "served"), ((2, 0), "served")),
+        cost="2*load + link-delay + price",
+        method="cgt",
+        parts=(("cost", 949), ("tight_target", 938), ("tight_target", 691), ("few_copies", 549)),
+        keywords=(("capacity", "dense", 220),),
+        big_m=10000.0,
+        factor=-1.0,
+        as_if_large=True,
+    ),
+    "an objective far under the largest price": Case(
+        nodes=((0, 0, None), (1, 1, None)),
+        links=((0, 1, 17134199.134199135, "M/M/1", 0, 0.2),),
+        items=(("a", (0,), 1),),
+        requests=(("a", 1, 92270000.0, None),),
+        cost="2*load + link-delay + price",
+        parts=(("quiet_hour", 85),),
+        keywords=(("open", "dict", 814),),
+    ),
+    "glpk misread a faint price": Case(
+        nodes=((0, 0, None), (1, 0, None), (2, 1, None)),
+        links=((0, 1, 100.0, "M/M/1", 0, 0), (2, 1, None, "M/M/1", 0, 0)),
+        items=(("a", (0,), 1),),
+        requests=(("a", 1, 4.1499999999999994e-07, None),),
+        alternatives=(((1, 2), "all"),),
+        cost="link-delay",
+        parts=(("cost_by_equality", 142),),
+        keywords=(("open", "dict", 144),),
+        solver="glpk",
+    ),
+    "glpk misread a faint request": Case(
+        nodes=((0, 0, None), (1, 1, None), (2, 0, None)),
+        links=((0, 1, None, "M/M/1", 0, 0), (2, 1, 4.235333333333333e-06, "M/M/1", 0, 0)),
+        items=(("a", (2,), 1), ("b", (1,), 1000000000000)),
+        requests=(("b", 0, 4.7e-08, None), ("a", 0, 1.172e-06, None)),
+        alternatives=(((2, 1, 0), "served"),),
+        parts=(("cost", 136),),
+        solver="glpk",
+    ),
+    "glpk gave up": Case(
+        nodes=((0, 0, None), (1, 0, None), (2, 5999999999, None), (3, 0, None)),
+        links=(
+            (1, 0, 5518055180.551805, "M/M/1", 1.3, 0),
+            (2, 1, 11036110361.10361, "M/M/1", 0, 0),
+            (3, 1, None, "M/M/1", 0, 0),
+            (0, 2, 5518055180.551805, "M/M/2", 0, 0),
+            (2, 0, 11036110361.10361, "M/M/1", 0, 0),
+        ),
+        items=(
+            ("a", (3,), 3000000000),
+            ("b", (2,), 6000000000),
+            ("c", (3,), 2000000002),
+            ("d", (3,), 1000000001),
+        ),
+        requests=(("b", 0, 2.759, (0, 1, 2)),),
+        pinned=((2, "d"),),
+        current=((0, "d"), (1, "d"), (2, "b"), (2, "d"), (3, "d")),
+        alternatives=(
+            ((0, 1), "all"),
+            ((0, 2, 1, 3), "all"),
+            ((0, 2, 1), "all"),
+            ((0, 2), "all"),
+            ((0, 1, 2), "served"),
+        ),
+        cost="delay + 0.5*price",
+        parts=(("cost", 44),),
+        keywords=(("demand", "Series", 930),),
+        factor=-1000000.0,
+        transformation="solve",
+        solver="glpk",
+    ),
+    "a widened bound was used near saturation": Case(
+        nodes=((0, 0, None), (1, 1, None), (2, 0, None)),
+        links=((1, 0, None, "M/M/1", 0, 0), (2, 0, 1.000100010001, "M/M/1", 0, 0)),
+        items=(("a", (2,), 1), ("b", (2,), 1)),
+        requests=(("b", 1, 2, None), ("a", 0, 1, None)),
+        alternatives=(((1, 0), "served"),),
+        parts=(("cost", 654),),
+        factor=1e-06,
+        transformation="bounds",
+    ),
+    "an idle link of 1e100 seconds in an equality": Case(
+        nodes=((0, 0, None), (1, 0, None), (3, 0, None)),
+        links=(
+            (0, 1, 3.0303030303030303, "M/M/1", 0.0, 0),
+            (3, 1, 3.333333333333333e-100, "M/M/1", 0.0, 0),
+        ),
+        items=(("a", (0,), 1),),
+        requests=(("a", 1, 1, None), ("a", 1, 2, None)),
+        cost="2*load + link-delay + price",
+        parts=(("cost_by_equality", 32),),
+        keywords=(("capacity", "dict", 955),),
+    ),
+    "a limit that is missed by 1e96": Case(
+        nodes=((0, 0, None), (1, 0, None)),
+        links=((0, 1, 1.000100010001e-100, "M/M/1", 0, 0),),
+        items=(("a", (1, 0), 1),),
+        requests=(),
+        cost="2*load + link-delay + price",
+        parts=(("big_m_target", 811),),
+        as_if_large=True,
+    ),
+    "a delay over a link that can carry nothing": Case(
+        nodes=((0, 0, None), (1, 0, None), (2, 0, None)),
+        links=(
+            (2, 1, 1.1111111111111111e-100, "M/M/1", 0, 0),
+            (2, 0, 0.09523809523809523, "M/M/1", 0, 0),
+        ),
+        items=(("c", (1,), 1),),
+        requests=(("c", 0, 2, None),),
+        alternatives=(((0, 2, 1), "all"),),
+        parts=(("big_m_target", 295),),
+    ),
+    "overloaded beside a load of 1e13": Case(
+        nodes=((0, 1, None), (1, 0, None), (2, 0, None), (3, 0, None)),
+        links=(
+            (1, 0, 1.705e-13, "M/M/1", 0.0, 0),
+            (1, 3, 1.6113333333333333, "M/M/1", 0.0, 0.0),
+            (2, 0, None, "M/M/1", 0.0, 0),
+        ),
+        items=(("b", (1, 2), 1), ("c", (1,), 1)),
+        requests=(("c", 0, 1.705, None), ("b", 3, 2.417, None)),
+        alternatives=(((3, 1, 0, 2), "all"),),
+        cost="link-delay",
+        method="exact",
+    ),
+    "cbc aborted": Case(
+        nodes=((1, 0, None), (2, 5000000002, None), (3, 0, None)),
+        links=((1, 2, 1750.0, "M/M/1", 0, 0), (3, 1, None, "M/M/1", 0, 0.0)),
+        items=(("a", (3,), 3000000000), ("c", (1,), 3000000000), ("d", (1,), 2000000002)),
+        requests=(("c", 2, 4.805e-06, None), ("a", 2, 8.75e-07, None), ("d", 2, 3.9e-08, None)),
+        parts=(("copies", 324),),
+        solver="cbc",
+    ),
 }
 
 
@@ -143,21 +314,21 @@ def test_no_result_is_false(first):
 
 @pytest.mark.parametrize("case", FOUND.values(), ids=FOUND)
 def test_what_it_once_found(case):
+    if case.solver in PROGRAMS and not shutil.which(PROGRAMS[case.solver]):
+        pytest.skip("not installed")
     check(case)
 
 
-@pytest.mark.skipif(not shutil.which("cbc"), reason="not installed")
-def test_a_model_on_which_cbc_aborts():
-    check(
-        Case(
-            nodes=((1, 0, None), (2, 5000000002, None), (3, 0, None)),
-            links=((1, 2, 1750.0, "M/M/1", 0, 0), (3, 1, None, "M/M/1", 0, 0.0)),
-            items=(("a", (3,), 3000000000), ("c", (1,), 3000000000), ("d", (1,), 2000000002)),
-            requests=(("c", 2, 4.805e-06, None), ("a", 2, 8.75e-07, None), ("d", 2, 3.9e-08, None)),
-            parts=(("copies", 324),),
-            solver="cbc",
-        )
+def test_a_gap_that_stays_open_is_explained():
+    case = Case(
+        nodes=((0, 1, None), (1, 0, None)),
+        links=((1, 0, 1 + 1e-10, "M/M/1", 0, 0),),
+        items=(("a", (1,), 1), ("b", (1,), 1)),
+        requests=(("a", 0, 20, None), ("b", 0, 0.5, None), ("b", 0, 0.5, None)),
+        alternatives=(((0, 1), "all"),),
     )
+    with pytest.warns(kcn.InputWarning, match="the load of 1 -> 0 is within 1e-10 of 1"):
+        assert kcn.solve_model(cases.cost_model(case.instance())).status == "feasible"
 
 
 def test_a_false_bound_is_found_and_shrunk_to_a_script(monkeypatch):
