@@ -64,9 +64,7 @@ def stability(
         speedup = 2 * float(link_loads(tables, keys).max(initial=0.0)) or 1.0
         search = budget.attempt(lambda: _PeakSearch(_faster(instance, speedup), gap, budget))
         if search and search.compiles():
-            search.prove(float(search.compiled.base_load.max(initial=0.0)) * (1 - 1e-13))
-            soft = _SoftPeak(search)
-            schedule(search, [soft, _LeastPeak(search, soft)])
+            lower_peak(search)
             keys, splits, bound = search.keys, search.splits, search.bound * speedup
         load = link_loads(tables, keys, splits)
         peak = float(load.max(initial=0.0))
@@ -84,6 +82,13 @@ def stability(
             seconds=budget.elapsed,
             routes=splits.records(tables) or None if splits else None,
         )
+
+
+def lower_peak(search: Search) -> None:
+    """For a compiled search whose cost is the highest of its loads, which are all well under 1."""
+    search.prove(float(search.compiled.base_load.max(initial=0.0)) * (1 - 1e-13))
+    soft = _SoftPeak(search)
+    schedule(search, [soft, _LeastPeak(search, soft)])
 
 
 def _faster(instance: Instance, factor: float) -> Instance:

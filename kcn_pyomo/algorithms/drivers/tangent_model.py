@@ -195,7 +195,7 @@ def least_peak(
         model = load_model(search, compiled, scale)
         model.peak = pyo.Var(bounds=(floor / scale * (1 - 1e-9), 1 + 1e-6))
         model.highest = pyo.ConstraintList()
-        for link in np.flatnonzero(compiled.peak_load[: compiled.meter.links] > floor).tolist():
+        for link in np.flatnonzero(compiled.peak_load > floor).tolist():
             model.highest.add(model.loads.load_at(link) / scale <= model.peak)
         model.goal = pyo.Objective(expr=model.peak)
         return OuterApproximation(CompiledModel(model), scale=Scale.fixed(1.0))
