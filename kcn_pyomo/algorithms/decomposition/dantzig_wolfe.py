@@ -127,18 +127,19 @@ class Curves(NamedTuple):
 def curves(
     compiled: Formulation, costs: LinkCosts, point: Floats, gap: float, rents: tuple[Floats, Floats]
 ) -> Curves:
-    """Chords of the link costs, shortest at `point`. A node's limit is soft: what is left of it
-    earns the lower of the `rents`, and going over it costs the higher."""
-    links, (low, high) = len(point), rents
+    """Chords of the link costs, shortest at `point`. A node's or a failure's limit is soft: what is
+    left of it earns the lower of the `rents`, and going over it costs the higher."""
+    links, (low, high) = len(point) - compiled.meter.limits, rents
     room, count = np.minimum(1 - point, compiled.peak_load), SETTINGS.chords
     width, slope = chords(costs, point, room, gap, count)
-    piece, row = np.nonzero(width > 1e-9 * room)
+    piece, row = np.nonzero((width > 1e-9 * room)[:, :links])
     limits = links + np.arange(len(low))
+    steepest = costs.tangents(point + 0.9 * room).slope[:links]
     return Curves(
         float(costs.idle().sum() - low.sum()),
         np.concatenate((row, limits, np.arange(links), limits)),
         np.concatenate((width[piece, row], np.ones(len(low)), np.full(links + len(low), np.inf))),
-        np.concatenate((slope[piece, row], low, costs.tangents(point + 0.9 * room).slope, high)),
+        np.concatenate((slope[piece, row], low, steepest, high)),
     )
 
 
@@ -310,7 +311,7 @@ class DantzigWolfe:
         others = np.flatnonzero(allowed & ~first)
         others = others[np.argsort(np.where(weight > 0, -np.inf, excess)[others], kind="stable")]
 
-        rent = self._prices[len(self._point) :]
+        rent = self._prices[len(self._point) - self._choices.meter.limits :]
         spread = trust * (rent + SETTINGS.least_rent * rent.mean())
         rents = np.maximum(rent - spread, 0.0), rent + spread
         costs = curves(self._choices, self._search.costs, self._point, self._gap, rents)

@@ -122,7 +122,8 @@ class PDHG:
 
     def value(self) -> float:
         """The cost of the iterate, which nears the best bound that the steps can reach."""
-        return self.links.costs.total(self.multipliers.load)
+        costs = self.links.costs  # it nears a limit from either side
+        return costs.total(self.multipliers.load * ~costs.is_limit)
 
     def rounded(self) -> Mask:
         """Each node's largest fractions, with ties going to the item that is worth more."""
