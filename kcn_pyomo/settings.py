@@ -47,6 +47,8 @@ class Settings:
     knapsack_pace: float = 0.1  # of the multipliers on knapsacks; x moves that much faster
     steps_per_bound: tuple[int, int] = (10, 50)  # on fractions and on knapsacks; fewer stop sooner
     comfortable_load: float = 0.95  # where overloaded links are first priced; higher is too steep
+    # Prices that rose while the iterate was overloaded take long to fall. They start afresh once it
+    wound_up: float = 10.0  # is stable and their bound is this many times its cost under 0
     price_steps: int = 300  # for the value of storage: prices settle later than the bound does
 
     # The working set. It keeps a pair that is worth a share of the price of its room: a lower share

@@ -71,6 +71,9 @@ class Relaxation:
                     self._keep(bound)
                 if search.budget.spent or bound.value >= search.cutoff:
                     break
+                if bound.value < -SETTINGS.wound_up * abs(run.value()):
+                    point = np.minimum(run.multipliers.load, SETTINGS.comfortable_load)
+                    run.links = LinkPrices(search.costs, point, self.loads.peak_load)
         # Pairs that come back need only a few steps to repair the bound.
         held_back = self._image is not None and self._review(self._image, bound.value)
         if held_back and steps > 2 * SETTINGS.pdhg_steps:
