@@ -55,15 +55,20 @@ class Problem:
         """The lowest load of the busiest link, and the shares that give it."""
         if self.sums.shape[0] == self.sums.shape[1]:
             return self.load.sum(axis=1).max(), np.ones(len(self.sums))
-        scale = self.load.max() or 1
+        # An LP sees only loads near its scale. The peak is within a small factor of this one, and
+        # a path that would load a link far more can take only a sliver: that is its unit.
+        heaviest = self.load.max(axis=0)
+        scale = np.where(self.sums > 0, heaviest, np.inf).min(axis=1).max()
+        unit = np.divide(scale, heaviest, out=np.ones(len(heaviest)), where=heaviest > scale)
         found = optimize.linprog(
             np.append(np.zeros(self.sums.shape[1]), 1),
-            np.hstack((self.load / scale, -np.ones((len(self.load), 1)))),
+            np.hstack((self.load * unit / (scale or 1), -np.ones((len(self.load), 1)))),
             np.zeros(len(self.load)),
-            np.hstack((self.sums, np.zeros((len(self.sums), 1)))),
+            np.hstack((self.sums * unit, np.zeros((len(self.sums), 1)))),
             np.ones(len(self.sums)),
         )
-        return (self.load @ found.x[:-1]).max(), found.x[:-1]
+        shares = found.x[:-1] * unit
+        return (self.load @ shares).max(), shares
 
     def link_costs(self, flow, volume, cost):
         rows = zip(self.instance.links, flow, volume, strict=True)
