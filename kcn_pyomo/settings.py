@@ -84,7 +84,9 @@ class Settings:
     routed_exactly: int = 20_000  # options; for more, a routing well within the gap will do:
     routing_gap: float = 0.02  # within this share of it
     routing_rounds: int = 200  # at most; it binds only near saturation
-    routing_columns: tuple[float, float] = (0.5, 0.1)  # new in a round, per row and per old one
+    new_columns: tuple[float, float] = (1.5, 0.5)  # per row and round, for a peak and for a cost,
+    column_growth: float = 0.1  # and per old one; more make fewer rounds, and longer ones
+    tie_power: int = 4  # of the loads, by which paths of no price are told apart; 2 to 6 do alike
     averaging_rounds: int = 10  # cheap guesses at the prices, which save the LP most of its columns
     grace: float = 1.0  # seconds past the time limit, to fill the caches and to route
 

@@ -187,12 +187,15 @@ class _Master:
         least = _LEAST_PRICE * max(float(slope @ self.routing.load), SCALED_OBJECTIVE)
         too_large = options.peak_load / self._unit > 1 / np.sqrt(_LEAST_PRICE)
         self.slope = np.maximum(slope, least / self._unit * too_large)
-        options, now = options.at(self.slope), np.full(count, np.inf)
-        cheapest = options.cheapest(price := options.path_prices(self.slope))
-        np.minimum.at(now, ways.request, self.slope @ columns)
+        # Most rows of a peak have no price. Among ways that tie, those on idle links save rounds.
+        busy = (self.routing.load / self._unit) ** SETTINGS.tie_power
+        slope = self.slope + least * busy / (busy.sum() or 1.0) / self._unit
+        options, now = options.at(slope), np.full(count, np.inf)
+        cheapest = options.cheapest(price := options.path_prices(slope))
+        np.minimum.at(now, ways.request, slope @ columns)
         gain = np.maximum(now - price[cheapest], 0.0)
         better = np.flatnonzero(gain > 1e-11 * now)
-        most = round(SETTINGS.routing_columns[0] * len(slope) + SETTINGS.routing_columns[1] * moves)
+        most = round(SETTINGS.new_columns[fixed > 0] * len(slope) + SETTINGS.column_growth * moves)
         better = better[np.argsort(-gain[better], kind="stable")[:most]]
         self._cheaper = _Routing.of(options, cheapest[better])
         self.bound = outcome.bound - float(gain.sum())
