@@ -150,24 +150,18 @@ def given_streams(tables: Tables, keys: Ints, routes: Iterable[Route]) -> Stream
 def check_answered(tables: Tables, keys: Ints, streams: Streams) -> None:
     """Each path must end at the first node that holds or serves the item."""
     item, labels = tables.demand.item[streams.request], tables.nodes.labels
-
-    def answers(which: Ints, node: Ints) -> Mask:
-        own = item[which]
-        return contains(keys, tables.key(node, own)) | tables.items.served_at(own, node)
-
-    end = streams.ends(tables)
-    for at in np.flatnonzero(~answers(np.arange(len(end)), end))[:1]:
+    end = (short := shortened(tables, keys, streams)).ends(tables)
+    answered = contains(keys, tables.key(end, item)) | tables.items.served_at(item, end)
+    for at in np.flatnonzero(~answered)[:1]:
         raise InputError(
             f"routes[{at}] ends at {labels[end[at]]!r}, which neither holds nor serves item "
             f"{tables.items.labels[item[at]]!r}. End it at a node that does, or drop the routes."
         )
-    for moving, link in streams.hops():
-        passed = tables.links.target[link]
-        for at in np.flatnonzero(answers(moving, passed))[:1]:
-            raise InputError(
-                f"routes[{moving[at]}] goes on past {labels[passed[at]]!r}, which has item "
-                f"{tables.items.labels[item[moving[at]]]!r}. End it there."
-            )
+    for at in np.flatnonzero(short.hop_count < streams.hop_count)[:1]:
+        raise InputError(
+            f"routes[{at}] goes on past {labels[end[at]]!r}, which has item "
+            f"{tables.items.labels[item[at]]!r}. End it there."
+        )
 
 
 def _check_offered(tables: Tables, streams: Streams) -> None:
