@@ -1,12 +1,16 @@
-"""Plans that survive each single failure, and the time to try each: python -m benchmarks.failures
+"""Plans that survive each single failure, and the time to try each.
 
-germany50 has links of one speed here, at which the plain optimum's worst failure gives a load of
-1. The limit is 0.9, so it binds. Times are of the processor.
+python -m benchmarks.failures [trying | fixed:SEED | alternatives:SEED | any:SEED]...
+
+germany50 has one origin here, and links of one speed. The limit is halfway from the least that a
+search finds to the plain optimum's worst load: it binds, and can be met.
+Times are of the processor.
 """
 
 import dataclasses
 import sys
 import time
+from functools import partial
 
 import kcn_pyomo as kcn
 from benchmarks.measure import header, row
@@ -20,26 +24,23 @@ ROUTINGS = {
 }
 
 
-def endangered(instance: kcn.Instance) -> kcn.Instance:
-    fastest = max(link.service_rate or 0 for link in instance.links)
-    links = [dataclasses.replace(link, service_rate=fastest) for link in instance.links]
-    plain = kcn.solve(instance := instance.replace(links=links), kcn.Auto(gap=1e-3), work_limit=3)
-    failures = kcn.evaluate(instance, plain.placement or {}, each_failure="both").failures or []
-    return instance.scaled(1 / failures[0]["max_load"])
-
-
-def surviving(routings: list[str], seeds: range = range(11, 17)) -> None:
-    header("routing", "seed", "status", "gap", "price of safety", "worst load", "seconds")
-    for name in routings:
-        routed, gap = ROUTINGS[name]
-        for seed in seeds:
-            instance = endangered(routed(backbone(GERMANY, 200, 5, seed=seed)))
-            started = time.process_time()
-            found = kcn.solve(instance, kcn.Auto(gap=gap), survive="both", work_limit=50)
-            seconds, plain = time.process_time() - started, (found.survival or {})["plain_cost"]
-            price = found.cost and f"{found.cost / plain - 1:.2%}"
-            worst = found.failures and found.failures[0]["max_load"]
-            row(name, seed, found.status, found.gap and f"{found.gap:.2%}", price, worst, seconds)
+def surviving(names: list[str]) -> None:
+    header("instance", "ruled out", "least", "plain worst", "gap", "price of safety", "seconds")
+    for name in names:
+        routed, gap = ROUTINGS[name.partition(":")[0]]
+        instance = backbone(GERMANY, 200, 3, seed=int(name.partition(":")[2]), origins=1)
+        links = [dataclasses.replace(link, service_rate=16.0) for link in instance.links]
+        instance = routed(instance.replace(links=links))
+        solve = partial(kcn.solve, instance, kcn.Auto(gap=gap), survive="both")
+        worst = (solve(max_load=1e9, work_limit=60).failures or [])[0]["max_load"]
+        safest = (
+            solve(max_load=1e-3, work_limit=25 if name.startswith("any") else 10).survival or {}
+        )
+        least, started = safest["least_max_load"], time.process_time()
+        found = solve(max_load=(least + worst) / 2, work_limit=60)
+        seconds, plain = time.process_time() - started, (found.survival or {})["plain_cost"]
+        figures = (f"{found.gap:.2%}", f"{found.cost / plain - 1:.2%}") if found.cost else ("", "")
+        row(name, safest["ruled_out"], least, worst, *figures, seconds)
 
 
 def trying() -> None:
@@ -58,5 +59,7 @@ def trying() -> None:
 
 
 if __name__ == "__main__":
-    trying()
-    surviving(sys.argv[1:] or list(ROUTINGS))
+    asked = sys.argv[1:] or ["trying", *(f"{r}:{seed}" for r in ROUTINGS for seed in range(21, 25))]
+    if "trying" in asked:
+        trying()
+    surviving([name for name in asked if name != "trying"])

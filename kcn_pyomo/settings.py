@@ -153,10 +153,10 @@ class Settings:
     # Past a limit, local search first pays this many of its multiplier, and then so much more.
     limit_penalty: tuple[float, float] = (3.0, 2.0)
     limit_sweeps: int = 40  # besides the usual ones, while that penalty grows
-    limits_per_round: int = 30  # more make fewer rounds, and each of them slower
+    limits_per_round: tuple[int, int] = (30, 5)  # paths, routes; more make fewer, slower rounds
     plain_solve: Rate = Rate(2.0, 1e-5)  # the most work for the optimum that need not survive
     plain_share: float = 0.25  # and its share of a limit on work or time
-    probe: Rate = Rate(1.0, 2e-5)  # the first work for one step of the search for the least limit
+    least_peak: Rate = Rate(0.3, 2e-5)  # per request of a limit, for the safest placement
 
     # The schedule
     growth: float = 0.5  # a run's work over its stage's so far; more decides less, and overshoots

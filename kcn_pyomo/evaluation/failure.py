@@ -5,12 +5,12 @@ from collections.abc import Hashable, Iterable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from kcn_pyomo.arrays import Floats, Ints, Mask, contains, numbered, running_totals, sum_by
+from kcn_pyomo.arrays import Floats, Ints, Mask, contains, numbered, ranges, running_totals, sum_by
 from kcn_pyomo.errors import InputError, check_choice, check_number
 from kcn_pyomo.evaluation.evaluator import link_loads
 from kcn_pyomo.evaluation.results import FailureResult
+from kcn_pyomo.evaluation.streams import Streams, shortened
 from kcn_pyomo.network.alternatives import Alternatives
 from kcn_pyomo.network.routing import Router, Routes
 from kcn_pyomo.network.tables import Tables
@@ -95,7 +95,7 @@ def rerouted(tables: Tables, failure: Failure) -> tuple[Tables, Ints]:
     out = broken.out = np.isin(np.arange(len(tables.links)), failure.links)
     intact = _up_to_failure(before, out)
     router = Router(len(tables.nodes), tables.links, out)
-    stranded = demand.reroute((intact.hop_count < before.hop_count)[route], router)
+    stranded = demand.reroute(before.cross(out)[route], router)
     demand.route[stranded] = len(demand.routes) + route[stranded]
     demand.routes = demand.routes.followed_by(intact)
 
@@ -125,15 +125,10 @@ def loads_after(
 ) -> tuple[Floats, dict[Hashable, float]]:
     """On fixed paths: the loads that were `load`, and what is cut off. Only the requests that
     cross a failed link, or ask for what a failed cache held, are followed again."""
-    demand, routes = tables.demand, tables.demand.routes
-    out, broken = np.zeros(len(load), dtype=bool), np.zeros(len(routes), dtype=bool)
-    out[list(failure.links)] = True
-    broken[routes.start.searchsorted(np.flatnonzero(out[routes.links]), "right") - 1] = True
-    touched = broken[demand.route]
+    demand, lost = tables.demand, tables.pair(keys[~failure.spares(tables, keys)])[1]
+    touched = demand.routes.cross(np.isin(np.arange(len(load)), failure.links))[demand.route]
     if failure.caches:
-        touched |= contains(
-            np.unique(tables.pair(keys[~failure.spares(tables, keys)])[1]), demand.item
-        )
+        touched |= contains(np.unique(lost), demand.item)
     part = only(tables, np.flatnonzero(touched))
     after, held, cut_off = after_failure(part, keys, failure)
     others = load - link_loads(part, keys)
@@ -157,25 +152,22 @@ def _up_to_failure(routes: Routes, failed: Mask) -> Routes:
     return routes.prefixes(every, np.bincount(route[usable], minlength=len(routes)))
 
 
+def in_components(tables: Tables, requests: Ints, keys: Ints) -> tuple[Ints, Ints]:
+    """Keys for these requests and pairs, in which all the nodes of a component count as one."""
+    part, demand = Router(len(tables.nodes), tables.links, tables.out).components(), tables.demand
+    (node, item), source = tables.pair(keys), demand.source[requests]
+    return tables.key(part[source], demand.item[requests]), tables.key(part[node], item)
+
+
 def _reach_a_copy(tables: Tables, keys: Ints, stranded: Ints) -> Mask:
-    demand, others, nodes = tables.demand, tables.alternatives, len(tables.nodes)
-
-    def table(rows: Ints, columns: Ints, height: int) -> sparse.csr_array:
-        return sparse.csr_array((np.ones(len(rows)), (rows, columns)), (height, nodes))
-
-    def passed(routes: Routes) -> sparse.csr_array:
-        every = np.arange(len(routes))
-        rows = np.append(every, np.repeat(every, routes.hop_count))
-        return table(rows, np.append(routes.source, tables.links.source[routes.links]), len(every))
-
-    source, open_to_all = demand.source[stranded], np.flatnonzero(~others.served_only)
-    starts = table(open_to_all, others.routes.source[open_to_all], len(others)).T
-    reach = (
-        passed(demand.routes)[demand.route[stranded]]
-        + (starts @ passed(others.routes)).tocsr()[source]
-    )
-    node, item = tables.pair(keys)
-    if tables.any_route:  # all the nodes of a component count as one
-        component = Router(nodes, tables.links, tables.out).components()
-        reach, node = table(np.arange(len(source)), component[source], len(source)), component[node]
-    return (reach * table(item, node, len(tables.items))[demand.item[stranded]]).sum(axis=1) > 0
+    if tables.any_route:
+        return np.isin(*in_components(tables, stranded, keys))
+    demand, others = tables.demand, tables.alternatives
+    item, routes = demand.item[stranded], demand.routes.followed_by(others.routes)
+    kinds = demand.source[stranded], tables.items.server_set[item]
+    order, kind, first, count = others.open_to(*kinds, tables.items, tables.links)
+    asker = np.append(np.arange(len(stranded)), kind.repeat(count))
+    route = np.append(demand.route[stranded], len(demand.routes) + order[ranges(first, count)])
+    ways = Streams(stranded[asker], np.ones(len(route)), route, routes.hop_count[route], routes)
+    copy = contains(keys, tables.key(shortened(tables, keys, ways).ends(tables), item[asker]))
+    return np.bincount(asker[copy], minlength=len(stranded)) > 0

@@ -54,22 +54,22 @@ class Limit(NamedTuple):
 def limit_of(tables: Tables, failure: Failure, prices: Floats) -> Limit:
     broken, items = after_failure(tables, tables.pinned, failure)[0], tables.items
     demand, routes = broken.demand, broken.demand.routes
-    dear = np.zeros(len(routes), dtype=bool)
-    dear[np.repeat(np.arange(len(routes)), routes.hop_count)[prices[routes.links] > 0]] = True
     served = items.served_at(demand.item, routes.ends(tables.links)[demand.route])
     away = ~items.served_at(demand.item, demand.source) & (demand.rate > 0)
-    asking = np.flatnonzero((dear[demand.route] | ~served) & away)
+    asking = np.flatnonzero((routes.cross(prices > 0)[demand.route] | ~served) & away)
     # Requests with the same servers and the same own path have the same prices.
     kinds = (items.server_set[demand.item] * len(routes) + demand.route)[asking]
     _, first, kind = np.unique(kinds, return_index=True, return_inverse=True)
     options = compile_choices(only(broken, asking[first]))
-    price = options.term_weights(prices) / options.volume[options.commodity]
+    price = _levelled(options.term_weights(prices) / options.volume[options.commodity])
     node, owner = options.prefixes.node[options.prefix], options.commodity
     ceiling = np.maximum.reduceat(np.where(price < np.inf, price, 0.0), options.start[:-1])
     np.minimum.at(ceiling, owner[options.sure], price[options.sure])
     cheaper = largest_in_group(owner * len(tables.nodes) + node, -price) & (price < ceiling[owner])
     cheaper &= np.isin(node, np.setdiff1d(np.flatnonzero(tables.capacity), failure.caches))
-    kept = np.flatnonzero(cheaper)[np.lexsort((price[cheaper], owner[cheaper]))]
+    # Sources share a chain if nodes that tie are in one order. On fixed paths it is the path's.
+    order = node[cheaper] * tables.has_choice, price[cheaper], owner[cheaper]
+    kept = np.flatnonzero(cheaper)[np.lexsort(order)]
     stops = list(zip(node[kept].tolist(), price[kept].tolist(), strict=True))
     server = items.servers[items.server_start[items.server_set[demand.item[asking[first]]]]]
     spans = pairwise(offsets(np.bincount(owner[kept], minlength=len(first))).tolist())
@@ -81,6 +81,13 @@ def limit_of(tables: Tables, failure: Failure, prices: Floats) -> Limit:
     distinct, same = np.unique(tables.key(chain, demand.item[asking]), return_inverse=True)
     rate = sum_by(same, demand.rate[asking], len(distinct))
     return Limit(failure, prices, float(constant), [*numbers], *tables.pair(distinct), rate)
+
+
+def _levelled(price: Floats) -> Floats:
+    """Prices that differ by rounding alone all get the least of them."""
+    distinct = np.unique(price)
+    levels = distinct[distinct > np.append(-1.0, distinct[:-1] * (1 + 1e-11))]
+    return levels[np.searchsorted(levels, price, side="right") - 1]
 
 
 class LimitMeter(Meter):
@@ -143,8 +150,9 @@ class LimitMeter(Meter):
             load += sum_by(self._row[hop], volume[moving] * self._step[hop], len(load))
         return load
 
-    def forest(self, barred: Ints) -> Forest:
-        return self._opened(compile_forest(self._whole, self), barred)
+    def forest(self, barred: Ints, *, limits_alone: bool = False) -> Forest:
+        tables = self.virtual if limits_alone else self._whole
+        return self._opened(compile_forest(tables, self), barred)
 
     def choices(self, barred: Ints) -> Choices:
         real, chains = (compile_choices(tables, self) for tables in (self._real, self.virtual))

@@ -42,6 +42,10 @@ class Routes:
     def path(self, route: int, links: LinkTable) -> tuple[Hashable, ...]:
         return links.path(self.source[route], self.links_of(route))
 
+    def cross(self, links: Mask) -> Mask:
+        """Which routes have any of these links."""
+        return np.diff(offsets(links[self.links].astype(np.int64))[self.start]) > 0
+
     def prefixes(self, routes: Ints, hop_count: Ints) -> "Routes":
         """The first hops of some of the routes."""
         hops = ranges(self.start[routes], hop_count)
