@@ -85,3 +85,28 @@ def test_demand_that_is_cut_off_is_reported_and_a_cache_before_the_break_still_a
     assert (result.cut_off, result.sources["u"].answered_by) == ({}, {"b": 0.5})
     assert kcn.evaluate(cases.diamond(0.5, 1), {}, fail=both).cut_off == {"u": 0.5}
     assert kcn.evaluate(cases.diamond(0.5), {}, fail=both[:1]).cost == pytest.approx(2)
+
+
+@pytest.mark.parametrize("method", ["auto", "exact"])
+@pytest.mark.parametrize("over", [0, 1e-7, 1e-5])
+def test_the_bound_on_a_price_covers_loads_up_to_1(method, over):
+    """The free link may take all but what is over, and not only what a routing gives it."""
+    links = [kcn.Link("s", "u", 1.0), kcn.Link("s", "a", None, price=1), kcn.Link("a", "u", None)]
+    nodes, requests = map(kcn.Node, "uas"), [kcn.Request("x", "u", 1 + over, ("u", "s"))]
+    detour = [{"path": list("uas")}]
+    instance = kcn.Instance(
+        list(nodes), links, [kcn.Item("x", ["s"])], requests, alternatives=detour
+    )
+    with pytest.warns(kcn.InputWarning, match="gap stays open, as a load is within 1e-08 of 1"):
+        found = kcn.solve(instance, method, cost="price")
+    assert over - 2e-7 <= found.lower_bound <= over + 1e-12 <= found.cost <= over + 2e-8
+
+
+@pytest.mark.parametrize("spare", [1e-5, 1e-6, 0])
+def test_split_traffic_near_saturation_is_settled(spare):
+    instance = cases.diamond(2 * (1 - spare))
+    found, best = kcn.solve(instance, "exact"), 4 / spare - 4 if spare else math.inf
+    assert found.status == ("optimal" if spare else "infeasible")
+    assert (found.cost or math.inf, kcn.evaluate(instance, {}).cost) == pytest.approx(
+        (best, best), rel=1e-4
+    )

@@ -98,6 +98,9 @@ def solve(
                 add_bound(search)
         with_bound = bound or certifies or proof is not None
         solution = search.solution(method.name, seeks_gap=certifies, with_bound=with_bound)
+    ran_out = solution.stop_reason == "finished" and isinstance(method, Auto | Exact)
+    if ran_out and solution.status == "feasible" and (peak := search.incumbent.load.max()) > 0.9999:
+        warn(f"The gap stays open, as a load is within {1 - peak:.0e} of 1: too near to resolve.")
     return dataclasses.replace(solution, stages=search.log, **facts)
 
 

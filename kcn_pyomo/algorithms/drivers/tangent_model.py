@@ -11,6 +11,7 @@ from kcn_pyomo.algorithms.lagrangian.bound import (
     LagrangianBound,
     lagrangian_bound,
     lines_with_slope,
+    routing_bound,
 )
 from kcn_pyomo.arrays import Floats, Ints, Mask, contains
 from kcn_pyomo.blocks.link_costs import LinkCostBlock
@@ -18,6 +19,7 @@ from kcn_pyomo.blocks.loads import LoadBlock
 from kcn_pyomo.blocks.placement import PlacementBlock
 from kcn_pyomo.blocks.queues import FAINTEST, CandidateQueues
 from kcn_pyomo.engine.rows import Rows
+from kcn_pyomo.evaluation.results import SMALLEST_GAP
 from kcn_pyomo.formulation.choices import Choices
 from kcn_pyomo.formulation.forest import Forest
 from kcn_pyomo.formulation.interface import Pairs
@@ -73,7 +75,7 @@ class TangentModel:
         if search.cost == math.inf:
             size = search.costs.total(np.minimum(expected_load, SETTINGS.guessed_peak))
         self._milp = OuterApproximation(self._model, scale=Scale.fixed(size))
-        self._skips_placements = False
+        self._skipped = math.inf  # a bound on the placements that were cut off as a whole
         search.budget.spend(SETTINGS.building.of(len(self._model.lower)))
 
     def solve_relaxation(self) -> LagrangianBound | None:
@@ -110,7 +112,7 @@ class TangentModel:
                 self._take(point, stable=stable)
             if search.cost < self._limit / 4:  # the model's scale is too coarse to be believed
                 return True
-            search.prove(min(outcome.bound, search.cost if self._skips_placements else math.inf))
+            search.prove(min(outcome.bound, self._skipped))
             search.report("branch and bound")
             if search.over:
                 return False
@@ -121,11 +123,19 @@ class TangentModel:
         overfull = milp.cut_if_overfull(point)
         self._offer(best_per_node(self._compiled, point[x]) if overfull else point[x] > 0.5)
         if self._flows.has_choice and not (stable or milp.changed() or self._search.budget.spent):
-            # The solver cannot tell a load of 1 from one just under. The placement has now been
-            # priced with its best routing, so a better one holds something else too.
+            # The solver cannot tell a load of 1 from one just under. So the placement gets a bound
+            # of its own, which holds for any other that holds nothing more.
             others = np.zeros(1, dtype=np.int64), x[point[x] < 0.5], 1.0
             milp.program.add(Rows.of(1, others, lower=1.0))
-            self._skips_placements = True
+            self._skipped = min(self._skipped, self._bound_alone(point[x] > 0.5))
+
+    def _bound_alone(self, held: Mask) -> float:
+        """Not its cost, as a routing stops a little short of a load of 1."""
+        search, rest = self._search, self._compiled.restricted(np.zeros_like(held), held)
+        plan = search.offer(rest.held, gap=SMALLEST_GAP)
+        if plan is None or plan.slope is None:
+            return -math.inf
+        return routing_bound(rest, search.costs, plan.load, plan.slope).value
 
     def _offer(self, chosen: Mask) -> None:
         search, keys = self._search, self._compiled.placement_keys(chosen)

@@ -88,6 +88,14 @@ def obvious_bound(compiled: Loads, costs: LinkCosts) -> LagrangianBound:
     return lagrangian_bound(compiled, lines, duals_of(compiled, None, lines.slope))
 
 
+def routing_bound(rest: Loads, costs: LinkCosts, load: Floats, slope: Floats) -> LagrangianBound:
+    """On the one placement that is left, from the loads and the prices of its best routing."""
+    lines = Lines(-slope, slope)  # under 0 at every stable load: Farkas's lemma
+    if math.isfinite(costs.total(load)):
+        lines = lines_with_slope(costs, slope, rest.base_load, rest.peak_load)
+    return lagrangian_bound(rest, lines, np.full(1, np.inf))
+
+
 def least_cost(compiled: Loads, costs: LinkCosts) -> float:
     """No placement does better than every cache holding everything."""
     return costs.total(compiled.base_load * (1 - ROUNDING / 10)) * (1 - ROUNDING)

@@ -17,11 +17,10 @@ from kcn_pyomo.algorithms.lagrangian.bound import (
     LagrangianBound,
     lagrangian_bound,
     least_cost,
-    lines_with_slope,
+    routing_bound,
 )
 from kcn_pyomo.algorithms.lagrangian.pdhg import PDHG, LinkPrices
 from kcn_pyomo.arrays import Floats, Ints, Mask, contains
-from kcn_pyomo.costs.link_costs import Lines
 from kcn_pyomo.evaluation.results import SMALLEST_GAP
 from kcn_pyomo.formulation.multipliers import duals_of, first_state, restricted_state
 from kcn_pyomo.knapsacks.projection import Packings
@@ -151,11 +150,7 @@ class Relaxation:
         if rest.size:
             self.improve(self.penalised(SETTINGS.dive_steps))
         elif (plan := search.offer(rest.held, gap=SMALLEST_GAP)) and plan.slope is not None:
-            # One placement is left, and the prices that support its best routing give its bound.
-            lines = Lines(-plan.slope, plan.slope)  # under 0 at every stable load: Farkas's lemma
-            if math.isfinite(search.costs.total(plan.load)):
-                lines = lines_with_slope(search.costs, plan.slope, rest.base_load, rest.peak_load)
-            self._keep(lagrangian_bound(rest, lines, np.full(1, np.inf)))
+            self._keep(routing_bound(rest, search.costs, plan.load, plan.slope))
 
     def _decide(self, key: int, held: bool) -> None:
         run, before, links = self.run, self.loads, copy.copy(self.run.links)
