@@ -2,20 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 import kcn_pyomo as kcn
-from kcn_pyomo.cli.options import (
-    SOLUTIONS,
-    AsJson,
-    InstanceName,
-    Seed,
-    argument,
-    option,
-)
+from kcn_pyomo.cli.options import SOLUTIONS, AsJson, InstanceName, Seed, argument, option
 from kcn_pyomo.cli.terminal import progress_line, say, show, show_json, show_table
 from kcn_pyomo.errors import check_choice
 from kcn_pyomo.network.records import Placement, Route
@@ -45,19 +39,9 @@ def simulate(
             if solved.stop_reason == "interrupted":
                 raise typer.Exit(130)
             placement, routes = solved.placement or network.pinned, solved.routes
-        runs = [
-            kcn.simulate(
-                network,
-                None if evicting else placement,
-                policy=evicting,
-                requests=requests,
-                replications=replications,
-                seed=seed,
-                progress=progress,
-                routes=None if evicting else routes,
-            )
-            for evicting in ([policy, None] if policy else [None])
-        ]
+        run = partial(kcn.simulate, requests=requests, replications=replications, seed=seed)
+        runs = [run(network, policy=policy, progress=progress)] if policy else []
+        runs.append(run(network, placement, routes=routes, progress=progress))
     if as_json:
         beside = {"optimised": dataclasses.asdict(runs[1])} if policy else {}
         show_json({**dataclasses.asdict(runs[0]), **beside})

@@ -5,46 +5,34 @@ millions of times. The tests hold them to cachetools' decisions.
 """
 
 from collections import OrderedDict, defaultdict
-from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import cache
 from itertools import pairwise
-from typing import Protocol
 
 import numpy as np
 
 from kcn_pyomo.network.instance import Instance, tables_of
-from kcn_pyomo.network.records import Placement, Route
+from kcn_pyomo.network.records import Item, Placement, Route
 
 OWN_PATHS = "Under eviction every request keeps to its own path, and takes no alternative."
 Path = tuple[Hashable, ...]
 
 
-class EvictingCache(Protocol):
-    """Callers look in `held` themselves, which spares a call on the busiest path."""
-
-    @property
-    def held(self) -> Collection[int]: ...
-
-    @property
-    def use(self) -> Callable[[int], object]:
-        """Note a hit on an item that is held."""
-
-    def admit(self, item: int, size: int) -> None:
-        """Take an item that is not held, unless it is larger than the whole cache."""
-
-    @property
-    def has_evicted(self) -> bool: ...
-
-
 class _Fifo:
+    """Callers look in `held` themselves, which spares a call on the busiest path.
+
+    They `use` an item that is there, and `admit` one that is not. One too large is turned away.
+    """
+
     def __init__(self, capacity: int) -> None:
-        self.held = OrderedDict[int, int]()  # from item to size; the first is the next to leave
-        self.use: Callable[[int], object] = self.held.get
+        self.held = OrderedDict[
+            Hashable, int
+        ]()  # from item to size; the first is the next to leave
+        self.use: Callable[[Hashable], object] = self.held.get
         self.has_evicted = False
         self._capacity = self._free = capacity
 
-    def admit(self, item: int, size: int) -> None:
+    def admit(self, item: Hashable, size: int) -> None:
         held, free = self.held, self._free - size
         if free < 0:
             if size > self._capacity:
@@ -65,20 +53,20 @@ class _Lfu:
     """Counts an item's uses while it is held. Of the least used, the least recent leaves."""
 
     def __init__(self, capacity: int) -> None:
-        self.held: dict[int, int] = {}  # from item to uses
+        self.held: dict[Hashable, int] = {}  # from item to uses
         self.has_evicted = False
-        self._by_uses = defaultdict[int, OrderedDict[int, int]](OrderedDict)
+        self._by_uses = defaultdict[int, OrderedDict[Hashable, int]](OrderedDict)
         self._used_once = self._by_uses[1]
         self._capacity = self._free = capacity
 
-    def use(self, item: int) -> None:
+    def use(self, item: Hashable) -> None:
         by_uses, uses = self._by_uses, self.held[item]
         self.held[item], peers = uses + 1, by_uses[uses]
         by_uses[uses + 1][item] = peers.pop(item)
         if not peers and uses > 1:
             del by_uses[uses]
 
-    def admit(self, item: int, size: int) -> None:
+    def admit(self, item: Hashable, size: int) -> None:
         held, once, free = self.held, self._used_once, self._free - size
         if free < 0:
             if size > self._capacity:
@@ -90,7 +78,7 @@ class _Lfu:
                 free += freed
         held[item], once[item], self._free = 1, size, free
 
-    def _pop_least_used(self) -> tuple[int, int]:
+    def _pop_least_used(self) -> tuple[Hashable, int]:
         uses = min(filter(self._by_uses.__getitem__, self._by_uses))
         peers = self._by_uses[uses]
         if len(peers) == 1:
@@ -98,50 +86,44 @@ class _Lfu:
         return peers.popitem(False)
 
 
-POLICIES: dict[str, Callable[[int], EvictingCache]] = {"lru": _Lru, "lfu": _Lfu, "fifo": _Fifo}
+POLICIES: dict[str, type[_Fifo | _Lfu]] = {"lru": _Lru, "lfu": _Lfu, "fifo": _Fifo}
 
 
 @dataclass(frozen=True, slots=True)
 class Journey:
     """Requests for one item on one path. Objects reach `nodes[k]` over `instance.links[links[k]]`.
 
-    The path's last node is not among `nodes`. It is a server, unless a route `ends_at_cache`.
+    The path's last node is not among `nodes`. It is a server, unless it `ends_at_cache`.
     """
 
-    item: int
-    size: int
-    cacheable: bool
+    item: Item
     ends_at_cache: bool
-    nodes: Path
-    links: tuple[int, ...]
+    nodes: list[Hashable]
+    links: list[int]
 
 
 class Workload:
-    """The journeys, and draws from them in proportion to their rates."""
+    """The journeys, each as far as the first of the `fixed` copies, and draws from them."""
 
-    def __init__(self, instance: Instance, routes: Iterable[Route] = ()) -> None:
+    def __init__(self, instance: Instance, fixed: Placement, routes: Iterable[Route]) -> None:
         link_number = {(link.target, link.source): at for at, link in enumerate(instance.links)}
-        self.item_number = {item: at for at, item in enumerate(instance.items)}
+        items = {item.id: item for item in tables_of(instance).item_records}
+        held = {(node, item) for node, own in fixed.items() for item in own}
         splits = defaultdict[int, list[tuple[Path, float]]](list)
         for route in routes:
             splits[route["request"]].append((tuple(route["path"]), route["share"]))
-
-        @cache
-        def steps(path: Path) -> tuple[Path, tuple[int, ...]]:
-            return path[:-1], tuple(link_number[step] for step in pairwise(path))
-
-        self.journeys, rates, records = list[Journey](), [], tables_of(instance).item_records
+        self.journeys, self.rates = list[Journey](), list[float]()
         for index, request in enumerate(instance.requests):
-            item = records[number := self.item_number[request.item]]
             for path, share in splits.get(index, [(tuple(request.path or ()), 1.0)]):
                 if request.rate * share > 0:
-                    at_cache = path[-1] not in item.servers
-                    self.journeys.append(
-                        Journey(number, int(item.size), item.cacheable, at_cache, *steps(path))
-                    )
-                    rates.append(request.rate * share)
-        self.rates = np.array(rates)
-        self.total_rate = float(self.rates.sum())
+                    item = items[request.item]
+                    end = [(node, item.id) in held for node in path[:-1]] + [True]
+                    *nodes, last = path = path[: end.index(True) + 1]
+                    links = [link_number[step] for step in pairwise(path)]
+                    self.journeys.append(Journey(item, last not in item.servers, nodes, links))
+                    self.rates.append(request.rate * share)
+        self.total_rate = float(np.sum(self.rates))
+        self.links = sorted({link for journey in self.journeys for link in journey.links})
 
     def draws(self, rng: np.random.Generator) -> Iterator[Journey]:
         cumulative = np.cumsum(self.rates)
@@ -151,31 +133,22 @@ class Workload:
 
 
 class Caches:
-    """`fixed` items never leave. With a policy, the room that is left keeps whatever passes."""
+    """With a policy, each keeps whatever passes, in the room that its pinned items leave."""
 
-    def __init__(
-        self, instance: Instance, workload: Workload, fixed: Placement, policy: str | None
-    ) -> None:
-        self._fixed = {
-            (n, workload.item_number[item]) for n, held in fixed.items() for item in held
-        }
-        self._evicting: dict[Hashable, EvictingCache] = {}
-        if policy is not None:
-            for node, capacity in instance.capacity.items():
-                if room := capacity - sum(instance.sizes[item] for item in fixed.get(node, ())):
-                    self._evicting[node] = POLICIES[policy](room)
+    def __init__(self, instance: Instance, policy: str | None) -> None:
+        tables = tables_of(instance)
+        free = (tables.capacity - tables.size_per_node(tables.pinned)).tolist()
+        rooms = zip(instance.nodes, free, strict=True)
+        self._evicting = {node: POLICIES[policy](room) for node, room in rooms if policy and room}
 
     def misses(self, journey: Journey) -> int:
         """How many nodes lack the item before one has it. A hit counts as a use."""
-        for hops, node in enumerate(journey.nodes):
-            if (node, journey.item) in self._fixed:
-                return hops
-            if node in self._evicting and journey.item in self._evicting[node].held:
-                self._evicting[node].use(journey.item)
+        for hops, cache in enumerate(map(self._evicting.get, journey.nodes)):
+            if cache and journey.item.id in cache.held:
+                cache.use(journey.item.id)
                 return hops
         return len(journey.nodes)
 
-    def offer(self, node: Hashable, journey: Journey) -> None:
-        evicting = self._evicting.get(node)
-        if evicting is not None and journey.cacheable and journey.item not in evicting.held:
-            evicting.admit(journey.item, journey.size)
+    def offer(self, node: Hashable, item: Item) -> None:
+        if (cache := self._evicting.get(node)) and item.cacheable and item.id not in cache.held:
+            cache.admit(item.id, item.size)

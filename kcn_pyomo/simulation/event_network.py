@@ -7,9 +7,9 @@ service rate, and then sits out that link's latency at node 2, which has room fo
 
 import heapq
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import Any
 
 import ciw
 import numpy as np
@@ -17,44 +17,27 @@ import numpy as np
 from kcn_pyomo.network.instance import Instance
 from kcn_pyomo.network.queues import parse_queue
 from kcn_pyomo.network.records import Link
-from kcn_pyomo.simulation.caches import Caches, Workload
+from kcn_pyomo.simulation.caches import Caches, Journey, Workload
 
 _DISPATCHER, _IN_FLIGHT, _FIRST_QUEUE, _EXIT = 1, 2, 3, -1
-
-
-class Measured(NamedTuple):
-    queue_size: float
-    delay: float
-    hit_ratio: float
-    byte_hit_ratio: float
-
-
-class _Station(NamedTuple):
-    """A node of the Ciw network."""
-
-    kind: type
-    service: ciw.dists.Distribution
-    servers: float = math.inf
-    sharing: int = 1  # for processor sharing: how many objects can go at the full rate
+Window = tuple[float, float]
+_Station = tuple[type, ciw.dists.Distribution, float, int]
+"""A node of Ciw's: its class, service time, servers, and how many can share it at full rate."""
 
 
 def replicate(
-    instance: Instance,
-    workload: Workload,
-    caches: Caches,
-    used_links: Sequence[int],
-    window: tuple[float, float],
-    rng: np.random.Generator,
-) -> Measured:
-    """Run to the end of the window, and measure within it."""
-    queues = [link for link in used_links if instance.links[link].service_rate is not None]
-    router = _Router(instance.links, workload, caches, queues, window[0], rng)
-    arrivals = _Exponential(1 / workload.total_rate, rng)
+    instance: Instance, workload: Workload, caches: Caches, window: Window, rng: np.random.Generator
+) -> tuple[float, float, float, float]:
+    """The mean queue size, delay, hit ratio and byte hit ratio within the window."""
+    router = _Router(instance.links, workload.draws(rng), caches, window[0])
+    queues = [link for link in workload.links if instance.links[link].service_rate is not None]
+    router.queue_of = {link: at for at, link in enumerate(queues, start=_FIRST_QUEUE)}
+    arrivals = _exponential(1 / workload.total_rate, rng)
     sizes = set(instance.sizes.values())
     one_size = sizes.pop() if len(sizes) == 1 else None
-    stations = [
-        _Station(ciw.Node, ciw.dists.Deterministic(0.0)),
-        _Station(_InFlight, _Latency()),
+    stations: list[_Station] = [
+        (ciw.Node, ciw.dists.Deterministic(0.0), math.inf, 1),
+        (_InFlight, _Time(attrgetter("latency")), math.inf, 1),
         *(_queue(instance.links[link], one_size, rng) for link in queues),
     ]
     kinds, services, servers, sharing = map(list, zip(*stations, strict=True))
@@ -68,7 +51,7 @@ def replicate(
     simulation = _Simulation(network, node_class=kinds, exit_node_class=_ForgetfulExit)
     simulation.simulate_until_max_time(window[1])
     router.advance(window[1])
-    return Measured(
+    return (
         router.object_seconds / (window[1] - window[0]),
         router.total_delay / max(router.delivered, 1),
         router.hits / max(router.delivered, 1),
@@ -79,35 +62,23 @@ def replicate(
 def _queue(link: Link, one_size: int | None, rng: np.random.Generator) -> _Station:
     """Objects of one size are served in turn, as in the paper. Unequal ones share the link."""
     (channels, constant), rate = parse_queue(link.queue, ""), link.service_rate or math.inf
+    alone = _Time(lambda ind: ind.journey.item.size / rate)
     if one_size is None:
-        return _Station(ciw.PSNode, _Transfer(rate), sharing=channels)
-    service = _Transfer(rate) if constant else _Exponential(one_size / rate, rng)
-    return _Station(ciw.Node, service, channels)
+        return ciw.PSNode, alone, math.inf, channels
+    return ciw.Node, alone if constant else _exponential(one_size / rate, rng), channels, 1
 
 
-class _Exponential(ciw.dists.Distribution):
-    """Ciw's own draws from the global generator."""
+def _exponential(mean: float, rng: np.random.Generator) -> "_Time":
+    own = rng.spawn(1)[0]  # Ciw's own distributions draw from the global generator
+    return _Time(lambda _: own.exponential(mean))
 
-    def __init__(self, mean: float, rng: np.random.Generator) -> None:
-        self._mean, self._rng = mean, rng.spawn(1)[0]
+
+class _Time(ciw.dists.Distribution):
+    def __init__(self, of_customer: Callable[[Any], float]) -> None:
+        self._of_customer = of_customer
 
     def sample(self, t: object = None, ind: object = None) -> float:
-        return self._rng.exponential(self._mean)
-
-
-class _Transfer(ciw.dists.Distribution):
-    """The time that an object takes if it has the link to itself."""
-
-    def __init__(self, service_rate: float) -> None:
-        self._service_rate = service_rate
-
-    def sample(self, t: object = None, ind: Any = None) -> float:
-        return ind.journey.size / self._service_rate
-
-
-class _Latency(ciw.dists.Distribution):
-    def sample(self, t: object = None, ind: Any = None) -> float:
-        return ind.latency
+        return self._of_customer(ind)
 
 
 class _InFlight(ciw.Node):
@@ -134,18 +105,12 @@ class _Router(ciw.routing.NetworkRouting):
     """Sends each object on its way, and keeps the counts. `ind` is Ciw's word for a customer."""
 
     def __init__(
-        self,
-        links: Sequence[Link],
-        workload: Workload,
-        caches: Caches,
-        queues: Sequence[int],
-        start: float,
-        rng: np.random.Generator,
+        self, links: Sequence[Link], draws: Iterator[Journey], caches: Caches, start: float
     ) -> None:
         super().__init__([])
-        self._links, self._draws = links, workload.draws(rng)
-        self._caches, self._start, self._clock = caches, start, start
-        self._queue_of = {link: at for at, link in enumerate(queues, start=_FIRST_QUEUE)}
+        self._links, self._draws, self._caches = links, draws, caches
+        self._start = self._clock = start
+        self.queue_of: dict[int, int] = {}  # from a link to Ciw's node
         self._queueing = self.delivered = self.hits = self.delivered_size = self.hit_size = 0
         self.object_seconds = self.total_delay = 0.0
 
@@ -168,7 +133,7 @@ class _Router(ciw.routing.NetworkRouting):
         elif node_id != _IN_FLIGHT and ind.latency:
             next_id = _IN_FLIGHT
         else:
-            self._caches.offer(ind.journey.nodes[ind.hops_left], ind.journey)
+            self._caches.offer(ind.journey.nodes[ind.hops_left], ind.journey.item)
             next_id = self._next_link(ind, now)
         self._queueing += (next_id >= _FIRST_QUEUE) - (node_id >= _FIRST_QUEUE)
         if next_id != _EXIT:
@@ -180,11 +145,11 @@ class _Router(ciw.routing.NetworkRouting):
             ind.hops_left -= 1
             link = ind.journey.links[ind.hops_left]
             ind.latency = self._links[link].latency
-            return self._queue_of.get(link, _IN_FLIGHT)
+            return self.queue_of.get(link, _IN_FLIGHT)
         if now >= self._start:
             self.delivered, self.hits = self.delivered + 1, self.hits + ind.hit
-            self.delivered_size += ind.journey.size
-            self.hit_size += ind.journey.size * ind.hit
+            self.delivered_size += ind.journey.item.size
+            self.hit_size += ind.journey.item.size * ind.hit
             self.total_delay += now - ind.asked_at
         return _EXIT
 

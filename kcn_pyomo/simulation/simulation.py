@@ -89,17 +89,17 @@ def simulate(
         raise InputError("Routes belong to a placement. Leave them out to simulate a policy.")
     elif tables.has_choice:
         warn(OWN_PATHS)
-    throughput, workload = tables.links.queues.throughput, Workload(instance, routes or ())
+    throughput, workload = tables.links.queues.throughput, Workload(instance, fixed, routes or ())
     if workload.total_rate == 0:
         raise InputError("The instance has no requests, so there is nothing to simulate. Add some.")
-    reach = _Reach(instance, workload, Caches(instance, workload, fixed, None))
+    most, size, latency = _reach(instance, workload)
     warm_up = requests / 4 / workload.total_rate
-    window = reach.latency + warm_up, reach.latency + requests * 1.25 / workload.total_rate
+    window = latency + warm_up, latency + requests * 1.25 / workload.total_rate
     runs, loads = [], []
     for number, rng in enumerate(np.random.default_rng(seed).spawn(replications), start=1):
         if progress is not None:
             progress(f"simulating {policy or 'the placement'}: run {number} of {replications}")
-        caches, volume = Caches(instance, workload, fixed, policy), reach.volume
+        caches, volume = Caches(instance, policy), most
         hits = [Estimate(predicted=ratio) for ratio in predicted[2:]]
         if policy is not None:
             fills = max(requests, _FILLS_PER_SLOT * _slots(instance))
@@ -111,39 +111,32 @@ def simulate(
         if (max_load := float(np.mean(loads, axis=0).max(initial=0.0))) >= SATURATED:
             none = Estimate()
             return Simulation(policy, False, max_load, none, none, hits[0], confidence, hits[1])
-        runs.append(replicate(instance, workload, caches, reach.links, window, rng))
-    _check_warm_up(np.mean(loads, axis=0), reach.size / throughput, warm_up, requests)
+        runs.append(replicate(instance, workload, caches, window, rng))
+    _check_warm_up(np.mean(loads, axis=0), size / throughput, warm_up, requests)
     columns = zip(np.array(runs).T, predicted, strict=True)
     queue_size, delay, hit_ratio, in_bytes = (_estimate(x, p, confidence) for x, p in columns)
     return Simulation(policy, True, max_load, queue_size, delay, hit_ratio, confidence, in_bytes)
 
 
-class _Reach:
+def _reach(instance: Instance, workload: Workload) -> tuple[Floats, Floats, float]:
     """What fixed caches leave on the links. Caches that evict besides can only leave less.
 
-    `links` are those that objects cross. For every link, `volume` is the size that it carries in a
-    second, and `size` that of the object to which an average byte belongs. `latency` is the
-    longest that any object meets.
+    That is the size that each link carries in a second, the size of the object to which an average
+    byte there belongs, and the longest latency that any object meets.
     """
-
-    def __init__(self, instance: Instance, workload: Workload, caches: Caches) -> None:
-        count, self.latency = len(instance.links), 0.0
-        volume, squares = [0.0] * count, [0.0] * count
-        for journey, rate in zip(workload.journeys, workload.rates.tolist(), strict=True):
-            crossed = journey.links[: caches.misses(journey)]
-            self.latency = max(self.latency, sum(instance.links[e].latency for e in crossed))
-            for link in crossed:
-                volume[link] += rate * journey.size
-                squares[link] += rate * journey.size**2
-        self.links: list[int] = np.flatnonzero(volume).tolist()
-        self.volume = np.array(volume)
-        self.size = np.divide(squares, volume, out=np.zeros(count), where=self.volume > 0)
-        if (early := self.latency * workload.total_rate) > _MOST_IN_FLIGHT:
-            raise InputError(
-                f"{early:,.0f} requests come during the longest latency, {self.latency:.3g} s, and "
-                f"a simulation takes at most {_MOST_IN_FLIGHT:,}. Divide all request rates and "
-                "service rates by one factor, which keeps the loads, or use kcn evaluate."
-            )
+    volume, squares, latency = [0.0] * len(instance.links), [0.0] * len(instance.links), 0.0
+    for journey, rate in zip(workload.journeys, workload.rates, strict=True):
+        latency = max(latency, sum(instance.links[link].latency for link in journey.links))
+        for link in journey.links:
+            volume[link] += rate * journey.item.size
+            squares[link] += rate * journey.item.size * journey.item.size
+    if (early := latency * workload.total_rate) > _MOST_IN_FLIGHT:
+        raise InputError(
+            f"{early:,.0f} requests come during the longest latency, {latency:.3g} s, and "
+            f"a simulation takes at most {_MOST_IN_FLIGHT:,}. Divide all request rates and "
+            "service rates by one factor, which keeps the loads, or use kcn evaluate."
+        )
+    return np.array(volume), np.divide(squares, [each or 1 for each in volume]), latency
 
 
 def _slots(instance: Instance) -> int:
@@ -159,13 +152,13 @@ def _serve(
     """Serve requests in no time. Return each link's size per request, and the two hit ratios."""
     carried, hits, hit_size, total_size = [0.0] * link_count, 0, 0, 0
     for journey in islice(draws, count):
-        misses = caches.misses(journey)
-        total_size += journey.size
-        if misses < len(journey.nodes):
-            hits, hit_size = hits + 1, hit_size + journey.size
+        misses, size = caches.misses(journey), journey.item.size
+        total_size += size
+        if journey.ends_at_cache or misses < len(journey.nodes):
+            hits, hit_size = hits + 1, hit_size + size
         for node, link in zip(journey.nodes[:misses], journey.links, strict=False):
-            caches.offer(node, journey)
-            carried[link] += journey.size
+            caches.offer(node, journey.item)
+            carried[link] += size
     return np.array(carried) / count, hits / count, hit_size / total_size
 
 

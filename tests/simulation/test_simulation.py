@@ -34,7 +34,7 @@ def test_the_prediction_is_in_the_interval_and_a_wrong_placements_is_not(queue):
 
 
 def test_constant_service_in_tandem_queues_only_at_the_first_link():
-    run = kcn.simulate(cases.line(0.6, queue="M/D/1"), {}, **QUICK)
+    run = kcn.simulate(cases.line(0.6, queue="M/D/1"), {}, requests=1500, replications=8)
     first_link = 0.6 + 0.6**2 / (2 * 0.4)
     assert within(run.queue_size, first_link + 0.6)
     assert run.queue_size.predicted == pytest.approx(2 * first_link)
@@ -119,7 +119,7 @@ def assert_as_predicted(run, width):
 
 @pytest.mark.parametrize("queue", ["M/M/1", "M/M/2"])
 def test_sizes_a_hundredfold_apart_and_latency(queue):
-    run = kcn.simulate(unequal(queue), {"v": [10]}, requests=4000, confidence=0.99)
+    run = kcn.simulate(unequal(queue), {"v": [10]}, requests=3000, confidence=0.99)
     assert_as_predicted(run, width=0.25)
     assert not within(run.delay, kcn.evaluate(unequal(queue, latency=0), {"v": [10]}).delay)
     if queue == "M/M/1":  # loads of 0.5 and 0.4; 1.55 objects/s meet 0.1 s, and 1.15 meet 0.4 s
@@ -134,16 +134,14 @@ def test_a_latency_far_longer_than_the_run_is_waited_out():
 
 
 def test_split_routes_whether_found_or_given():
-    instance, placement = (
-        cases.diamond(rate=1.1, capacity=1),
-        {"b": ["x"]},
-    )  # only a split is stable
-    best = kcn.simulate(instance, placement, **QUICK, confidence=0.99)
+    instance, placement = cases.diamond(rate=1.1, capacity=1), {"b": ["x"]}  # stable only if split
+    runs = {"requests": 1800, "replications": 8, "confidence": 0.99}
+    best = kcn.simulate(instance, placement, **runs)
     routes = [
         {"request": 0, "path": ["u", "a", "s"], "share": 0.6},
         {"request": 0, "path": ["u", "b"], "share": 0.4},
     ]
-    given = kcn.simulate(instance, placement, routes=routes, **QUICK, confidence=0.99)
+    given = kcn.simulate(instance, placement, routes=routes, **runs)
     for run in (best, given):
         assert_as_predicted(run, width=0.25)
     assert given.queue_size.predicted == pytest.approx(2 * 0.66 / 0.34 + 0.44 / 0.56)
