@@ -2,37 +2,50 @@
 
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, cast
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import kcn_pyomo as kcn
 from kcn_pyomo.cli.options import TOPOLOGIES, AsJson, InstanceFile, argument, option
-from kcn_pyomo.cli.reading import (
-    LOGS,
-    DemandFlags,
-    TableFlags,
-    TopologyFlags,
-    log_paths,
-    with_flags,
-)
+from kcn_pyomo.cli.reading import DEMAND, LOGS, TABLE, TOPOLOGY, Given, flag, log_paths, with_flags
 from kcn_pyomo.cli.terminal import progress_line, show, show_json, show_table
 from kcn_pyomo.cli.written_instance import write_and_show
 from kcn_pyomo.errors import some_of, warn
 from kcn_pyomo.io.atomic import check_writable
+from kcn_pyomo.io.text.options import options_of
 
 if TYPE_CHECKING:
     from kcn_pyomo.io.demand.log import Log
 
 TopologyName = Annotated[str, argument("TOPOLOGY", TOPOLOGIES)]
+_BUILDING = (
+    flag("servers", "TABLE", "A table (item, server).", Path),
+    flag("origin", "NODE", "The server of all other items."),
+    flag("capacity", "N|SIZE|TABLE", "Each node's objects, a size as 2TB, or a table.", str, "0"),
+    flag("capacity_attribute", "NAME", "A node attribute of it."),
+    flag("sizes", "TABLE", "A table (item, size).", Path),
+    flag("object_size", "SIZE", "Of objects with no size of their own, as 2MB."),
+    flag("service_rate", "R", "Objects per second on links with no bandwidth.", float),
+    flag("default_bandwidth", "SPEED", "The same, given as 1Gbps."),
+    flag("queue", "MODEL", "M/M/1, M/M/<k> or M/D/1.", str, "M/M/1"),
+    flag("route_by", "weight|latency|hops", "What paths are shortest by; weights if any."),
+    flag("paths", "K", "Let requests take K shortest paths to a server.", int, 1),
+    flag("nearby", "N", "Let each source ask its N nearest other caches.", int, 0),
+    flag("routing", "any", "Let requests take any path to any copy.", str, "listed"),
+    flag("uncacheable", "PATTERN", "Items never to cache, as '/api/*'. Repeatable.", list[str]),
+    flag("peak", "LENGTH", "Scale demand to the log's busiest window, as 1h."),
+)
+_ZIPF = (
+    flag("items", "N", "Make up N items; the demand then has only source and rate.", int),
+    flag("zipf", "A", "The exponent of their popularity.", float),
+)
 
 
-@with_flags
-def inspect(
-    topology: TopologyName, links: TopologyFlags, table: TableFlags, as_json: AsJson = False
-) -> None:
+@with_flags(links=(*TOPOLOGY, *TABLE))
+def inspect(topology: TopologyName, as_json: AsJson = False, *, links: Given) -> None:
     """Show what is understood of a topology."""
-    network = links.read(topology, table)
+    network = _read_topology(topology, links)
     if as_json:
         show_json({"name": network.name, **network.summary(), "node_names": list(network.graph)})
         return
@@ -43,98 +56,46 @@ def inspect(
     show(f"Nodes: {some_of(list(network.graph), 100)}")
 
 
-@with_flags
+@with_flags(building=_BUILDING, reading=(*_ZIPF, *DEMAND), links=TOPOLOGY)
 def import_(
     topology: TopologyName,
     demand: Annotated[list[str], option("FILE", f"A table (source, item, rate), or: {LOGS}")],
     file: InstanceFile,
-    servers: Annotated[Path | None, option("TABLE", "A table (item, server).")] = None,
-    origin: Annotated[str | None, option("NODE", "The server of all other items.")] = None,
-    capacity: Annotated[
-        str, option("N|SIZE|TABLE", "Objects per node, a size as 2TB, or a table (node, capacity).")
-    ] = "0",
-    capacity_attribute: Annotated[str | None, option("NAME", "A node attribute of it.")] = None,
-    sizes: Annotated[Path | None, option("TABLE", "A table (item, size).")] = None,
-    object_size: Annotated[
-        str | None, option("SIZE", "Of objects with no size of their own, as 2MB.")
-    ] = None,
-    service_rate: Annotated[
-        float | None, option("R", "Objects per second on links with no bandwidth.")
-    ] = None,
-    default_bandwidth: Annotated[str | None, option("SPEED", "The same, given as 1Gbps.")] = None,
-    queue: Annotated[str, option("MODEL", "M/M/1, M/M/<k> or M/D/1.")] = "M/M/1",
     source: Annotated[
         list[str] | None, option("NODE", "Spread demand that has no source here. Repeatable.")
     ] = None,
-    route_by: Annotated[
-        str | None, option("weight|latency|hops", "What paths are shortest by; weights if any.")
-    ] = None,
-    paths: Annotated[int, option("K", "Let requests take K shortest paths to a server.")] = 1,
-    nearby: Annotated[int, option("N", "Let each source ask its N nearest other caches.")] = 0,
-    routing: Annotated[str, option("any", "Let requests take any path to any copy.")] = "listed",
-    items: Annotated[
-        int | None, option("N", "Make up N items; the demand then has only source and rate.")
-    ] = None,
-    zipf: Annotated[float | None, option("A", "The exponent of their popularity.")] = None,
     forecast: Annotated[
         bool, typer.Option("--forecast", help="Estimate the next period's rates from the counts.")
     ] = False,
-    uncacheable: Annotated[
-        list[str] | None,
-        option("PATTERN", "Items that no cache may hold, as '/api/*'. Repeatable."),
-    ] = None,
-    peak: Annotated[
-        str | None, option("LENGTH", "Scale demand to the log's busiest window, as 1h.")
-    ] = None,
     *,
-    reading: DemandFlags,
-    links: TopologyFlags,
+    building: Given,
+    reading: Given,
+    links: Given,
 ) -> None:
     """Make an instance from your own topology and demand."""
-    from kcn_pyomo.io.demand.counting import demand_in
-    from kcn_pyomo.io.demand.log import Log
+    from kcn_pyomo.io.demand.demand_file import log_and_demand
 
     check_writable(file)
-    options, log = reading.options(), None
-    how: dict[str, Any] = {"duration": reading.duration, "time_format": reading.time_format}
+    text = {key: reading.get(key) for key in ("encoding", "decimal")}  # these hold for every file
     with progress_line("reading"):
-        network = links.read(topology, TableFlags(reading.encoding, reading.decimal))
-        if items is None and zipf is None:  # a pipe can be opened only once, and may be replayed
-            rates = demand_in(log := Log(log_paths(demand), options=options, **how))
-        else:
-            rates = kcn.read_demand(
-                log_paths(demand), options=options, items=items, zipf=zipf, **how
-            )
+        network = _read_topology(topology, links | text)
+        log, rates = log_and_demand(log_paths(demand), **reading)
     for line in [*network.account, *rates.account]:
         show(line)
     show(f"Demand: {rates.total:.6g} requests per second in all.")
     with progress_line("building the instance"):
-        instance = kcn.build_instance(
-            network,
-            rates,
-            servers=servers,
-            origin=origin,
-            sources=source or (),
-            capacity=capacity,
-            capacity_attribute=capacity_attribute,
-            object_size=object_size,
-            service_rate=service_rate,
-            default_bandwidth=default_bandwidth,
-            queue=queue,
-            options=options,
-            sizes=sizes,
-            route_by=cast(Any, route_by),
-            paths=paths,
-            nearby=nearby,
-            routing=routing,
-            forecast=forecast,
-            uncacheable=uncacheable or (),
-            peak=peak,
-        )
-    if forecast and log:
+        building |= {"sources": source or (), "options": log.options, "forecast": forecast}
+        instance = kcn.build_instance(network, rates, **building)
+    if forecast:
         _show_forecast(instance, log)
-    _show_choices(instance, network, route_by)
+    _show_choices(instance, network, building.get("route_by"))
     write_and_show(instance, file)
+
+
+def _read_topology(name: str, flags: Given) -> "kcn.Topology":
+    own = {key: value for key, value in flags.items() if key.endswith(("_unit", "_names"))}
+    shape = flags.get("topology_format")
+    return kcn.read_topology(name, options=options_of(flags), format=shape, **own)
 
 
 def _show_forecast(instance: "kcn.Instance", log: "Log") -> None:
@@ -180,10 +141,8 @@ def _show_choices(instance: "kcn.Instance", network: "kcn.Topology", route_by: s
         show(f"{len(barred):,} item(s) match --uncacheable, and stay as load.")
     defaulted = instance.meta["links_with_default_rate"]
     show(f"{defaulted:,} of {counts['links']:,} links took the default rate.")
-    if route_by == "latency":
-        show("Routes follow the links' latencies.")
-        return
     weighted = counts["links_with_weight"] and route_by != "hops"
     rule = "Routes follow the topology's link weights." if weighted else "Routes count hops."
-    slow = any(link.latency for link in instance.links)
-    show(rule + " With --route-by latency they follow the latencies." * slow)
+    if any(link.latency for link in instance.links):
+        rule += " With --route-by latency they follow the latencies."
+    show("Routes follow the links' latencies." if route_by == "latency" else rule)

@@ -1,64 +1,47 @@
 """kcn replay."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import kcn_pyomo as kcn
 from kcn_pyomo.cli.options import AsJson, InstanceName, Seed, SolutionFile, option
-from kcn_pyomo.cli.reading import LOGS, DemandFlags, log_paths, with_flags
+from kcn_pyomo.cli.reading import DEMAND, LOGS, Given, flag, log_paths, with_flags
 from kcn_pyomo.cli.simulating import load_plan
 from kcn_pyomo.cli.terminal import progress_line, say, show_json
 
-if TYPE_CHECKING:
-    from kcn_pyomo.simulation.replaying import Replay
+_PLAYING = (
+    flag("warm_up", "SHARE", "The share of the log that only fills evicting caches.", float, 0.25),
+    flag("by", "LENGTH", "Also show periods of this length, as 1h."),
+    flag("reserve", "SHARE", "Add caches that keep this share for LRU, beside the plan.", float),
+)
 
 
-@with_flags
+@with_flags(playing=_PLAYING, reading=DEMAND)
 def replay(
     instance: InstanceName,
     solution: SolutionFile,
     log: Annotated[list[str], option("FILE", LOGS)],
-    reading: DemandFlags,
     policy: Annotated[
         list[str] | None, option("lru|lfu|fifo", "Repeatable; by default all three.")
     ] = None,
-    warm_up: Annotated[
-        float, option("SHARE", "The share of the log that only fills the caches that evict.")
-    ] = 0.25,
     source: Annotated[
         list[str] | None, option("NODE", "Where a log that names no sources was kept. Repeatable.")
     ] = None,
     seed: Seed = 0,
     as_json: AsJson = False,
-    by: Annotated[str | None, option("LENGTH", "Also show periods of this length, as 1h.")] = None,
-    reserve: Annotated[
-        float | None, option("SHARE", "Add caches that keep this share for LRU, beside the plan.")
-    ] = None,
+    *,
+    playing: Given,
+    reading: Given,
 ) -> None:
     """Play a log through a placement, and through LRU, LFU and FIFO."""
-    from kcn_pyomo.simulation import replaying
-    from kcn_pyomo.simulation.caches import POLICIES
     from kcn_pyomo.simulation.logged_requests import open_log
 
+    playing |= {"sources": source or (), "seed": seed} | ({"policies": policy} if policy else {})
     with progress_line("reading") as progress:
         network = kcn.load_instance(instance)
-        placement, routes = load_plan(network, solution)
-        opened = open_log(
-            network, log_paths(log), reading.duration, reading.time_format, reading.options()
-        )
-        results = replaying.replay(
-            network,
-            placement,
-            opened,
-            policies=policy or tuple(POLICIES),
-            routes=routes,
-            warm_up=warm_up,
-            sources=source or (),
-            seed=seed,
-            progress=progress,
-            by=by,
-            reserve=reserve,
-        )
+        plan, routes = load_plan(network, solution)
+        opened = open_log(network, log_paths(log), reading)
+        results = kcn.replay(network, plan, opened, routes=routes, progress=progress, **playing)
     for line in opened.summary():
         say(line)
     if as_json:
@@ -67,16 +50,16 @@ def replay(
         _show_replays(network, instance, results)
 
 
-def _as_json(result: "Replay") -> dict[str, object]:
+def _as_json(result: "kcn.Replay") -> dict[str, object]:
     loads = [{"source": a, "target": b, "load": load} for (a, b), load in result.loads.items()]
     return {key: value for key, value in vars(result).items() if value != ()} | {"loads": loads}
 
 
-def _busiest(result: "Replay") -> Mapping[str, Any]:
+def _busiest(result: "kcn.Replay") -> Mapping[str, Any]:
     return max(result.periods, key=lambda period: period["max_load"])
 
 
-def _show_replays(network: "kcn.Instance", name: str, results: Mapping[str, "Replay"]) -> None:
+def _show_replays(network: "kcn.Instance", name: str, results: Mapping[str, "kcn.Replay"]) -> None:
     from kcn_pyomo.cli.screen import MOST_ROWS, Screen
     from kcn_pyomo.io.text.units import moment
     from kcn_pyomo.report.wording import Units, extent, figure, milliseconds, percent
@@ -86,7 +69,7 @@ def _show_replays(network: "kcn.Instance", name: str, results: Mapping[str, "Rep
 
     screen, planned = Screen(f"{network.name or name}: {extent(network)}"), results["placement"]
     screen.say(f"Replayed {planned.requests:,} requests, after a warm-up of {planned.warm_up:,}.")
-    shown: dict[str, Callable[[Replay], str]] = {
+    shown: dict[str, Callable[[kcn.Replay], str]] = {
         "hit ratio": lambda r: percent(r.hit_ratio),
         "byte hit ratio": lambda r: percent(r.byte_hit_ratio),
         "highest link load": lambda r: figure(r.max_load, 4),

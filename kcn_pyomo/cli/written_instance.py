@@ -8,19 +8,13 @@ from kcn_pyomo.cli.terminal import show
 
 def write_and_show(instance: "kcn.Instance", file: Path) -> None:
     from kcn_pyomo.cli.summaries import show_instance
-
-    kcn.write_instance(instance, file)
-    show_instance(instance, file)
-    _show_contents(instance)
-    show(f"Wrote {file}.")
-
-
-def _show_contents(instance: "kcn.Instance") -> None:
     from kcn_pyomo.evaluation.evaluator import measure
     from kcn_pyomo.network.instance import tables_of
     from kcn_pyomo.report.comparison import link_name
     from kcn_pyomo.report.wording import Units, counted, figure, milliseconds
 
+    kcn.write_instance(instance, file)
+    show_instance(instance, file)
     tables, units = tables_of(instance), Units.of(instance)
     rate, volume = float(tables.demand.rate.sum()), float(tables.demand.volume.sum())
     traffic = f", or {units.traffic(volume)}" if units.has_sizes else ""
@@ -42,3 +36,4 @@ def _show_contents(instance: "kcn.Instance") -> None:
         f"{start} the highest link load is {empty.max_load:.4g}{where}, "
         f"{verdict if empty.stable else 'which is overloaded'}."
     )
+    show(f"Wrote {file}.")

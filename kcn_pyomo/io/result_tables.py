@@ -3,18 +3,16 @@
 import csv
 import dataclasses
 import io
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from itertools import chain
 
 from kcn_pyomo.errors import InputError, did_you_mean, some_of, warn
 from kcn_pyomo.evaluation.results import Evaluation, LinkResult
 from kcn_pyomo.io.atomic import write_text
 from kcn_pyomo.io.demand.headings import ITEM_NAMES, NODE_NAMES
-from kcn_pyomo.io.demand.node_tables import headed_table
 from kcn_pyomo.io.solution_file import Caches, placement_ids
-from kcn_pyomo.io.text.rows import Row
 from kcn_pyomo.io.text.source import FilePath, Source
-from kcn_pyomo.io.text.table import FileOptions, Table, escaped, unescaped
+from kcn_pyomo.io.text.table import FileOptions, composed, escaped, headed_table
 from kcn_pyomo.network.instance import Instance, tables_of
 from kcn_pyomo.network.records import Placement
 
@@ -51,18 +49,15 @@ def write_sources(evaluation: Evaluation, path: FilePath) -> None:
 
     What a failure cuts off has a row with no node.
     """
-
-    def rows() -> Iterator[Sequence[object]]:
-        for source in {**evaluation.sources, **evaluation.cut_off}:
-            result = evaluation.sources.get(source)
-            answers = result.answered_by.items() if result else ()
-            rates = sorted(((str(node), rate) for node, rate in answers), key=lambda a: -a[1])
-            if source in evaluation.cut_off:
-                rates.append(("", evaluation.cut_off[source]))
-            total = sum(rate for _, rate in rates)
-            yield from ((str(source), node, rate, rate / total) for node, rate in rates)
-
-    write_csv(path, ("source", "node", "rate", "share"), rows())
+    rows = []
+    for source in {**evaluation.sources, **evaluation.cut_off}:
+        answers = evaluation.sources[source].answered_by if source in evaluation.sources else {}
+        rates = sorted(((str(node), rate) for node, rate in answers.items()), key=lambda a: -a[1])
+        if source in evaluation.cut_off:
+            rates.append(("", evaluation.cut_off[source]))
+        total = sum(rate for _, rate in rates)
+        rows += [(str(source), node, rate, rate / total) for node, rate in rates]
+    write_csv(path, ("source", "node", "rate", "share"), rows)
 
 
 def write_changes(
@@ -72,16 +67,12 @@ def write_changes(
 
     An item that the instance lacks has no size.
     """
-    size = instance.sizes
-
-    def rows() -> Iterator[Sequence[object]]:
-        for node in instance.nodes:
-            old, new = (dict.fromkeys(held.get(node, ())) for held in (current, placement))
-            for action, items, others in ("evict", old, new), ("fetch", new, old):
-                changed = (item for item in items if item not in others)
-                yield from ((str(node), str(item), action, size.get(item)) for item in changed)
-
-    write_csv(path, ("node", "item", "action", "size"), rows())
+    size, rows = instance.sizes, []
+    for node in instance.nodes:
+        old, new = (dict.fromkeys(held.get(node, ())) for held in (current, placement))
+        for action, items, others in ("evict", old, new), ("fetch", new, old):
+            rows += [(str(node), str(i), action, size.get(i)) for i in items if i not in others]
+    write_csv(path, ("node", "item", "action", "size"), rows)
 
 
 def read_placement(
@@ -99,10 +90,13 @@ def read_placement(
 def placement_in(source: Source, instance: Instance, options: FileOptions) -> Caches:
     """Items that the instance lacks stay, as text."""
     table = headed_table(source, options, {"node": NODE_NAMES, "item": ITEM_NAMES})
-    nodes, items = ({str(x): x for x in labels} for labels in (instance.nodes, instance.items))
+    nodes, items = (
+        {composed(str(x)): x for x in labels} | {str(x): x for x in labels}
+        for labels in (instance.nodes, instance.items)
+    )
     placement: Caches = {}
     for row in table.rows():
-        node, item = _text(table, row, "node", nodes), _text(table, row, "item", items)
+        node, item = table.label(row, "node", nodes), table.label(row, "item", items)
         if node not in nodes:
             hint = did_you_mean(node, nodes) or " Use one of the instance's nodes."
             raise InputError(f"{table.at(row[0])}: unknown node {node!r}.{hint}")
@@ -121,8 +115,3 @@ def without_unknown_items(placement: Caches, instance: Instance, place: object) 
         f"{some_of(list(map(repr, lacking)))}.{hint}"
     )
     return {node: [i for i in held if i not in lacking] for node, held in placement.items()}
-
-
-def _text(table: Table, row: Row, role: str, known: dict[str, Hashable]) -> str:
-    exact = unescaped(row[1][table.column[role]])
-    return exact if exact in known else table.label(row, role)

@@ -1,26 +1,24 @@
 """A log in an instance's terms: each request's node, item, size and path."""
 
 import re
-import unicodedata
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import suppress
-from typing import IO, TYPE_CHECKING, Any, NamedTuple, cast
+from typing import IO, Any, NamedTuple
 
 import numpy as np
+import polars as pl
 
 from kcn_pyomo.arrays import Floats, Ints, Mask, contains, numbered, sum_by
 from kcn_pyomo.budget import Progress
-from kcn_pyomo.errors import InputError, did_you_mean, some_of, warn
+from kcn_pyomo.errors import InputError, did_you_mean, located, some_of, warn
 from kcn_pyomo.evaluation.streams import Streams
-from kcn_pyomo.io.importing.items import matching
-from kcn_pyomo.io.text.options import FileOptions
+from kcn_pyomo.io.demand.log import Log, LogPaths, distinct
+from kcn_pyomo.io.importing.joining import matching
+from kcn_pyomo.io.text.table import composed
 from kcn_pyomo.network.catalogue import Labels
+from kcn_pyomo.network.demand import Demand, RequestColumns
 from kcn_pyomo.network.instance import Instance, tables_of
-from kcn_pyomo.network.routing import Router
 from kcn_pyomo.network.tables import Tables
-
-if TYPE_CHECKING:
-    from kcn_pyomo.io.demand.log import Log, LogPaths
 
 _BATCH = 250_000  # requests in memory at once; fewer would spend more on each batch's set-up
 _UNKNOWN, _UNNAMED = -1, -2
@@ -50,36 +48,20 @@ def _remembered(instance: Instance, key: str) -> Any:
     return meta.get(key) if isinstance(meta, dict) and "links_with_default_rate" in meta else None
 
 
-def open_log(
-    instance: Instance,
-    paths: "LogPaths",
-    duration: float | None,
-    time_format: str | None,
-    options: FileOptions | None,
-) -> "Log":
-    """Read as the instance's own log was, but for what is given."""
-    from kcn_pyomo.io.demand.log import Log
-
-    def flags(reading: dict[str, Any]) -> dict[str, Any]:
-        columns = {f"{role}_column": name for role, name in reading.get("columns", {}).items()}
-        return {k: v for k, v in (reading | columns).items() if k != "columns" and v is not None}
+def open_log(instance: Instance, paths: LogPaths, given: dict[str, Any]) -> Log:
+    """Read as the instance's own log was, but for the flags that are given."""
 
     def opened(flags: dict[str, Any]) -> Log:
-        columns = {k.removesuffix("_column"): v for k, v in flags.items() if k.endswith("_column")}
-        keywords = {key: flags.get(key) for key in ("duration", "time_format", "main_host")}
-        own = {key: flags.get(key) for key in vars(FileOptions())} | {"columns": columns}
-        log = Log(paths, options=FileOptions(**cast(Any, own)), **keywords)
-        log.duration = duration if log.has_times else log.duration
+        log = Log(paths, **flags)
+        log.duration = given.get("duration") if log.has_times else log.duration
         return log
 
-    earlier = flags(_remembered(instance, "reading") or {})
-    given = flags(vars(options or FileOptions()) | {"time_format": time_format})
-    for key, value in given.items() if earlier else ():
-        if str(earlier.get(key)) != str(value):
+    earlier = _remembered(instance, "reading") or {}
+    for key, value in given.items():
+        if earlier and key != "duration" and str(earlier.get(key)) != str(value):
             flag = "--" + key.replace("_", "-")
             then = f"with {flag} {earlier[key]}" if key in earlier else f"without {flag}"
             warn(f"The instance was imported {then}, and this log is read with {flag} {value}.")
-    given |= flags({"duration": duration})
     try:
         return opened(earlier | given)
     except InputError as error:
@@ -98,7 +80,7 @@ class LoggedRequests:
     def __init__(
         self,
         instance: Instance,
-        log: "Log",
+        log: Log,
         sources: Sequence[Hashable],
         scratch: IO[bytes],
         rng: np.random.Generator,
@@ -131,12 +113,9 @@ class LoggedRequests:
         self._say_of_items(per_name, in_bytes)
 
     def _copy(
-        self, log: "Log", progress: Progress
+        self, log: Log, progress: Progress
     ) -> tuple[list[str | None], Floats, list[str], Floats, Ints]:
         """The sources and the objects' names with their requests, and each name's largest size."""
-        import polars as pl
-
-        from kcn_pyomo.io.demand.log import distinct
 
         def numbers(labels: pl.Series, known: dict[Any, int]) -> Ints:
             names, positions = distinct(labels)
@@ -167,8 +146,6 @@ class LoggedRequests:
         return list(sources), per_source, names, sum_by(self._name, per_url, len(names)), largest
 
     def batches(self) -> Iterator[Requests]:
-        import polars as pl
-
         self._scratch.seek(0)
         moved = np.zeros(len(self._names))
         while block := self._scratch.read(_RECORD.itemsize * _BATCH):
@@ -188,7 +165,7 @@ class LoggedRequests:
             if len(rows):
                 yield Requests(node, name, *of_name, share, admitted, rows["time"])
 
-    def _spread_over(self, log: "Log", sources: Sequence[Hashable]) -> Floats:
+    def _spread_over(self, log: Log, sources: Sequence[Hashable]) -> Floats:
         """Each node's share of the requests that name no source."""
         nodes, demand = self._tables.nodes, self._tables.demand
         weight = sum_by(demand.source, demand.rate, len(nodes))
@@ -210,7 +187,7 @@ class LoggedRequests:
             len(items), count, p=weight / weight.sum() if weight.any() else None
         )
 
-    def _say_of_sources(self, log: "Log", per_source: Floats) -> None:
+    def _say_of_sources(self, log: Log, per_source: Floats) -> None:
         unknown = [self._sources[at] for at in np.flatnonzero(self._node == _UNKNOWN)]
         if not unknown:
             return
@@ -243,21 +220,14 @@ class LoggedRequests:
 def _positions(names: Sequence[str | None], labels: Labels) -> Ints:
     """A log holds text, where an instance's labels may be numbers. A URL's scheme may differ."""
 
-    def text(label: Hashable) -> str:
-        return unicodedata.normalize("NFC", str(label))
-
     def bare(label: str) -> str:
         return re.sub(r"^\w+://([^/]*?)(?::80|:443)?/", r"\1/", label) if "://" in label else label
 
-    position = {text(label): at for at, label in enumerate(labels.labels)}
+    position = {composed(str(label)): at for at, label in enumerate(labels.labels)}
     position = {bare(label): at for label, at in position.items()} | position
-    found = [
-        _UNNAMED
-        if name is None
-        else position.get(own := text(name), position.get(bare(own), _UNKNOWN))
-        for name in names
-    ]
-    return np.array(found, dtype=np.int64)
+    texts = (name and composed(name) for name in names)
+    found = (position.get(t, position.get(bare(t), _UNKNOWN)) if t else _UNNAMED for t in texts)
+    return np.fromiter(found, np.int64)
 
 
 class PathChooser:
@@ -272,8 +242,6 @@ class PathChooser:
     ) -> None:
         self.held = held
         self._tables, self._rng, demand = tables, rng, tables.demand
-        self._router = Router(len(tables.nodes), tables.links)
-        self._shortest: dict[int, int] = {}  # from a set of servers and a source to the route
         self.routes, request, route = demand.routes, np.arange(len(demand)), demand.route
         rate = np.maximum(demand.rate, demand.rate.max() * 1e-12)  # a rate of 0 still has a path
         if splits is not None:
@@ -300,30 +268,14 @@ class PathChooser:
         pair = self._keys.searchsorted(keys[listed])
         drawn = self._ends.searchsorted(pair + self._rng.random(len(pair)))
         route[listed] = self._route[drawn.clip(self._first[pair], self._first[pair + 1] - 1)]
-        route[~listed] = self._shortest_routes(source[~listed], item[~listed])
-        hop_count = self.routes.hop_count[route]
-        streams = Streams(np.arange(count), np.ones(count), route, hop_count, self.routes)
+        unlisted = RequestColumns(item[~listed], source[~listed], np.ones(count)[~listed])
+        with located("Among the log's requests that the instance lacks"):
+            nearest = Demand(tables.nodes, tables.items, tables.links, unlisted)
+        route[~listed] = len(self.routes) + nearest.route
+        routes = self.routes.followed_by(nearest.routes)
+        hop_count = routes.hop_count[route]
+        streams = Streams(np.arange(count), np.ones(count), route, hop_count, routes)
         for depth, (moving, link) in enumerate(streams.hops() if len(held) else ()):
             there = contains(held, tables.key(tables.links.target[link], item[moving]))
             hop_count[moving[there & known[moving]]] = depth
         return streams
-
-    def _shortest_routes(self, sources: Ints, items: Ints) -> Ints:
-        catalogue, nodes = self._tables.items, self._tables.nodes
-        kinds, kind = numbered(catalogue.server_set[items] * len(nodes) + sources)
-        if new := [k for k in kinds.tolist() if k not in self._shortest]:
-            server_set, source = np.divmod(new, len(nodes))
-            start, counts = catalogue.server_start, np.diff(catalogue.server_start)
-            server = self._router.nearest(
-                source, start[server_set], counts[server_set], catalogue.servers
-            )
-            part = self._router.components()
-            for at in np.flatnonzero(part[source] != part[server])[:1]:
-                raise InputError(
-                    f"The log has {nodes.labels[source[at]]!r} ask for an object that is served at "
-                    f"{nodes.labels[server[at]]!r}, but no path joins them. Replay each part of "
-                    "the network on its own."
-                )
-            self._shortest |= {k: len(self.routes) + at for at, k in enumerate(new)}
-            self.routes = self.routes.followed_by(self._router.routes(source, server))
-        return np.array([self._shortest[k] for k in kinds.tolist()], dtype=np.int64)[kind]

@@ -3,9 +3,9 @@
 import dataclasses
 import math
 import tempfile
-from collections.abc import Callable, Container, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from kcn_pyomo.costs.named import link_costs
 from kcn_pyomo.errors import InputError, check_choice, check_count, check_number, warn
 from kcn_pyomo.evaluation.results import finite
 from kcn_pyomo.evaluation.streams import Streams, given_streams
+from kcn_pyomo.io.demand.log import Log, LogPaths
+from kcn_pyomo.io.text.options import FileOptions, flags_of
 from kcn_pyomo.io.text.units import period_in_seconds
 from kcn_pyomo.network.instance import Instance, tables_of
 from kcn_pyomo.network.queues import SATURATED
@@ -23,10 +25,6 @@ from kcn_pyomo.network.records import Placement, Route
 from kcn_pyomo.network.tables import Tables
 from kcn_pyomo.simulation.caches import OWN_PATHS, POLICIES
 from kcn_pyomo.simulation.logged_requests import LoggedRequests, PathChooser, Requests, open_log
-
-if TYPE_CHECKING:
-    from kcn_pyomo.io.demand.log import Log, LogPaths
-    from kcn_pyomo.io.text.options import FileOptions
 
 _ENDLESS = 2**63 - 1  # a size that no cache admits, and more hops than any path has
 _MOST_PERIODS = 10_000
@@ -56,7 +54,7 @@ class Replay:
 def replay(
     instance: Instance,
     placement: Placement,
-    log: "LogPaths | Log",
+    log: LogPaths | Log,
     *,
     policies: Sequence[str] = tuple(POLICIES),
     routes: Iterable[Route] | None = None,
@@ -65,7 +63,7 @@ def replay(
     seed: int = 0,
     duration: float | None = None,
     time_format: str | None = None,
-    options: "FileOptions | None" = None,
+    options: FileOptions | None = None,
     progress: Progress | None = None,
     by: str | float | None = None,
     reserve: float | None = None,
@@ -79,8 +77,6 @@ def replay(
     were on import. `by`, such as "1h", adds each period's figures. `reserve` adds "mixed", in which
     each cache keeps that share of its room for LRU.
     """
-    from kcn_pyomo.io.demand.log import Log
-
     policies = [policies] if isinstance(policies, str) else policies
     for policy in policies:
         check_choice("policy", policy, POLICIES)
@@ -95,7 +91,8 @@ def replay(
     given = None if routes is None else given_streams(tables, keys, routes)
     splits = given or routed(tables, "queue-size", keys)
     if not isinstance(log, Log):
-        log = open_log(instance, log, duration, time_format, options)
+        flags = flags_of(options, duration=duration, time_format=time_format)
+        log = open_log(instance, log, flags)
     log_rng, planned_rng, own_rng, rng = np.random.default_rng(seed).spawn(4)
     room = tables.capacity - tables.size_per_node(tables.pinned)
     planned = PathChooser(tables, splits, keys, planned_rng)
@@ -156,7 +153,7 @@ def _most_valuable(tables: Tables, chooser: PathChooser, room: Ints) -> Ints:
 class _Periods:
     """They start at multiples of their `length`, and cover the requests after the warm-up."""
 
-    def __init__(self, log: "Log", length: float | None) -> None:
+    def __init__(self, log: Log, length: float | None) -> None:
         self._length, self._begin, self.count = length or 0.0, math.nan, 1
         if length is not None:
             if log.span is None:
@@ -186,7 +183,7 @@ class _Periods:
         return list(zip(self._starts.tolist(), covered.tolist(), strict=True))
 
 
-_Stop = tuple[Container[int], Callable[[int], object], Callable[[int, int], None], int]
+_Stop = tuple[Mapping[Any, int], Callable[[int], object], Callable[[int, int], None], int]
 """A cache on a path: what it holds, its `use` and `admit`, and how many hops away it is."""
 
 
@@ -196,7 +193,6 @@ class _EvictingCaches:
     def __init__(self, tables: Tables, policy: str, room: Ints) -> None:
         self._tables = tables
         self._caches = {node: POLICIES[policy](n) for node, n in enumerate(room.tolist()) if n}
-        self._stops: dict[int, list[_Stop]] = {}
         self._filling = self._not_full()
 
     def serve(self, requests: Requests, streams: Streams, warming: int) -> Streams:
@@ -219,15 +215,10 @@ class _EvictingCaches:
         return {node: len(c.held) for node, c in self._caches.items() if not c.has_evicted}
 
     def _stops_on(self, streams: Streams, way: int) -> list[_Stop]:
-        if way not in self._stops:
-            route, hop_count = divmod(way, len(self._tables.nodes))
-            nodes = self._tables.links.target[streams.routes.links_of(route)[:hop_count]].tolist()
-            self._stops[way] = [
-                (cache.held, cache.use, cache.admit, hops)
-                for hops, cache in enumerate(map(self._caches.get, nodes))
-                if cache is not None
-            ]
-        return self._stops[way]
+        route, hop_count = divmod(way, len(self._tables.nodes))
+        nodes = self._tables.links.target[streams.routes.links_of(route)[:hop_count]].tolist()
+        caches = enumerate(map(self._caches.get, nodes))
+        return [(cache.held, cache.use, cache.admit, hops) for hops, cache in caches if cache]
 
 
 def _serve(stops: list[list[_Stop]], ways: Ints, names: Ints, sizes: Ints) -> list[int]:

@@ -1,14 +1,15 @@
 """Which column of a log or table is what: by the options, the headers and a sample of values."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import compress, pairwise
+from itertools import compress, pairwise, product
 
 from kcn_pyomo.errors import InputError, some_of, warn
+from kcn_pyomo.io.demand.formats.records import Records
 from kcn_pyomo.io.demand.headings import NAMES, SERVER_NAMES, SURE_ITEM_NAMES, names_demand
-from kcn_pyomo.io.text.options import NO_COLUMN, FileOptions
-from kcn_pyomo.io.text.table import no_column, numbered, plain_name
+from kcn_pyomo.io.text.options import NO_COLUMN
+from kcn_pyomo.io.text.table import column_named, no_column, numbered, plain_name
 from kcn_pyomo.io.text.units import number
 
 _IPV4 = r"(?:::ffff:)?\d{1,3}(?:\.\d{1,3}){3}"
@@ -19,6 +20,14 @@ _DATE = r"(\d{1,4}[-/. ]\w{1,9}[-/. ]\d{2,4}|\w{3,9} \d\d?, \d{4}|20\d{6})([T ]0
 _PACKED_CLOCK = r"([01]\d|2[0-3])([0-5]\d){2}"
 _HOUR = r"[01]?\d|2[0-3]"
 _ABOUT_OTHERS = re.compile(r"(?i)(^|\.)(client|user\w*|geo\w*|refer\w*|\w*headers?|upstream|log)\.")
+_TELLING_HEADER = re.compile(r"(?i)(req\w*\.headers\.host|res\w*\.headers\.content-length)$")
+# What a role's values look like, and a sign among them that leaving it out changes the demand.
+_LOOKS = {
+    "status": (r"[1-5]\d\d", "200"),
+    "method": ("GET|HEAD|POST|PUT|PATCH|DELETE|OPTIONS", "GET"),
+    "host": (r"[\w.-]+\.[a-z]{2,}(:\d+)?", None),
+    "query": (r"\??\w+=[^\s;]*", None),
+}
 
 
 @dataclass(frozen=True)
@@ -73,16 +82,18 @@ def of_requests(columns: list[Column]) -> list[Column]:
     return [replace(c, values=list(compress(c.values, urls.values))) for c in columns]
 
 
-def choose_columns(
-    columns: list[Column], options: FileOptions, fixed: dict[str, int], *, of_server: bool
-) -> dict[str, Column]:
-    """The column for each role that has one. `fixed` has those that the format itself settles."""
-    chosen = {role: columns[at] for role, at in fixed.items()}
+def choose_columns(columns: list[Column], records: Records) -> dict[str, Column]:
+    """The column for each role that has one."""
+    options, of_server = records.options, records.of_server
+    chosen = {role: columns[at] for role, at in records.fixed.items()}
     named = {role: str(name) for role, name in options.columns.items() if role in NAMES}
     for role, name in named.items():
         chosen.pop(role, None)
         if name != NO_COLUMN:
-            chosen[role] = _named(columns, role, name)
+            at = column_named(name, [column.heading for column in columns])
+            if at is None or at >= len(columns):
+                raise no_column(role, name, [c.heading or c.values[0] or "" for c in columns])
+            chosen[role] = columns[at]
     asked = {"method": options.methods, "status": options.statuses, "host": options.hosts}
     for role in NAMES:
         if role in chosen or role in named or not (of_server or asked.get(role, True)):
@@ -113,14 +124,12 @@ def _check_rate(chosen: dict[str, Column], of_server: bool) -> None:
         )
 
 
-def _named(columns: list[Column], role: str, name: str) -> Column:
-    if name.isdecimal() and len(name) < 9 and 0 < int(name) <= len(columns):
-        return columns[int(name) - 1]
-    for spelling in (str.strip, plain_name):
-        for column in columns:
-            if column.heading and spelling(column.heading) == spelling(name):
-                return column
-    raise no_column(role, name, [column.heading or column.values[0] or "" for column in columns])
+def overlooked(unused: list[Column], roles: Collection[str]) -> Iterator[tuple[str, Column]]:
+    """The columns that look as if they had one of these roles, though no name says so."""
+    for column, role in product(unused, sorted(roles)):
+        form, sign = _LOOKS[role]
+        if column.holds(form) and (sign in column.values if sign else len({*column.values}) > 1):
+            yield role, column
 
 
 def _by_name(
@@ -130,8 +139,8 @@ def _by_name(
     ranked = []
     for column in columns:
         of_the_request = role == "size" and re.match(r"(?i)(?!.*resp).*req", column.heading)
-        others = of_the_request or _ABOUT_OTHERS.search(column.heading)
-        path = [] if others else column.heading.split(".")
+        others = _ABOUT_OTHERS.search(column.heading) and not _TELLING_HEADER.search(column.heading)
+        path = [] if of_the_request or others else column.heading.replace("cs(", "cs-").split(".")
         keys = [plain_name(".".join(path[cut:])) for cut in range(len(path))]
         ranks = [names[role].index(key) for key in keys if key in names[role]]
         if role == "rate" and names_demand(column.heading) and column.numbers():

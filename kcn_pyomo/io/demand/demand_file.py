@@ -1,21 +1,31 @@
 """`read_demand`: demand from a table of rates, or from a log of single requests."""
 
-from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
+import polars as pl
 
-from kcn_pyomo.errors import InputError, check_count, check_number
-from kcn_pyomo.io.demand.demand_table import MOST_PAIRS, PairRates
-from kcn_pyomo.io.demand.demand_table import DemandTable as DemandTable
-from kcn_pyomo.io.text.options import NO_COLUMN, FileOptions
+from kcn_pyomo.errors import InputError, check_count, check_number, some_of
+from kcn_pyomo.io.demand.demand_table import MOST_PAIRS, DemandTable, PairRates, Trace
+from kcn_pyomo.io.demand.log import Log, LogPaths, distinct
+from kcn_pyomo.io.demand.totals import without_totals
+from kcn_pyomo.io.text.options import NO_COLUMN, FileOptions, flags_of
+from kcn_pyomo.io.text.table import note_near_names
 
-if TYPE_CHECKING:
-    from kcn_pyomo.io.demand.log import LogPaths
+_HELD_ROWS = 500_000  # summed at a time; more are a little quicker, and take more memory
+_MOST_SAMPLED = 1_000_000
+_MOST_TYPED = 100_000  # items; a table of more was not typed, and has no slips of spelling
+_MOST_RATE = 1e100  # so that no product with sizes or prices overflows
+_PAIR = pl.struct("source", "item").hash().alias("pair")
+_SUMS = (
+    pl.col("count", "sent", "ranges", "range").sum(),
+    pl.col("size").max(),
+    pl.col("least", "line").min(),
+)
 
 
 def read_demand(
-    path: "LogPaths",
+    path: LogPaths,
     *,
     duration: float | None = None,
     time_format: str | None = None,
@@ -34,18 +44,125 @@ def read_demand(
     With `items` and `zipf` the file needs only each source's rate, which is spread over that many
     items by Zipf's law with that exponent.
     """
-    from kcn_pyomo.io.demand.counting import demand_in  # these two import polars, which is slow
-    from kcn_pyomo.io.demand.log import Log
+    flags = flags_of(options, duration=duration, time_format=time_format)
+    return log_and_demand(path, items=items, zipf=zipf, **flags)[1]
 
-    options = options or FileOptions()
-    if items is not None or zipf is not None:
-        if items is None or zipf is None:
-            raise InputError("--items and --zipf go together, as in --items 100000 --zipf 0.8.")
-        check_count("--items", items, least=1, most=MOST_PAIRS)
-        check_number("--zipf", zipf, zero=True)
-        options = replace(options, columns={**options.columns, "item": NO_COLUMN})
-    demand = demand_in(Log(path, duration=duration, time_format=time_format, options=options))
-    return demand if items is None or zipf is None else _spread_by_zipf(demand, items, zipf)
+
+def log_and_demand(
+    paths: LogPaths, *, items: int | None = None, zipf: float | None = None, **flags: Any
+) -> tuple[Log, DemandTable]:
+    """The log is for a caller that will read it again, as a pipe can be opened only once."""
+    if items is None and zipf is None:
+        return (log := Log(paths, **flags)), _demand_in(log)
+    if items is None or zipf is None:
+        raise InputError("--items and --zipf go together, as in --items 100000 --zipf 0.8.")
+    check_count("--items", items, least=1, most=MOST_PAIRS)
+    check_number("--zipf", zipf, zero=True)
+    log = Log(paths, **flags | {"item_column": NO_COLUMN})
+    return log, _spread_by_zipf(_demand_in(log), items, zipf)
+
+
+def _demand_in(log: Log) -> DemandTable:
+    states_rates = log.figure is not None and (log.figure.period or not log.counts)
+    pairs, sample = _summed(log, timed=not states_rates)
+    if states_rates and log.has_times and log.duration is None and len(pairs) < log.rows:
+        pairs, _ = _summed(log, timed=True)  # only where pairs recur do their times mean anything
+    names = log.named(pairs["item"], pairs["count"])
+    if not names.equals(pairs["item"]):
+        pairs = pairs.with_columns(_PAIR, item=names)
+        sample = sample.join(pairs.select("pair", new=_PAIR), on="pair")
+        pairs, sample = _by_pair(log, [pairs]), sample.with_columns(pair="new")
+    if log.figure is not None:
+        pairs = without_totals(pairs, log.name, log.options.totals)
+    seconds, account = log.divisor[0], log.summary()
+    sources, source = distinct(pairs["source"])
+    items, item = distinct(pairs["item"])
+    if log.figure is not None and len(items) <= _MOST_TYPED:
+        note_near_names(log.name, "items", items)
+    count = pairs["count"].to_numpy()
+    if not pairs["count"].sum() < _MOST_RATE * seconds:
+        raise InputError(f"{log.name} has over {_MOST_RATE:g} requests a second. Check its units.")
+    counted = bool(log.counts or log.duration) and not np.any(count % 1)
+    by_item = pairs.group_by("item", maintain_order=True).agg(_SUMS)
+    sized = by_item.filter(pl.col("size") > 0)
+    first_lines = pairs.group_by("source").agg(pl.col("line").min()).iter_rows()
+    trace = _trace(log, pairs, sample) if counted else None
+    return DemandTable(
+        PairRates(sources, items, source, item, count / seconds, trace),
+        log.name,
+        dict(first_lines) if len(log.files) == 1 and log.files[0].site is None else {},
+        sizes=dict(zip(sized["item"].to_list(), sized["size"].to_list(), strict=True)),
+        size_note=_doubtful_sizes(sized),
+        size_problem=next((file.size_problem for file in log.files if file.size_problem), None),
+        seconds=seconds if counted else None,
+        of_server=any(file.records.of_server for file in log.files),
+        account=[*account, _most_asked_for(by_item)],
+    )
+
+
+def _summed(log: Log, *, timed: bool) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """A row for each pair in the order in which they first come, and a sample of the lines."""
+    held, sample, share, rng = list[pl.DataFrame](), [], 1.0, np.random.default_rng(0)
+    count, size, part = pl.col("count"), pl.col("size"), pl.col("range") > 0
+    for frame in log.frames(timed=timed):
+        frame = frame.with_columns(least=pl.when(size > pl.col("range")).then("size"))
+        sums = frame.with_columns(pl.col("sent", "range") * count, ranges=part * count)
+        held.append(sums.drop("seconds"))
+        if sum(map(len, held[1:])) > max(_HELD_ROWS, len(held[0])):
+            held = [_by_pair(log, held)]
+        drawn = frame.with_columns(lot=rng.random(len(frame))).filter(pl.col("lot") < share)
+        sample.append(drawn.select(_PAIR, "seconds", "range", "lot"))
+        if sum(map(len, sample)) > _MOST_SAMPLED:
+            sample = [pl.concat(sample).filter(pl.col("lot") < (share := share / 2))]
+    if not held:
+        raise InputError(
+            f"{' '.join(log.summary()[:-1])} No request is left. To count more, give "
+            "--methods all or --statuses all."
+        )
+    return _by_pair(log, held), pl.concat(sample).with_columns(pl.col("lot") / share)
+
+
+def _trace(log: Log, pairs: pl.DataFrame, sample: pl.DataFrame) -> Trace:
+    times, _, counts = log.span.histogram() if log.span else np.zeros((3, 0))
+    ranges, range_bytes = pairs.select("ranges", "range").to_numpy().T
+    if log.figure is not None:
+        return Trace(ranges, range_bytes, times, counts)
+    # A range stands in the sample as often as it makes up a whole object.
+    size = pl.col("size").max().over("item") if ranges.any() else "size"
+    sample = sample.join(pairs.select(_PAIR, size).with_row_index(), on="pair")
+    part, lot = pl.col("range"), pl.col("lot")
+    sample = sample.filter((part == 0) | (lot * pl.col("size") < part))
+    # Requests at one time come in a random order.
+    order = sample.select(pl.col("index").sort_by(pl.col("seconds") + lot / 1e3))["index"]
+    sent = float(pairs["sent"].sum())
+    return Trace(ranges, range_bytes, times, counts, order.to_numpy(), sent, log.reading())
+
+
+def _by_pair(log: Log, frames: list[pl.DataFrame]) -> pl.DataFrame:
+    rows = pl.concat(frames, how="diagonal")
+    pairs = rows.group_by("source", "item", maintain_order=True).agg(_SUMS)
+    if len(pairs) > MOST_PAIRS:
+        raise InputError(
+            f"{log.name} has over {MOST_PAIRS:,} request classes, which is the limit. "
+            "Leave out the rarest items."
+        )
+    # A kept label would otherwise hold on to the whole block of text that it was cut from.
+    return pairs.with_columns(pl.col("source", "item") + "")
+
+
+def _doubtful_sizes(sized: pl.DataFrame) -> str | None:
+    counts = {"logged with several sizes": (sized["least"] < sized["size"]).sum()}
+    counts["only logged in ranges, and may be larger"] = sized["least"].null_count()
+    doubts = [f"{count:,} item(s) were {doubt}" for doubt, count in counts.items() if count]
+    return f"{'; '.join(doubts)}. Each has its largest; --sizes gives your own." if doubts else None
+
+
+def _most_asked_for(by_item: pl.DataFrame) -> str:
+    total = float(by_item["count"].sum()) or 1.0
+    top = by_item.select("item", "count").top_k(3, by=["count", "item"], reverse=[False, True])
+    top = top.sort("count", "item", descending=[True, False])
+    shares = [f"{name[:60]!r} ({count / total:.1%})" for name, count in top.iter_rows()]
+    return f"{len(by_item):,} item(s); the most requested: {some_of(shares)}."
 
 
 def _spread_by_zipf(traffic: DemandTable, items: int, zipf: float) -> DemandTable:

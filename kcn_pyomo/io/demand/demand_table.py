@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,21 +15,16 @@ Pair = tuple[str | None, str]
 MOST_PAIRS = 20_000_000
 
 
-@dataclass(frozen=True, eq=False)
-class Trace:
-    """What counts of requests tell besides their rates. `ranges` and `range_bytes` are by pair."""
+class Trace(NamedTuple):
+    """What counts of requests tell besides their rates. Only a log has the last three."""
 
-    ranges: Floats
+    ranges: Floats  # by pair, as the next is
     range_bytes: Floats
-    bytes: float
-    """In all, as a log of single requests has them, or else 0."""
-    times: Floats
-    counts: Floats
-    """The requests at each of the `times`, which rise. Both are empty if there are none."""
-    sample: Ints
-    """The pairs of a random share of a log's requests, in the order of their times."""
-    reading: Mapping[str, Any] | None
-    """How the log was read, for a later one to be read alike."""
+    times: Floats  # rising, and empty if there are none
+    counts: Floats  # at each of those
+    sample: Ints = np.zeros(0, np.int64)  # the pairs of a random share of the requests, by time
+    bytes: float = 0.0
+    reading: Mapping[str, Any] | None = None  # for a later log to be read alike
 
 
 @dataclass(frozen=True, eq=False, repr=False)

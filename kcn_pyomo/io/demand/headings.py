@@ -1,8 +1,8 @@
 """What headers and keys say: a column's role, and a unit, as in `requests per 5 min`."""
 
 import re
-from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 from kcn_pyomo.errors import InputError
 from kcn_pyomo.io.text.units import (
@@ -24,7 +24,7 @@ SURE_ITEM_NAMES = (
 ITEM_NAMES = (
     *SURE_ITEM_NAMES, "title", "key", "requesturi", "requesturl", "clientrequesturi", "csuri",
     "csuristem", "urloriginal", "urlfull", "requestpath", "clientrequestpath", "reqpath", "path",
-    "request", "id", "name", "page", "resource",
+    "pathandquery", "request", "id", "name", "page", "resource",
 )  # fmt: skip
 NODE_NAMES = ("node", "nodeid", "cache", "site", "router", "pop", "location", "city")
 _OWN_SIZES = ("objectsize", "sizebytes", "objsize", "filesize", "itemsize", "contentsize")
@@ -32,7 +32,7 @@ _SIZES_WITH_UNITS = (f"size{u}" for u in ("kb", "mb", "gb", "tb", "kib", "mib", 
 _SENT = (
     "bodybytessent", "responsebodybytes", "edgeresponsebytes", "responsesize", "responsebytes",
     "downstreamcontentsize", "bytessent", "scbytes", "responsebodysize", "responselength",
-    "responsecontentlength", "bytesout",
+    "responsecontentlength", "bytesout", "respbodysize", "resheaderscontentlength",
 )  # fmt: skip
 SIZE_NAMES = ("size", *_OWN_SIZES, "bytes", *_SIZES_WITH_UNITS, *_SENT, "contentlength")
 _STAMPS = ("time", "timestamp", "ts", "epoch", "unixtime")
@@ -47,7 +47,7 @@ NAMES = {
     "time": (
         "time", "timestamp", "ts", "datetime", "epoch", "unixtime", "date", "timeiso8601",
         "timelocal", "msec", "edgestarttimestamp", "startutc", "starttime", "eventtime",
-        "createdat", "clocktime", "reqtimesec", "day",
+        "createdat", "clocktime", "reqtimesec", "startedat", "day",
         *(stamp + unit for stamp in _STAMPS for unit in (
             "s", "sec", "seconds", "ms", "msec", "millis", "us", "usec", "micros", "ns", "nsec",
             "nanos", "utc")),
@@ -65,14 +65,15 @@ NAMES = {
     "status": ("status", "statuscode", "scstatus", "edgeresponsestatus", "downstreamstatus",
                "responsestatus", "responsecode", "httpstatus", "httpstatuscode", "code",
                "response", "elbstatuscode"),
-    "query": ("csuriquery", "uriquery", "urlquery", "requestquery", "querystring"),
+    "query": ("csuriquery", "uriquery", "urlquery", "requestquery", "querystring", "querystr"),
     "host": ("xhostheader", "cshost", "httphost", "clientrequesthost", "requesthost", "reqhost",
-             "urldomain", "vhost", "host"),
+             "urldomain", "vhost", "headershost", "host", "authority"),
 }  # fmt: skip
 # In a server's log a bare size may be anything's, and nginx's content length is the request's.
 SERVER_NAMES = NAMES | {
     "size": (*_OWN_SIZES, *_SENT, *SIZE_NAMES[:-1]),
     "query": (*NAMES["query"], "query", "args"),
+    "host": (*NAMES["host"], "requestauthority", "servername", "serveraddress"),
 }
 MAIN_ROLES = ("source", "item", "rate", "time", "size")
 COUNT_WORDS = ("requests", "count", "hits", "views", "request", "req", "reqs", "counts",
@@ -90,8 +91,7 @@ _TIME_UNITS = {1.0: "s", 1e-3: "ms", 1e-6: "us", 1e-9: "ns"}
 _ABOUT_TIME = {"utc", "gmt", "z", "local", "iso", "epoch", "unix", "since", "in", "start", "1970"}
 
 
-@dataclass(frozen=True)
-class Figure:
+class Figure(NamedTuple):
     """What a column of demand holds: `multiple` requests in `period` seconds, if it says."""
 
     counts: bool
@@ -141,16 +141,6 @@ def figure_in(heading: str, *, strict: bool) -> Figure:
     return Figure(counts, min(periods, default=None) or None, multiple)
 
 
-def shared_figure(headings: list[str], *, strict: bool) -> tuple[Figure, str]:
-    """What a wide table's cells hold, and the unit that all its headers end in, if they do."""
-    unit = "".join(re.findall(r" ?[(\[][^()\[\]]{1,40}[)\]]$", headings[0]))
-    if unit and all(heading.endswith(unit) for heading in headings):
-        figure = figure_in(unit, strict=strict)
-        if figure.period:
-            return figure, unit
-    return Figure(counts=False), ""
-
-
 def time_unit_in(heading: str) -> str | None:
     """The unit of a column of numeric times, as `--time-format` names it."""
     words = words_of(heading)
@@ -167,8 +157,7 @@ def time_unit_in(heading: str) -> str | None:
     return None
 
 
-@dataclass(frozen=True)
-class Amount:
+class Amount(NamedTuple):
     """A number of bytes, or one that came with no unit."""
 
     value: int

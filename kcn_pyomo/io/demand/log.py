@@ -23,7 +23,7 @@ from kcn_pyomo.io.demand.headings import time_unit_in
 from kcn_pyomo.io.demand.log_file import LogFile
 from kcn_pyomo.io.demand.span import Span
 from kcn_pyomo.io.demand.web_requests import named_by_host
-from kcn_pyomo.io.text.options import FileOptions
+from kcn_pyomo.io.text.options import FileOptions, options_of
 from kcn_pyomo.io.text.packing import PACKED_SUFFIX
 from kcn_pyomo.io.text.source import FilePath, Source, utf8
 from kcn_pyomo.io.text.table import plain_name
@@ -47,26 +47,19 @@ def distinct(labels: pl.Series) -> tuple[list[Any], Ints]:
 
 
 class Log:
-    """Takes the arguments of `read_demand`. Memory grows with the labels, and not with the lines.
+    """Memory grows with the labels, and not with the lines.
 
-    `span`, `divisor` and `summary` tell of the last whole pass of `frames`. `main_host` is the one
-    that an earlier log left out of its items' names.
+    `flags` are as `flags_of` gives them, with `duration`, `time_format` and the `main_host` that an
+    earlier log left out of its items' names. `span`, `divisor` and `summary` tell of the last whole
+    pass of `frames`.
     """
 
-    def __init__(
-        self,
-        paths: LogPaths,
-        *,
-        duration: float | None = None,
-        time_format: str | None = None,
-        options: FileOptions | None = None,
-        main_host: str | None = None,
-    ) -> None:
-        if duration is not None:
-            check_number("The duration", duration)
-        self.options = options or FileOptions()
-        self.duration, self._time_format = duration, time_format
-        self.files = _open(paths, self.options, has_duration=duration is not None)
+    def __init__(self, paths: LogPaths, **flags: Any) -> None:
+        self._flags, self.options = flags, options_of(flags)
+        self.duration: float | None = flags.get("duration")
+        if self.duration is not None:
+            check_number("The duration", self.duration)
+        self.files = _open(paths, self.options, has_duration=self.duration is not None)
         self.name = some_of([str(file.source) for file in self.files], 2)
         self.figure = self.files[0].figure
         self.counts = self.figure is None or self.figure.counts  # and does not state rates
@@ -74,7 +67,7 @@ class Log:
         self._check_kind()
         self._clocks: dict[str, Clock] = {}
         self.span: Span | None = None
-        self.rows, self.main_host = 0, main_host
+        self.rows, self.main_host = 0, flags.get("main_host")
 
     def frames(self, *, timed: bool = True, merged: bool = False) -> Iterator[pl.DataFrame]:
         """The `requests` of each file in its own order, and if `merged` of all files by time.
@@ -98,9 +91,8 @@ class Log:
         return items
 
     def reading(self) -> dict[str, Any]:
-        """The keywords and options that it was read with, as JSON can hold them."""
-        given = {**vars(self.options), "columns": dict(self.options.columns) or None}
-        given |= {"time_format": self._time_format, "main_host": self.main_host}
+        """The flags that hold for a later log too."""
+        given = self._flags | {"main_host": self.main_host}
         given["duration"] = None if self.has_times else self.duration
         return {key: value for key, value in given.items() if value is not None}
 
@@ -143,7 +135,7 @@ class Log:
             if self.figure is None:
                 return self.rows, "with no times, one request a second; --duration changes that"
             return period or 1.0, "the header's unit" if period else "they are read as per second"
-        slot, times = self.span.last_slot() if self.figure else 0, self.span.histogram()["seconds"]
+        slot, times = self.span.last_slot() if self.figure else 0, self.span.histogram()[0]
         if period or not self.counts:
             slots = round(span / slot) + 1 if slot else len(times)
             return (period or 1.0) * slots, f"the mean of the rates at {slots:,} times"
@@ -179,9 +171,8 @@ class Log:
     def _timed(self, file: LogFile, frame: pl.DataFrame, span: Span) -> pl.DataFrame:
         if len(frame := file.without_totals(frame)):
             frame = frame.with_columns(seconds=self._clock(file).seconds(frame["time"]))
-            if len(bad := frame.filter(pl.col("seconds").is_null())):
-                place = file.records.at(bad["line"][0])
-                raise InputError(f"{place}: {unreadable_time(bad['time'][0])}")
+            for at in frame["seconds"].is_null().arg_true()[:1]:
+                raise unreadable_time(file.records.at(frame["line"][at]), frame["time"][at])
             span.stretch(frame, file.records.at, file.site)
         return frame
 
@@ -189,7 +180,7 @@ class Log:
         """Files of one kind share a clock, so that any of them can tell day from month."""
         if (kind := file.kind_of_time) not in self._clocks:
             columns = chain.from_iterable(f.times() for f in self.files if f.kind_of_time == kind)
-            column, time_format = file.columns["time"], self._time_format
+            column, time_format = file.columns["time"], self._flags.get("time_format")
             if time_format and isinstance(file.records, Patterned) and not self.options.log_format:
                 warn(f"{file.source}: its times are in a known form, so --time-format went unused.")
                 time_format = None

@@ -6,20 +6,20 @@ from collections.abc import Iterator, Mapping
 import polars as pl
 
 from kcn_pyomo.errors import InputError, check_count, located, some_of, warn
-from kcn_pyomo.io.demand.columns import ADDRESS, Column, choose_columns, of_requests
-from kcn_pyomo.io.demand.formats.access_logs import FIELDS, FORMATS, W3C, Patterned, layout_of
+from kcn_pyomo.io.demand.columns import ADDRESS, Column, choose_columns, of_requests, overlooked
+from kcn_pyomo.io.demand.formats.access_logs import FIELDS, W3C, Patterned, likeliest_format
 from kcn_pyomo.io.demand.formats.binary import PARQUET, OracleGeneral, Parquet
 from kcn_pyomo.io.demand.formats.delimited import Delimited
 from kcn_pyomo.io.demand.formats.json_lines import JsonLines
 from kcn_pyomo.io.demand.formats.records import ERROR_LINE, NoRequestsError, Records, like_requests
-from kcn_pyomo.io.demand.headings import amount_in, figure_in, shared_figure, size_unit_in
+from kcn_pyomo.io.demand.headings import Figure, amount_in, figure_in, size_unit_in
 from kcn_pyomo.io.demand.totals import TOTAL, is_total
 from kcn_pyomo.io.demand.web_requests import WebRequests
 from kcn_pyomo.io.text.options import NO_COLUMN, FileOptions
 from kcn_pyomo.io.text.rows import is_workbook
 from kcn_pyomo.io.text.source import Source, marked_encoding
 from kcn_pyomo.io.text.table import composed, plain_name, unescaped
-from kcn_pyomo.io.text.units import MOST_SIZE, amounts, decimal_mark, split_unit
+from kcn_pyomo.io.text.units import MOST_SIZE, split_unit
 
 _REMARKS = ("remark", "remarks", "note", "notes", "comment", "comments", "description")
 _TIME_LIKE = r"\d{4}-\d\d.*|\d\d?[:/.]\d\d?[:/.]?.*"
@@ -40,35 +40,26 @@ class LogFile:
     ) -> None:
         self.source, self.site = source, site
         self.records = records = _records_in(source, options)
-        columns = self._sample()
+        if (rows := records.sample()) is None:
+            raise NoRequestsError(f"{source} has a header and no requests. Add some rows.")
+        columns = [Column(at, name, tuple(rows[str(at)])) for at, name in enumerate(records.header)]
+        columns = of_requests(columns) if records.of_server else columns
         with located(source):
-            self.columns = choose_columns(
-                columns, records.options, records.fixed, of_server=records.of_server
-            )
+            self.columns = choose_columns(columns, records)
             self.unused = [c for c in columns if c not in self.columns.values() and any(c.values)]
             self.wide_role, self.wide = self._wide_columns()
             self.web = WebRequests(records, self.columns)
-            self.figure, self._wide_unit = None, ""
-            if self.wide:
-                headings = [column.heading for column in self.wide]
-                self.figure, self._wide_unit = shared_figure(headings, strict=not has_duration)
-            if rate := self.columns.get("rate"):
-                self.figure = figure_in(rate.heading, strict=not has_duration)
+            self.figure, self._wide_unit = self._figure(strict=not has_duration)
         itemless = records.options.columns.get("item") == NO_COLUMN and "source" in self.columns
         if "item" not in self.columns and self.wide_role != "item" and not itemless:
-            raise self._no_item(columns)
+            raise self._no_item(columns, rows["line"][0])
         if site is not None and "source" in self.columns:
             self.unused.append(self.columns.pop("source"))
         self.kind_of_time = f"{records.format} {self.columns.get('time')}"
         self.size_problem: str | None = None
         """Why the sizes could not be read. That matters only if they come to be used."""
         self._marks, self._bytes = dict[str, str](), dict[str, int]()
-        for column in self.unused if "status" not in {*self.columns, *options.columns} else ():
-            if not self.wide and column.holds(r"[1-5]\d\d") and "200" in column.values:
-                warn(
-                    f"{source}: {column} looks like a status, yet every row counts. If it is one, "
-                    f"give --status-column {column}."
-                )
+        self._note_overlooked()
 
     def frames(self, *, timed: bool) -> Iterator[pl.DataFrame]:
         """Every request, with `line` and the text of each role. `requests` makes demand of one."""
@@ -129,7 +120,9 @@ class LogFile:
             lines.append(f"Not used: {some_of(unused, 12)}.")
         if any(column.holds(ADDRESS) for column in self.unused):
             lines.append("Clients' addresses are not taken as nodes.")
-        return lines + self.web.rules()
+        flags = {"method": "--methods", "status": "--statuses"}
+        rules = " ".join(f"{flags[role]} {allowed}" for role, allowed in self.web.allowed.items())
+        return [*lines, f"Counted: {rules}."] if rules else lines
 
     def _read(self, roles: Mapping[str, Column], wide: list[Column]) -> Iterator[pl.DataFrame]:
         texts = {role: pl.col(str(column.at)) for role, column in roles.items()}
@@ -152,13 +145,27 @@ class LogFile:
             if len(frame):
                 yield frame
 
-    def _sample(self) -> list[Column]:
-        if (rows := self.records.sample()) is None:
-            raise NoRequestsError(f"{self.source} has a header and no requests. Add some rows.")
-        self._first_line = rows["line"][0]
-        header = enumerate(self.records.header)
-        columns = [Column(at, heading, tuple(rows[str(at)])) for at, heading in header]
-        return of_requests(columns) if self.records.of_server else columns
+    def _note_overlooked(self) -> None:
+        """Without these, failures and uploads count, and different objects are taken for one."""
+        paths = "item" in self.columns and self.columns["item"].holds(r"([A-Z]+ )?/.*")
+        known = {*self.columns, *self.records.options.columns}
+        known |= {"method", "query"} if self.web.request_lines else set()
+        roles = ("status", "method", "host", "query") if paths else ("status",)
+        for role, column in overlooked(self.unused * (not self.wide), {*roles} - known):
+            warn(
+                f"{self.source}: {column} looks like a {role}, and was not used. If it is one, "
+                f"give --{role}-column {column}."
+            )
+
+    def _figure(self, *, strict: bool) -> tuple[Figure | None, str]:
+        """What a table's figures are, and the unit that all of a wide one's headers end in."""
+        if not self.wide:
+            rate = self.columns.get("rate")
+            return figure_in(rate.heading, strict=strict) if rate else None, ""
+        unit = "".join(re.findall(r" ?[(\[][^()\[\]]{1,40}[)\]]$", self.wide[0].heading))
+        shared = all(column.heading.endswith(unit) for column in self.wide)
+        figure = figure_in(unit if shared else "", strict=strict)
+        return (figure, unit) if figure.period else (Figure(counts=False), "")
 
     def _wide_columns(self) -> tuple[str, list[Column]]:
         """A table of site by item has one column of labels, and then only numbers."""
@@ -197,8 +204,9 @@ class LogFile:
             plain = text.str.replace_many([".", ","], ["?", "."])
         values = plain.cast(pl.Float64, strict=False)
         if (odd := ~(values.is_finite() & (values >= 0)).fill_null(False)).any():
-            others = list(zip(frame["line"].filter(odd), text.filter(odd), strict=True))
-            values.scatter(odd.arg_true(), amounts(self.records, others, "rate", decimal))
+            cells = zip(frame["line"].filter(odd), text.filter(odd), strict=True)
+            read = [self.records.amount(line, cell, "rate", decimal) for line, cell in cells]
+            values.scatter(odd.arg_true(), read)
         return values
 
     def _sizes(self, frame: pl.DataFrame) -> pl.Expr:
@@ -231,12 +239,12 @@ class LogFile:
             frames = self._read({} if wide else {role: self.columns[role]}, wide)
             marked = (f.filter(pl.col(role).str.contains("[.,]")) for f in frames)
             rows = (row for frame in marked for row in frame.select("line", role).iter_rows())
-            self._marks[role] = decimal_mark(self.records, ((n, split_unit(t)[0]) for n, t in rows))
+            self._marks[role] = self.records.decimal_mark((n, split_unit(t)[0]) for n, t in rows)
         return self._marks.get(role, ".")
 
-    def _no_item(self, columns: list[Column]) -> InputError:
+    def _no_item(self, columns: list[Column], first_line: int) -> InputError:
         shown = [column.heading or column.values[0] or "" for column in columns]
-        line = max(self._first_line - 1, 1) if columns[0].heading else self._first_line
+        line = max(first_line - 1, 1) if columns[0].heading else first_line
         return NoRequestsError(
             f"{self.records.at(line)}: no header names the item among {some_of(shown, 12)}. "
             "Name the columns by header or by number, as in --source-column 1 --item-column 2 "
@@ -261,7 +269,7 @@ def _records_in(source: Source, options: FileOptions) -> Records:
     if re.match(ERROR_LINE, start[0]) and not len(like_requests(pl.Series(start))):
         raise NoRequestsError(f"{source} is a server's error log. Give its access log.")
     if options.log_format:
-        return Patterned(source, options, "as --log-format says", [layout_of(options.log_format)])
+        return Patterned(source, options, "as --log-format says")
     if fields := next((line for line in start[:20] if line.startswith(FIELDS)), None):
         return W3C(source, options, fields)
     lines = pl.Series([line.lstrip("\ufeff") for line in start if line[0] != "#"], dtype=pl.String)
@@ -270,9 +278,8 @@ def _records_in(source: Source, options: FileOptions) -> Records:
     lines = requests if len(requests := like_requests(lines)) else lines
     if 2 * lines.str.contains(r'^\{\s*"').sum() >= max(len(lines), 1):
         return JsonLines(source, options)
-    fitting = {name: Patterned.fitting(layouts, lines) for name, layouts in FORMATS.items()}
-    if 2 * fitting[best := max(fitting, key=fitting.__getitem__)] >= max(len(lines), 1):
+    if best := likeliest_format(lines):
         if "common" in best and lines.str.contains(r'" [0-9]{3} [0-9]+ [0-9]+ "').all():
             warn(f"{source}: of two numbers, the first was taken as the size. See --log-format.")
-        return Patterned(source, options, best, FORMATS[best])
+        return Patterned(source, options, best)
     return Delimited(source, options)

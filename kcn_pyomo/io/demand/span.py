@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from kcn_pyomo.arrays import Floats
 from kcn_pyomo.errors import InputError, warn
 from kcn_pyomo.io.text.times import EPOCH_TIMES
 from kcn_pyomo.io.text.units import DAY, HOUR, YEAR, length, moment
@@ -38,9 +39,9 @@ class Span:
     def stretch(self, frame: pl.DataFrame, at: Callable[[int], str], site: str | None) -> None:
         """To rows with `line`, the text `time` and its `seconds`, whether or not they count."""
         seconds = frame["seconds"].to_numpy()
-        extremes = np.array([seconds.argmin(), seconds.argmax()])
-        rows = frame[extremes].select("seconds", "line", "time").rows()
-        ends = self._ends.get(site, []) + [_Moment(s, at(n), text) for s, n, text in rows]
+        rows = (frame.row(int(n), named=True) for n in (seconds.argmin(), seconds.argmax()))
+        ends = [_Moment(row["seconds"], at(row["line"]), row["time"]) for row in rows]
+        ends += self._ends.get(site, [])
         self._ends[site] = [min(ends), max(ends)]
         self.first, *_, self.last = sorted(end for own in self._ends.values() for end in own)
         if seconds[0] < 0:  # a time with no date is read as in 1900
@@ -58,13 +59,13 @@ class Span:
         if sum(map(len, self._ticks)) > 2 * _MOST_TICKS:
             self.histogram()
 
-    def histogram(self) -> pl.DataFrame:
-        """The distinct `seconds` in order, with the `rows` at each and their `count`."""
+    def histogram(self) -> Floats:
+        """The distinct times in order, the rows at each, and the requests that those count."""
         self._ticks = [self._summed(self._ticks)]
         while len(self._ticks[0]) > _MOST_TICKS:
             self._step *= 10
             self._ticks = [self._summed(self._ticks)]
-        return self._ticks[0].sort("tick").with_columns(seconds=pl.col("tick") / 1e3)
+        return self._ticks[0].sort("tick").with_columns(pl.col("tick") / 1e3).to_numpy().T
 
     def _summed(self, ticks: list[pl.DataFrame]) -> pl.DataFrame:
         tick = pl.col("tick") - pl.col("tick") % self._step
@@ -85,7 +86,7 @@ class Span:
         return round(span, 6) if first.seconds > EPOCH_TIMES[0] else span
 
     def _check_for_wild_times(self) -> None:
-        times, rows = self.histogram().select("seconds", "rows").to_numpy().T
+        times, rows, _ = self.histogram()
         gaps = np.diff(times, prepend=self.first.seconds, append=self.last.seconds)
         before, total = np.append(0, rows.cumsum()), rows.sum()
         few = np.minimum(before, total - before) <= min(_MOST_WILD, max(1, total // 100))
@@ -102,7 +103,7 @@ class Span:
 
     def outage(self, span: float) -> float:
         """The silence to leave out of a log's span. It notes any that is long, and short sites."""
-        times, rows = self.histogram().select("seconds", "rows").to_numpy().T
+        times, rows, _ = self.histogram()
         gaps = np.diff(times, prepend=times[0])
         around = np.convolve(gaps, [1] * 5 + [0] + [1] * 5)[5:-5]
         gaps[(gaps <= HOUR) | (gaps < 10 * around) | (around == 0)] = 0
@@ -126,7 +127,7 @@ class Span:
 
     def last_slot(self) -> float:
         """The length of the last period, if the times are the starts of regular ones, or 0."""
-        gaps = np.diff(self.histogram()["seconds"]).round(3)
+        gaps = np.diff(self.histogram()[0]).round(3)
         if not len(gaps) or (step := float(gaps.min())) <= 1 or self._step > 1:
             return 0.0
         if step >= 28 * DAY and gaps.max() <= 31 * DAY and self.last.seconds > 0:

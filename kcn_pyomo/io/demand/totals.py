@@ -21,42 +21,33 @@ def is_total(label: pl.Expr, *, loosely: bool) -> pl.Expr:
 
 def without_totals(pairs: pl.DataFrame, name: str, choice: str | None) -> pl.DataFrame:
     """`pairs` has a `count` and a first `line` for each `source` and `item`."""
-    marked = pairs.with_row_index().with_columns(
-        **{f"{role} total": is_total(pl.col(role), loosely=True) for role in ("source", "item")},
-        sure=is_total(pl.col("source"), loosely=False) | is_total(pl.col("item"), loosely=False),
-    )
-    suspect = pl.col("source total") | pl.col("item total")
-    suspects, rest = marked.filter(suspect), marked.filter(~suspect)
-    if choice == "keep" or not len(suspects):
+    marks = {f"{role} total": is_total(pl.col(role), loosely=True) for role in ("source", "item")}
+    sure = is_total(pl.col("source"), loosely=False) | is_total(pl.col("item"), loosely=False)
+    marked = pairs.with_row_index().with_columns(sure=sure, **marks)
+    suspect = pl.any_horizontal(*marks)
+    rows, rest = marked.filter(suspect).rows(named=True), marked.filter(~suspect)
+    if choice == "keep" or not rows:
         return pairs
     by = {r: rest.group_by(r).agg(pl.col("count").sum(), pl.len()) for r in ("source", "item")}
     sums = {role: {row[0]: row[1:] for row in groups.rows()} for role, groups in by.items()}
-    whole, rows = (float(rest["count"].sum()), len(rest)), suspects.rows(named=True)
-    confirmed = set()
+    whole, confirmed = (float(rest["count"].sum()), len(rest)), set()
     for row in rows:
+        roles = [role for role in sums if row[f"{role} total"]]
+        row["label"] = label = repr(row[roles[0]])
         # "East Total" is the sum for the source or the item East.
-        own = [row[role].rpartition(" ")[0] for role in sums if row[f"{role} total"]]
-        groups = [sums[role].get(label) for role in sums for label in [row[role], *own]]
-        adds_up = any(_adds_up(row, *group) for group in [*groups, whole] if group)
+        own = [row[role].rpartition(" ")[0] for role in roles]
+        groups = [whole, *(sums[role].get(key) for role in sums for key in [row[role], *own])]
+        tolerance, fewest = (_TOLERANCE, 0) if row["sure"] else (1e-9, 2)
+        totals = [total for total, parts in filter(None, groups) if parts >= fewest]
+        adds_up = any(abs(row["count"] - total) <= tolerance * total for total in totals)
         if adds_up or (row["sure"] and choice == "drop"):
-            confirmed.add(_label(row))
+            confirmed.add(label)
         elif row["sure"]:
             raise InputError(
-                f"{name}, line {row['line']}: {_label(row)} is named like a total, but is not the "
+                f"{name}, line {row['line']}: {label} is named like a total, but is not the "
                 "sum of the other rows. Say what to do with --totals drop or --totals keep."
             )
-    dropped = [row for row in rows if _label(row) in confirmed]
-    if dropped:
-        listed = some_of([*{f"{_label(row)} (line {row['line']})": None for row in dropped}])
+    if dropped := [row for row in rows if row["label"] in confirmed]:
+        listed = some_of([*{f"{row['label']} (line {row['line']})": None for row in dropped}])
         warn(f"{name}: passed over the totals {listed}. --totals keep takes them as demand.")
     return pairs.filter(~pl.int_range(pl.len()).is_in([row["index"] for row in dropped]))
-
-
-def _adds_up(row: dict[str, float], total: float, parts: int) -> bool:
-    if row["sure"]:
-        return abs(row["count"] - total) <= _TOLERANCE * total
-    return abs(row["count"] - total) <= 1e-9 * total and parts > 1
-
-
-def _label(row: dict[str, str]) -> str:
-    return repr(row["item"] if row["item total"] and not row["source total"] else row["source"])

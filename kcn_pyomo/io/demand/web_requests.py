@@ -14,7 +14,7 @@ STATUSES = "200,206,304"
 """The requests that a cache could have answered with the object."""
 
 _REQUEST_LINE = r"[A-Z]+ \S+( HTTP/[\d.]+)?"
-_SITE = r"^[a-zA-Z]*://[^/?]*"  # with no scheme, the host was in a field of its own
+_SITE = r"^[a-zA-Z]*://[^/? ]*"  # a host from a field of its own is joined as "://host path"
 _MAIN_HOST_SHARE = 0.9  # below 1, so that a scanner's stray request does not rename every item
 
 
@@ -26,16 +26,17 @@ class WebRequests:
         self._options, self._of_server = options, records.of_server
         fits = [bool(re.fullmatch(_REQUEST_LINE, text)) for text in (item.given if item else ())]
         mostly_lines = records.of_server and 2 * sum(fits) > len(fits)
-        self._request_lines = records.request_lines or mostly_lines
-        self.has_hosts = bool(options.hosts or self._request_lines or "host" in columns)
-        self._lists = {}
+        self.request_lines = records.request_lines or mostly_lines
+        self.has_hosts = bool(options.hosts or self.request_lines or "host" in columns)
+        self._all_paths = bool(item and item.heading == "reqPath")  # Akamai's have no first slash
+        self.allowed: dict[str, str] = {}
         lists = ("method", options.methods, METHODS), ("status", options.statuses, STATUSES)
         for role, given, default in lists:
-            known = role in columns or (role == "method" and self._request_lines)
+            known = role in columns or (role == "method" and self.request_lines)
             if not known and given not in (None, "all"):
                 raise InputError(f"no column holds the {role}. Name it with --{role}-column.")
             if known and (given or default).lower() != "all":
-                self._lists[role] = given or default
+                self.allowed[role] = given or default
         self.restart()
 
     def restart(self) -> None:
@@ -46,7 +47,7 @@ class WebRequests:
         """Without a server's other messages."""
         self._lines += len(frame)
         frame = frame if "item" in frame else frame.with_columns(item=pl.lit("*"))
-        if self._request_lines:
+        if self.request_lines:
             words = frame["item"].str.splitn(" ", 3).struct.unnest()
             frame = frame.with_columns(method=words[:, 0], item=words[:, 1])
         if self._of_server:
@@ -54,19 +55,26 @@ class WebRequests:
         return frame
 
     def kept(self, frame: pl.DataFrame) -> pl.DataFrame:
-        for role, allowed in self._lists.items():
+        for role, allowed in self.allowed.items():
             pattern = allowed.replace(" ", "").replace(",", "|")
             pattern = pattern.lower().replace("x", ".") if role == "status" else pattern
-            seen = frame[role].unique()
-            fitting = seen.filter(seen.str.contains(f"(?i)^({pattern})$"))
+            fits = frame[role].str.contains(f"(?i)^({pattern})$")
             # Some servers give a status only where a request failed.
             blank = self._of_server and not (role == "status" and self._options.statuses)
             self.without_status += frame[role].null_count() * (blank and role == "status")
-            frame = self._keep(frame, frame[role].is_in(fitting.implode()).fill_null(blank), role)
-        item = self._with_query(frame)
+            frame = self._keep(frame, fits.fill_null(blank), role)
+        item = frame["item"]
+        if "query" in frame:
+            query = frame["query"].str.strip_chars_start("?")
+            given = (query != "-") & (query != "") & ~item.str.contains("?", literal=True)
+            item = (item + "?" + query).zip_with(given.fill_null(False), item)
+        if self._of_server or self._options.query or "query" in frame:
+            self.with_query += int(item.str.contains("?", literal=True).sum())
+        if self._options.query == "drop":
+            item = item.str.replace(r"(.)\?.*", "$1")
         if "host" in frame:
-            hosted = item.str.starts_with("/") & frame["host"].is_not_null()
-            item = ("://" + frame["host"] + item).zip_with(hosted, item)
+            hosted = (item.str.starts_with("/") | self._all_paths) & frame["host"].is_not_null()
+            item = ("://" + frame["host"] + " " + item).zip_with(hosted, item)
         return frame.with_columns(item=item)
 
     def _keep(self, frame: pl.DataFrame, kept: pl.Series, reason: str) -> pl.DataFrame:
@@ -81,18 +89,6 @@ class WebRequests:
             self.left_out[reason] += int((~kept).sum())
         return frame.filter(kept)
 
-    def _with_query(self, frame: pl.DataFrame) -> pl.Series:
-        item = frame["item"]
-        if not (self._of_server or self._options.query or "query" in frame):
-            return item
-        if "query" in frame:
-            query = frame["query"].str.strip_chars_start("?")
-            given = (query != "-") & (query != "") & ~item.str.contains("?", literal=True)
-            item = (item + "?" + query).zip_with(given.fill_null(False), item)
-        self.with_query += (found := int(item.str.contains("?", literal=True).sum()))
-        drop = found and self._options.query == "drop"
-        return item.str.replace(r"(.)\?.*", "$1") if drop else item
-
     def note_doubts(self, source: object) -> None:
         if self.without_status:
             warn(
@@ -101,11 +97,6 @@ class WebRequests:
             )
         if (nameless := self.left_out["no URL"]) > max(self._lines / 10, 2):
             warn(f"{source}: left out {nameless:,} of {self._lines:,} lines, which name no item.")
-
-    def rules(self) -> list[str]:
-        flags = {"method": "--methods", "status": "--statuses"}
-        rules = [f"{flags[role]} {allowed}" for role, allowed in self._lists.items()]
-        return [f"Counted: {' '.join(rules)}."] if rules else []
 
 
 def named_by_host(
@@ -116,14 +107,15 @@ def named_by_host(
     Where one host has nearly all of a log's requests, its items are named by their paths alone.
     `main` is an earlier log's choice, which stands if this one has that host.
     """
-    url = pl.col("url").str.replace(f"^://(-|{ADDRESS})/", "/")
+    url = pl.col("url").str.replace(f"^://(-|{ADDRESS}) ", "")
     site, path = url.str.extract(f"({_SITE})").fill_null(""), url.str.replace(_SITE, "")
     lower = site.str.to_lowercase()
     rows = pl.DataFrame({"url": urls, "count": counts}).select(
         "count",
         site=pl.when(site.str.starts_with(":")).then(lower.str.slice(3)).otherwise(site),
         host=lower.str.replace_all("^.*://|:(80|443)$", ""),
-        path=path.replace("", "/"),
+        path=path.str.strip_prefix(" ").replace("", "/"),
+        rooted=path.str.replace("^ /?", "/").replace("", "/"),
     )
     per_host = dict(rows.group_by("host").agg(pl.col("count").sum()).sort("host").iter_rows())
     hostless = per_host.pop("", 0)
@@ -134,5 +126,5 @@ def named_by_host(
     main = None if choice else main
     dropped = (pl.col("host") == (main or "")) | (choice == "drop")
     # One object keeps one name, in whichever scheme or format a file has it.
-    whole = pl.col("site").min().over("host", "path") + pl.col("path")
+    whole = pl.col("site").min().over("host", "rooted") + pl.col("rooted")
     return rows.select(pl.when(dropped).then("path").otherwise(whole)).to_series(), main

@@ -1,36 +1,29 @@
 """`build_instance`: a topology, demand, servers and capacities, joined."""
 
-import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import networkx as nx
 import numpy as np
 
 from kcn_pyomo.arrays import Ints
-from kcn_pyomo.errors import (
-    InputError,
-    check_choice,
-    check_count,
-    check_number,
-    located,
-    some_of,
-    warn,
-)
+from kcn_pyomo.errors import InputError, check_choice, check_count, check_number, some_of, warn
 from kcn_pyomo.io.demand.demand_table import DemandTable, PairRates
-from kcn_pyomo.io.demand.headings import Amount, amount_in
-from kcn_pyomo.io.demand.node_tables import read_capacities
 from kcn_pyomo.io.importing.forecast import next_period, note_items_seen_once
-from kcn_pyomo.io.importing.items import Sizes, matching, servers_of, sizes_of
-from kcn_pyomo.io.importing.sources import Sources
+from kcn_pyomo.io.importing.joining import Join, Sizes, Sources, matching
 from kcn_pyomo.io.text.options import FileOptions
 from kcn_pyomo.io.text.source import FilePath
-from kcn_pyomo.io.text.units import HOUR, bits_per_second, is_size, period_in_seconds, size_in_bits
+from kcn_pyomo.io.text.units import HOUR, bits_per_second, exact_size, period_in_seconds
 from kcn_pyomo.io.topologies.topology import Topology
 from kcn_pyomo.network.instance import ROUTINGS, Instance
 from kcn_pyomo.network.queues import parse_queue
 from kcn_pyomo.network.records import Item, Link, Node
+
+Ends = tuple[str, str]
+
+_LEAST_WEIGHT = 1e-6  # milliseconds, for a link with no latency, as weights are above 0
 
 
 def build_instance(
@@ -75,15 +68,16 @@ def build_instance(
     check_count("--paths", paths, least=1)
     check_count("--nearby", nearby)
     check_choice("routing", routing, ROUTINGS)
-    options, rates = options or FileOptions(), PairRates.of(demand.rates)
-    mean_size = None if object_size is None else size_in_bits(object_size) / 8
-    room, in_bytes = _capacities_of(topology, capacity, capacity_attribute, options, sizes)
+    rates = PairRates.of(demand.rates)
+    join = Join(topology, rates.item_names, options or FileOptions())
+    mean_size = None if object_size is None else float(exact_size(object_size))
+    room, in_bytes = join.capacities(capacity, capacity_attribute, sized=sizes is not None)
     topology.require_units("latency", "price", *["bandwidth"] * (in_bytes or bool(mean_size)))
     askers = Sources(topology, demand, rates, sources)
-    homes = servers_of(rates.item_names, topology, servers, origin, options)
+    homes = join.servers(servers, origin)
     size = np.ones(len(rates.item_names), np.int64)
     if in_bytes:
-        size = sizes_of(rates.item_names, demand, sizes, object_size, options)
+        size = join.sizes(sizes, demand, object_size)
     elif len(set(demand.sizes.values())) > 1 or demand.size_problem:
         warn(
             f"{demand.name}: objects differ in size, but the sizes were not used, as capacities "
@@ -92,8 +86,10 @@ def build_instance(
     rates = _in_whole_objects(demand, rates, size if in_bytes else None, mean_size)
     if in_bytes:
         mean_size = float(np.average(size[rates.item], weights=rates.rate + np.spacing(0)))
-    defaults = service_rate, default_bandwidth, queue
-    links, defaulted = links_of(topology, defaults, route_by, mean_size, in_bytes=in_bytes)
+    unit = 1.0 if in_bytes else mean_size  # the bytes in one unit of size
+    per_object = (in_bytes and mean_size) or 1.0  # the units in one object
+    speeds, defaulted = _service_rates(topology, service_rate, default_bandwidth, unit, per_object)
+    links = _links(topology, speeds, queue, route_by or "weight", unit)
     patterns = [uncacheable] if isinstance(uncacheable, str) else list(uncacheable)
     allowed = ~matching(patterns, rates.item_names, note=True)
     described = zip(rates.item_names, size.tolist(), allowed.tolist(), strict=True)
@@ -179,143 +175,80 @@ def _busiest(demand: DemandTable, rates: PairRates, peak: str | float | None) ->
     return {"start": start, "seconds": window, "factor": float(factor), "scaled": peak is not None}
 
 
-def _capacities_of(
+def _service_rates(
     topology: Topology,
-    capacity: int | FilePath,
-    attribute: str | None,
-    options: FileOptions,
-    sizes: object,
-) -> tuple[dict[str, int], bool]:
-    """The capacities, and whether they are bytes. `sizes` is the user's table of those, if any."""
-    graph, text = topology.graph, str(capacity)
-    if not isinstance(capacity, str | os.PathLike):
-        given = dict.fromkeys(graph, Amount(capacity, in_bytes=False))
-    elif isinstance(capacity, str) and (text.isdecimal() or is_size(text)):
-        with located("--capacity"):
-            given = dict.fromkeys(graph, amount_in(text))
-    elif os.path.exists(capacity):
-        given = read_capacities(capacity, topology, options)
-    else:
-        raise InputError(
-            "--capacity must be a whole number of objects, a size such as 2TB, or a table; "
-            f"got {text!r}."
-        )
-    if attribute and not nx.get_node_attributes(graph, attribute):
-        known = sorted({key for _, attributes in graph.nodes(data=True) for key in attributes})
-        raise InputError(
-            f"No node of {topology.name} has the attribute {attribute!r}. "
-            f"Give --capacity-attribute one of: {', '.join(known) or '(it has none)'}."
-        )
-    for node, value in nx.get_node_attributes(graph, attribute).items() if attribute else ():
-        with located(f"The {attribute} of node {node!r}"):
-            given[node] = amount_in(str(value), attribute or "")
-    in_bytes = next((node for node, amount in given.items() if amount.in_bytes), None)
-    in_objects = next((n for n, own in given.items() if own.value and not own.in_bytes), None)
-    if in_objects is not None and (in_bytes is not None or sizes is not None):
-        other = "--sizes gives bytes" if in_bytes is None else f"that of {in_bytes!r} is in bytes"
-        raise InputError(
-            f"The capacity of {in_objects!r} counts objects, but {other}. "
-            "Give every capacity a unit, as in 2TB."
-        )
-    if not any(amount.value for amount in given.values()):
-        warn("No node has a cache. Give them room with --capacity or --capacity-attribute.")
-    room = {node: amount.value for node, amount in given.items()}
-    return room, in_bytes is not None or sizes is not None
-
-
-Ends = tuple[str, str]
-
-_LEAST_WEIGHT = 1e-6  # milliseconds, for a link with no latency, as weights are above 0
-
-
-def links_of(
-    topology: Topology,
-    defaults: tuple[float | None, str | None, str],
-    route_by: str | None,
-    mean_size: float | None,
-    *,
-    in_bytes: bool,
-) -> tuple[list[Link], int]:
-    """The links, and how many took the default rate. `mean_size` is an object's, in bytes.
-
-    `defaults` are a service rate, a bandwidth and a queue.
-    """
-    service_rate, bandwidth, queue = defaults
-    parse_queue(queue, "--queue")
-    unit = 1.0 if in_bytes else mean_size  # the bytes in one unit of size
-    per_object = (in_bytes and mean_size) or 1.0
+    service_rate: float | None,
+    bandwidth: str | None,
+    unit: float | None,
+    per_object: float,
+) -> tuple[dict[Ends, float], int]:
+    """Each link's, and how many took the default, which is a service rate or a bandwidth."""
+    graph, given = topology.graph, partial(nx.get_edge_attributes, topology.graph)
     if service_rate is not None:
         check_number("--service-rate", service_rate)
-    if bandwidth is not None and service_rate:
-        raise InputError("--service-rate and --default-bandwidth set the same thing. Give one.")
-    if bandwidth is not None and unit is None:
-        raise InputError("--default-bandwidth needs an object's size, as in --object-size 2MB.")
-    default = service_rate and service_rate * per_object
-    if bandwidth is not None and unit:
+    default = (service_rate or 0) * per_object
+    if bandwidth is not None:
+        if service_rate:
+            raise InputError("--service-rate and --default-bandwidth set the same thing. Give one.")
+        if unit is None:
+            raise InputError("--default-bandwidth needs an object's size, as in --object-size 2MB.")
         default = bits_per_second(bandwidth) / (8 * unit)
-    if per_object != 1 and (service_rate or nx.get_edge_attributes(topology.graph, "service_rate")):
+    if per_object != 1 and (service_rate or given("service_rate")):
         warn(
             "Service rates count objects per second, so they were multiplied by the mean size "
             f"requested, {per_object:,.0f} bytes. A bandwidth needs no such step."
         )
-    rates, defaulted = _service_rates(topology, default, unit, per_object)
-    weights = _weights(topology, route_by or "weight")
+    if given("bandwidth") and unit is None:
+        if not default:
+            raise InputError(
+                f"{topology.name} gives bandwidths. To make service rates of them, give the size "
+                "of an object, as in --object-size 2MB; or give every link one --service-rate."
+            )
+        warn(f"The bandwidths of {topology.name} were not used, as there is no --object-size.")
+    rates = {ends: speed / (8 * unit) for ends, speed in given("bandwidth").items() if unit}
+    rates |= {ends: rate * per_object for ends, rate in given("service_rate").items()}
+    if (lacking := _lacking(graph, rates)) and not default:
+        raise InputError(
+            f"{len(lacking):,} link(s) of {topology.name} have no bandwidth: "
+            f"{some_of(lacking, 3)}. Give them a default with --service-rate (objects per "
+            "second), or with --default-bandwidth 1Gbps and --object-size 2MB."
+        )
+    partly = {ends: n for ends, n in given("links_without_bandwidth").items() if ends in rates}
+    if (bundles := sorted({" - ".join(sorted(ends)) for ends in partly})) and not default:
+        warn(
+            f"Some parallel links have no bandwidth, and count as 0: {some_of(bundles, 3)}. "
+            "--default-bandwidth gives them one."
+        )
+    speeds = {e: rates.get(e, default) + partly.get(e, 0) * default for e in graph.edges}
+    return speeds, len(lacking) + len(bundles) if default else 0
+
+
+def _links(
+    topology: Topology, speeds: dict[Ends, float], queue: str, route_by: str, unit: float | None
+) -> list[Link]:
+    """A link that is the same in both directions is listed once."""
+    parse_queue(queue, "--queue")
+    check_choice("way to route", route_by, ("weight", "latency", "hops"))
+    weights = {} if route_by == "hops" else nx.get_edge_attributes(topology.graph, route_by)
+    if route_by == "latency":
+        if lacking := _lacking(topology.graph, weights):
+            raise InputError(
+                f"--route-by latency needs every link's, but {len(lacking):,} link(s) of "
+                f"{topology.name} have none: {some_of(lacking, 3)}. Add them, or name their "
+                "column with --latency-column."
+            )
+        weights = {ends: max(latency * 1e3, _LEAST_WEIGHT) for ends, latency in weights.items()}
     if unit is None and any(nx.get_edge_attributes(topology.graph, "price").values()):
         warn(f"The prices of {topology.name} were not used, as there is no --object-size.")
     links: dict[Ends, Link] = {}
-    for source, target, edge in topology.graph.edges(data=True):
-        weight, price = weights.get((source, target), 1.0), edge.get("price", 0.0) * (unit or 0.0)
-        link = Link(source, target, rates[source, target], queue, weight)
-        link = replace(link, latency=edge.get("latency", 0.0), price=price)
-        if links.get((target, source)) != replace(link, source=target, target=source):
-            links[source, target] = link
-    return list(links.values()), defaulted
+    for (u, v), edge in topology.graph.edges.items():
+        weight, latency = weights.get((u, v), 1.0), edge.get("latency", 0.0)
+        price = edge.get("price", 0.0) * (unit or 0.0)
+        link = Link(u, v, speeds[u, v], queue, weight, latency=latency, price=price)
+        if links.get((v, u)) != replace(link, source=v, target=u):
+            links[u, v] = link
+    return list(links.values())
 
 
-def _service_rates(
-    topology: Topology, default: float | None, unit: float | None, per_object: float
-) -> tuple[dict[Ends, float], int]:
-    graph, bandwidths = topology.graph, nx.get_edge_attributes(topology.graph, "bandwidth")
-    if bandwidths and unit is None and default is None:
-        raise InputError(
-            f"{topology.name} gives bandwidths. To make service rates of them, give the size "
-            "of an object, as in --object-size 2MB; or give every link one --service-rate."
-        )
-    if bandwidths and unit is None:
-        warn(f"The bandwidths of {topology.name} were not used, as there is no --object-size.")
-    rates = {ends: bandwidth / (8 * unit) for ends, bandwidth in bandwidths.items() if unit}
-    rates |= {e: x * per_object for e, x in nx.get_edge_attributes(graph, "service_rate").items()}
-    lacking = [f"{u} - {v}" for u, v in graph.edges if (u, v) not in rates and u < v]
-    partly = nx.get_edge_attributes(graph, "links_without_bandwidth")
-    partly = {ends: count for ends, count in partly.items() if ends in rates}
-    bundles = sorted({" - ".join(sorted(ends)) for ends in partly})
-    if default is None:
-        if lacking:
-            raise InputError(
-                f"{len(lacking):,} link(s) of {topology.name} have no bandwidth: "
-                f"{some_of(lacking, 3)}. Give them a default with --service-rate (objects per "
-                "second), or with --default-bandwidth 1Gbps and --object-size 2MB."
-            )
-        if bundles:
-            warn(
-                f"Some parallel links have no bandwidth, and count as 0: {some_of(bundles, 3)}. "
-                "--default-bandwidth gives them one."
-            )
-        return rates, 0
-    for ends in graph.edges:
-        rates[ends] = rates[ends] + partly.get(ends, 0) * default if ends in rates else default
-    return rates, len(lacking) + len(bundles)
-
-
-def _weights(topology: Topology, route_by: str) -> Mapping[Ends, float]:
-    check_choice("way to route", route_by, ("weight", "latency", "hops"))
-    given = {} if route_by == "hops" else nx.get_edge_attributes(topology.graph, route_by)
-    if route_by != "latency":
-        return given
-    if lacking := [f"{u} - {v}" for u, v in topology.graph.edges if (u, v) not in given and u < v]:
-        raise InputError(
-            f"--route-by latency needs every link's, but {len(lacking):,} link(s) of "
-            f"{topology.name} have none: {some_of(lacking, 3)}. Add them, or name their "
-            "column with --latency-column."
-        )
-    return {ends: max(latency * 1e3, _LEAST_WEIGHT) for ends, latency in given.items()}
+def _lacking(graph: nx.DiGraph, figures: Container[object]) -> list[str]:
+    return [f"{u} - {v}" for u, v in graph.edges if (u, v) not in figures and u < v]

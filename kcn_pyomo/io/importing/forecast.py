@@ -15,10 +15,10 @@ from typing import Any
 
 import numpy as np
 
-from kcn_pyomo.arrays import Floats, Ints, Mask, sum_by
+from kcn_pyomo.arrays import Floats, Ints, Mask, rank_in_group, sum_by
 from kcn_pyomo.errors import InputError, warn
 from kcn_pyomo.io.demand.demand_table import MOST_PAIRS, DemandTable, PairRates
-from kcn_pyomo.io.importing.sources import Sources
+from kcn_pyomo.io.importing.joining import Sources
 from kcn_pyomo.io.text.table import numbered
 from kcn_pyomo.network.records import Item
 
@@ -29,6 +29,11 @@ _ROOM_MARGIN = 2  # caches that serve unlike sites hold more distinct items than
 _STRENGTHS = np.logspace(-3, 5, 33)
 _GROWTHS = (0.0, 0.5, 1.0)
 _LEAST_BLENDED = 0.02  # of an item's requests; less is not worth a request class at every site
+_ENOUGH_ITEMS = 30  # with one count, to trust their number; fewer follow the log but are noisier
+_MOST_SMALL_COUNT = 10
+_PARTS, _FEWEST_REQUESTS = 8, 400
+_LIVES = np.logspace(-1.3, 1.3, 40)  # in lengths of the log
+_TILTS = np.linspace(-0.5, 0.5, 101)  # powers of its size by which an item may fade faster
 
 
 def note_items_seen_once(demand: DemandTable, rates: PairRates) -> None:
@@ -165,13 +170,6 @@ def _blend_strength(count: Floats, total: Floats, share: Floats) -> tuple[float,
     return max(((f, g) for f in _STRENGTHS for g in _GROWTHS), key=likelihood)
 
 
-_ENOUGH_ITEMS = 30  # with one count, to trust their number; fewer follow the log but are noisier
-_MOST_SMALL_COUNT = 10
-_PARTS, _FEWEST_REQUESTS = 8, 400
-_LIVES = np.logspace(-1.3, 1.3, 40)  # in lengths of the log
-_TILTS = np.linspace(-0.5, 0.5, 101)  # powers of its size by which an item may fade faster
-
-
 def backtest(
     rates: PairRates, size: Floats, fits: Mask, room: int
 ) -> tuple[Floats, dict[str, list[float]] | None]:
@@ -184,8 +182,7 @@ def backtest(
     # Each source's requests are cut on their own, as its busy hours may not be the others'.
     source = np.sort(rates.source[pairs][sample])
     sample = sample[np.argsort(rates.source[pairs][sample], kind="stable")]
-    rank = np.arange(len(source)) - source.searchsorted(source)
-    part = rank * _PARTS // np.bincount(source)[source]
+    part = rank_in_group(source) * _PARTS // np.bincount(source)[source]
     parts = np.array([np.bincount(sample[part == n], minlength=len(pairs)) for n in range(_PARTS)])
     weights = np.stack([np.ones(len(pairs)), size[item]])
 

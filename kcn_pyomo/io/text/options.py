@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 from kcn_pyomo.errors import InputError, check_choice
 
@@ -49,3 +49,17 @@ class FileOptions:
             given, pattern = getattr(self, name), rf"(?i)all|{word}(, ?{word})*"
             if given is not None and not (isinstance(given, str) and re.fullmatch(pattern, given)):
                 raise InputError(f"--{name} takes a list such as {example}, or all; got {given!r}.")
+
+
+def flags_of(options: FileOptions | None, **others: Any) -> dict[str, Any]:
+    """Those that are set, named as their flags are: the column of items is `item_column`."""
+    own = dict(vars(options or FileOptions()))
+    own |= {f"{role}_column": name for role, name in own.pop("columns").items()}
+    return {key: value for key, value in (own | others).items() if value is not None}
+
+
+def options_of(flags: Mapping[str, Any]) -> FileOptions:
+    named = {key: name for key, name in flags.items() if key.endswith("_column") and name != ""}
+    columns = {key.removesuffix("_column"): name for key, name in named.items()}
+    own = {key: flags[key] for key in vars(FileOptions()) if key in flags}
+    return FileOptions(columns=columns, **own)

@@ -4,7 +4,7 @@ import math
 import re
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from itertools import islice
 from typing import TypeVar
 
@@ -16,6 +16,7 @@ from kcn_pyomo.io.text.options import NAMED_DELIMITERS
 from kcn_pyomo.io.text.options import FileOptions as FileOptions
 from kcn_pyomo.io.text.rows import BLANKS, Row, is_workbook, text_rows, workbook_rows
 from kcn_pyomo.io.text.source import Source
+from kcn_pyomo.io.text.units import any_number, number
 
 Roles = Mapping[str, Collection[str]]
 """For each thing that a column can be, its usual headers, the likeliest first."""
@@ -24,10 +25,54 @@ Label = TypeVar("Label")
 _SAMPLE_LINES = 200
 _MOST_LISTED = 10_000
 _LONGEST_NAME = 200  # characters of a heading that are looked at; patterns slow down on more
+_USUAL_MARKS = {";": ",", ",": "."}  # by delimiter, as spreadsheets pair them
 FORMULA_STARTS = tuple("=+-@\t\r")
 
 
-class Table:
+class Sheet:
+    """Rows of a file, in whose cells numbers may have either decimal mark."""
+
+    delimiter: str | None = None
+    row_name = "line"
+
+    def __init__(self, source: Source, options: FileOptions) -> None:
+        self.source, self.options = source, options
+
+    def at(self, line: int) -> str:
+        return f"{self.source}, {self.row_name} {line}"
+
+    def amount(self, line: int, text: str, what: str, decimal: str) -> float:
+        """A finite number that is not negative."""
+        value = number(text, decimal)
+        if value is None or not 0 <= value < math.inf:
+            hint = f" The decimal mark here is {decimal!r}; --decimal changes it."
+            raise InputError(
+                f"{self.at(line)}: the {what} {text.strip()!r} must be a number, 0 or more. "
+                f"Correct it.{hint if value is None and any_number(text) else ''}"
+            )
+        return value
+
+    def decimal_mark(self, cells: Iterable[tuple[int, str]]) -> str:
+        """From each cell's line and text. One number that reads only one way settles a column."""
+        place = text = ""  # of the first that reads both ways
+        for line, cell in () if self.options.decimal else cells:
+            point, comma = number(cell, "."), number(cell, ",")
+            if (point is None) != (comma is None):
+                return "," if point is None else "."
+            if point != comma and not text:
+                place, text = self.at(line), cell.strip()
+        if not text or ("." in text and self.delimiter != ";"):
+            return self.options.decimal or "."
+        if "," in text and (mark := _USUAL_MARKS.get(self.delimiter or "")):
+            warn(f"{place}: read {text!r} as {number(text, mark):g}. --decimal changes that.")
+            return mark
+        raise InputError(
+            f"{place}: {text!r} could be {number(text, '.'):g} or {number(text, ','):g}. "
+            "Name the decimal mark with --decimal . or --decimal ,"
+        )
+
+
+class Table(Sheet):
     """`column[role]` is a position in each of `rows()`. Without a header, `header` is empty.
 
     A row is a header if it names every one of the `required` roles.
@@ -36,11 +81,9 @@ class Table:
     def __init__(
         self, source: Source, options: FileOptions, roles: Roles, required: Collection[str]
     ) -> None:
-        self.source, self.options, self._required = source, options, required
-        self._roles = roles
+        super().__init__(source, options)
+        self._roles, self._required = roles, required
         self._named = {role: str(name) for role, name in options.columns.items() if role in roles}
-        self._stored: list[Row] | None = None
-        self.delimiter: str | None = None
         self.first_data_line = math.inf  # until that row has been read
         self._passed_over: set[int] = set()
         if is_workbook(source):
@@ -59,12 +102,12 @@ class Table:
                 with located(source):
                     raise no_column(role, name, self.header or self.sample[0][1])
 
-    def at(self, line: int) -> str:
-        return f"{self.source}, line {line}"
-
     def rows(self) -> Iterator[Row]:
         """The data rows, padded to the table's width. What is passed over is reported."""
-        yield from self.data_in(self._all_rows())
+        if self.delimiter is None:
+            yield from self.data_in(self._stored)
+        else:
+            yield from self.data_in(text_rows(self.source, self.source.lines(), self.delimiter))
         self.report_passed_over()
 
     def data_in(self, rows: Iterable[Row]) -> Iterator[Row]:
@@ -104,8 +147,10 @@ class Table:
         filled = all(at < len(cells) and cells[at].strip() for at in self.column.values())
         return filled or (len(cells) == width and _width(cells) > 1)
 
-    def label(self, row: Row, role: str) -> str:
+    def label(self, row: Row, role: str, known: Collection[str] = ()) -> str:
         """A cell that must name something. It is text, whatever it looks like."""
+        if (exact := unescaped(row[1][self.column[role]])) in known:
+            return exact
         text = composed(unescaped(row[1][self.column[role]].strip()))
         if not text:
             raise InputError(f"{self.at(row[0])}: the {role} cell is empty. Fill it in.")
@@ -120,11 +165,6 @@ class Table:
     def first_row(self) -> Row:
         data = [row for row in self.sample if not row[1][0].startswith("#") and _width(row[1]) > 1]
         return (data or self.sample)[0]
-
-    def _all_rows(self) -> Iterator[Row]:
-        if self._stored is not None:
-            return iter(self._stored)
-        return text_rows(self.source, self.source.lines(), self.delimiter or ",")
 
     def _sampled(self, lines: list[str], delimiter: str) -> list[Row]:
         return list(islice(text_rows(self.source, lines, delimiter), _SAMPLE_LINES))
@@ -176,13 +216,9 @@ class Table:
         return None
 
     def _match(self, header: list[str], *, strict: bool) -> dict[str, int]:
-        exact, keys = [cell.strip() for cell in header], [plain_name(cell) for cell in header]
-        present, found = set(keys), dict[str, int]()
-        for role, name in self._named.items():
-            if name.isdecimal() and len(name) < 9 and int(name) > 0:
-                found[role] = int(name) - 1
-            elif name in exact or plain_name(name) in keys:
-                found[role] = exact.index(name) if name in exact else keys.index(plain_name(name))
+        keys = [plain_name(cell) for cell in header]
+        chosen = {role: column_named(name, header) for role, name in self._named.items()}
+        present, found = set(keys), {role: at for role, at in chosen.items() if at is not None}
         for role, usual in self._roles.items():
             for key in filter(present.__contains__, () if role in self._named else usual):
                 free = [at for at, k in enumerate(keys) if k == key and at not in found.values()]
@@ -195,6 +231,18 @@ class Table:
                     found[role] = free[0]
                     break
         return found
+
+
+def headed_table(source: Source, options: FileOptions, roles: Roles) -> Table:
+    """A table that must name all its columns."""
+    table = Table(source, FileOptions(decimal=options.decimal), roles, required=roles)
+    if not table.header:
+        line, first = table.first_row()
+        raise InputError(
+            f"{table.at(line)} must be a header with the columns {' and '.join(roles)}, but it "
+            f"has {some_of([repr(cell) for cell in first])}. Add or rename the header."
+        )
+    return table
 
 
 def numbered(labels: Iterable[Label]) -> tuple[list[Label], Ints]:
@@ -216,6 +264,14 @@ def note_near_names(place: object, kind: str, names: Iterable[str]) -> None:
 def plain_name(heading: str) -> str:
     """A heading without its case, punctuation and bracketed unit."""
     return re.sub(r"[\W_]+", "", re.sub(r"\(.*?\)|\[.*?\]", "", heading[:_LONGEST_NAME])).casefold()
+
+
+def column_named(name: str, header: Sequence[str]) -> int | None:
+    """The column that a user means: by its number, or by its header exactly or else loosely."""
+    if name.isdecimal() and len(name) < 9 and int(name) > 0:
+        return int(name) - 1
+    spellings = ((spell(name), [*map(spell, header)]) for spell in (str.strip, plain_name))
+    return next((keys.index(key) for key, keys in spellings if key in keys), None)
 
 
 def no_column(role: str, name: str, known: list[str]) -> InputError:

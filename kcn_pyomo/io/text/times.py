@@ -64,7 +64,7 @@ def clock_for(
         return _patterns(f"as {pattern}", [pattern])
     if _number(first[0], decimal) is not None:
         return _numeric(unit, decimal) if unit else _numeric_by_size(first, decimal)
-    iso = _patterns("in ISO 8601", list(_ISO), _iso)
+    iso = _patterns("in ISO 8601", list(_ISO), any_iso=True)
     for clock in (iso, _patterns("as written", list(_OTHERS))):
         if not clock.seconds(first[:1]).has_nulls():
             return clock
@@ -73,9 +73,9 @@ def clock_for(
     return fitting[0] if len(fitting) == 1 else _last_that_fits(fitting, chain([first], columns))
 
 
-def unreadable_time(text: str | None) -> str:
+def unreadable_time(place: str, text: str | None) -> InputError:
     fix = f"Use ISO 8601 or epoch times, or give the pattern, as in {_DAY_FIRST}."
-    return f"{text or ''!r} is not a time like those before it. {fix}"
+    return InputError(f"{place}: {text or ''!r} is not a time like those before it. {fix}")
 
 
 def _last_that_fits(clocks: list[Clock], columns: Iterable[pl.Series]) -> Clock:
@@ -123,9 +123,7 @@ def _number(text: str, decimal: str) -> float | None:
     return value if value is not None and abs(value) < 1e30 else None
 
 
-def _patterns(
-    description: str, patterns: list[str], also: Callable[[str], float | None] = lambda _: None
-) -> Clock:
+def _patterns(description: str, patterns: list[str], *, any_iso: bool = False) -> Clock:
     """Python says what a pattern means. Polars does the bulk, where it agrees on the first text."""
 
     def by_pattern(text: str) -> float | None:
@@ -137,7 +135,10 @@ def _patterns(
         return None
 
     def one(text: str) -> float | None:
-        return value if (value := also(text)) is not None else by_pattern(text)
+        with suppress(ValueError, OverflowError):
+            if any_iso:
+                return _since_1970(datetime.fromisoformat(text.removesuffix(" UTC")))
+        return by_pattern(text)
 
     def seconds(texts: pl.Series) -> pl.Series:
         if (texts[0] or "").startswith("["):
@@ -172,9 +173,3 @@ def _completed(
 
 def _since_1970(moment: datetime) -> float:
     return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
-
-
-def _iso(text: str) -> float | None:
-    with suppress(ValueError, OverflowError):
-        return _since_1970(datetime.fromisoformat(text.removesuffix(" UTC")))
-    return None

@@ -5,16 +5,12 @@ A small b is a bit, and a capital B is a byte.
 
 import math
 import re
-from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 from decimal import Decimal
 from fractions import Fraction
-from typing import Protocol
 
-from kcn_pyomo.errors import InputError, warn
-from kcn_pyomo.io.text.options import FileOptions
+from kcn_pyomo.errors import InputError
 
-_USUAL_MARKS = {";": ",", ",": "."}  # by delimiter, as spreadsheets pair them
 _GAPS = " '\u2019\u00a0\u202f\u2009"
 CURRENCY = r"(?:[$€£¥]|usd|eur|gbp|chf|jpy|cny|inr|dollars?|euros?)"
 MOST_SIZE = 2**53  # bytes; floats count exactly up to here
@@ -43,15 +39,6 @@ _PRICE_UNIT = re.compile(rf"{CURRENCY}?\s*(?:/|per)?\s*(\w+)\s*{CURRENCY}?", re.
 _UNIT_LETTERS = "/µμabcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ"
 
 
-class Sheet(Protocol):
-    """What numbers are read from: a `Table`, or the records of a log."""
-
-    options: FileOptions
-    delimiter: str | None
-
-    def at(self, line: int) -> str: ...
-
-
 def _pattern(decimal: str, group: str) -> re.Pattern[str]:
     grouped = rf"[1-9][0-9]{{0,2}}(?:[{group}{_GAPS}][0-9]{{2,3}})*[{group}{_GAPS}][0-9]{{3}}"
     whole = rf"(?:{grouped}|[0-9]+)(?:[{decimal}][0-9]*)?"
@@ -74,49 +61,6 @@ def any_number(text: str, decimal: str = ".") -> float | None:
     """With this decimal mark, or else the other."""
     value = number(text, decimal)
     return number(text, "," if decimal == "." else ".") if value is None else value
-
-
-def amounts(
-    table: Sheet, cells: Sequence[tuple[int, str]], what: str, decimal: str | None = None
-) -> list[float]:
-    """A column of finite numbers that are not negative. `cells` holds each one's line and text."""
-    decimal = decimal or decimal_mark(table, cells)
-    values = []
-    for line, text in cells:
-        value = number(text, decimal)
-        if value is None or not 0 <= value < math.inf:
-            hint = f" The decimal mark here is {decimal!r}; --decimal changes it."
-            raise InputError(
-                f"{table.at(line)}: the {what} {text.strip()!r} must be a number, 0 or more. "
-                f"Correct it.{hint if value is None and any_number(text) else ''}"
-            )
-        values.append(value)
-    return values
-
-
-def decimal_mark(table: Sheet, cells: Iterable[tuple[int, str]]) -> str:
-    """One number that reads only one way settles the column."""
-    if table.options.decimal:
-        return table.options.decimal
-    doubtful = None
-    for line, text in cells:
-        point, comma = number(text, "."), number(text, ",")
-        if (point is None) != (comma is None):
-            return "," if point is None else "."
-        if point != comma and doubtful is None:
-            doubtful = line, text.strip()
-    if doubtful is None:
-        return "."
-    line, text = doubtful
-    if "." in text and table.delimiter != ";":
-        return "."
-    if "," in text and (mark := _USUAL_MARKS.get(table.delimiter or "")):
-        warn(f"{table.at(line)}: read {text!r} as {number(text, mark):g}. --decimal changes that.")
-        return mark
-    raise InputError(
-        f"{table.at(line)}: {text!r} could be {number(text, '.'):g} or {number(text, ','):g}. "
-        "Name the decimal mark with --decimal . or --decimal ,"
-    )
 
 
 def split_unit(text: str) -> tuple[str, str]:
@@ -203,23 +147,15 @@ def is_size(text: str) -> bool:
 
 
 def size_in_bytes(size: str | float, *, zero: bool = False) -> int:
-    """A size in whole bytes, above 0 unless `zero`. A bare number counts bytes.
-
-    A multiple that ends within a byte, such as 1.1KiB, is rounded down.
-    """
-    count, scale = _count_and_scale(size, zero)
-    if (scale <= 1 and count * scale % 1) or 0 < count * scale < 1:
+    """Whole bytes. A multiple that ends within a byte, such as 1.1KiB, is rounded down."""
+    count, unit = exact_size(size, zero=zero), split_unit(str(size))[1]
+    if (count % 1 and (size_unit(unit) or 1) <= 1) or 0 < count < 1:
         raise InputError(f"{size!r} is not a whole number of bytes. Round it, or add its unit.")
-    return int(count * scale)
+    return int(count)
 
 
-def size_in_bits(size: str | float) -> float:
-    """A mean size, which need not be whole. A bare number counts bytes."""
-    count, scale = _count_and_scale(size, zero=False)
-    return float(count) * float(8 * scale)
-
-
-def _count_and_scale(size: str | float, zero: bool) -> tuple[Fraction, Fraction]:
+def exact_size(size: str | float, *, zero: bool = False) -> Fraction:
+    """Bytes, above 0 unless `zero`. A bare number counts bytes."""
     amount, unit = split_unit(str(size))
     value, scale = number(amount), size_unit(unit or "B")
     if scale is None and is_size(str(size)):
@@ -230,7 +166,7 @@ def _count_and_scale(size: str | float, zero: bool) -> tuple[Fraction, Fraction]
         least = "of 0 or more" if zero else "above 0"
         raise InputError(f"{size!r} is not a size {least}. Write one such as 2MB or 512KiB.")
     # Floats would miss by a byte: 4.35 * 100 is under 435.
-    return Fraction(Decimal(re.sub(r"[^\d.eE+-]", "", amount)) if value else 0), scale
+    return Fraction(Decimal(amount.translate(_TO_PLAIN["."])) if value else 0) * scale
 
 
 def _multiple(match: re.Match[str]) -> int:

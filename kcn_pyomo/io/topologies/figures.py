@@ -13,7 +13,6 @@ from kcn_pyomo.errors import InputError, did_you_mean, some_of, warn
 from kcn_pyomo.io.text.table import plain_name
 from kcn_pyomo.io.text.units import (
     CURRENCY,
-    amounts,
     any_number,
     price_unit,
     rate_unit,
@@ -309,7 +308,8 @@ def _numbers(
 ) -> list[float | None]:
     if listing.table:  # which may have decimal commas
         cells = [(listing.links[at].line or 0, amount) for at, (amount, _) in parts.items()]
-        return list(amounts(listing.table, cells, role.name))
+        decimal = listing.table.decimal_mark(cells)
+        return [listing.table.amount(line, text, role.name, decimal) for line, text in cells]
     values = (finite(amount) for amount, _ in parts.values())
     return [value if role is WEIGHT or (value or 0) >= 0 else None for value in values]
 

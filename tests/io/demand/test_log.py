@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import kcn_pyomo as kcn
-from kcn_pyomo.io.demand import counting
+from kcn_pyomo.io.demand import demand_file
 from kcn_pyomo.io.demand.formats.delimited import Delimited
 from kcn_pyomo.io.demand.log import Log
 from kcn_pyomo.io.text import source
@@ -28,7 +28,7 @@ def access_log(seconds, path="/a"):
 def small_blocks(monkeypatch):
     monkeypatch.setattr(source, "_FIRST_CHUNK", 300)
     monkeypatch.setattr(source, "_CHUNK", 500)
-    monkeypatch.setattr(counting, "_HELD_ROWS", 50)
+    monkeypatch.setattr(demand_file, "_HELD_ROWS", 50)
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kcn_pyomo as kcn
-from kcn_pyomo.io.text.units import bits_per_second, size_in_bits
+from kcn_pyomo.io.text.units import bits_per_second, exact_size
 from tests.io.topologies.test_topologies import GML
 
 pytestmark = pytest.mark.filterwarnings("ignore::kcn_pyomo.InputWarning")
@@ -73,8 +73,8 @@ def test_units():
         bits_per_second(text) for text in ("10Gbps", "10 GBPS", "1.25GB/s", "10G", "1e4 Mbit/s")
     ]
     assert speeds == [1e10] * 5
-    assert [size_in_bits(size) for size in ("2MB", "2mb", "16Mbit", 2e6)] == [16e6] * 4
-    assert size_in_bits("1KiB") == 8192
+    assert [exact_size(size) for size in ("2MB", "2mb", "16Mbit", 2e6)] == [2e6] * 4
+    assert exact_size("1KiB") == 1024
 
 
 labels = st.text("=+-@' ,;\"#aé1\t", min_size=1, max_size=5).filter(str.strip)
@@ -87,3 +87,10 @@ def test_labels_stay_text_in_a_spreadsheet_and_come_back(tmp_path, node, items):
     with (tmp_path / "p.csv").open(encoding="utf-8", newline="") as file:
         assert not [cell for row in csv.reader(file) for cell in row if cell.strip()[0] in "=+-@"]
     assert kcn.read_placement(tmp_path / "p.csv", instance) == {node: items}
+
+
+def test_a_placement_fits_an_instance_whose_names_have_their_accents_apart(tmp_path):
+    node, item = "Ko\u0308ln", "cafe\u0301"
+    instance = kcn.Instance([kcn.Node(node, 1)], [], [kcn.Item(item, [node])], [])
+    (tmp_path / "p.csv").write_text("node,item\nKöln,café\n", "utf-8")
+    assert kcn.read_placement(tmp_path / "p.csv", instance) == {node: [item]}

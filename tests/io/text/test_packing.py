@@ -68,8 +68,8 @@ def test_unpacking_stops_at_the_limit_on_growth_and_in_little_memory(source, pac
     bomb = zipped(piece * 65) if packing == "zip" else PACKINGS[packing](piece) * 65
     tracemalloc.start()
     try:
-        with pytest.raises(kcn.InputError, match="500 times"), source(bomb).binary() as stream:
-            stream.seek(0, io.SEEK_END)
+        with pytest.raises(kcn.InputError, match="500 times"):
+            sum(map(len, source(bomb).chunks(later=2**20)))
         assert tracemalloc.get_traced_memory()[1] < 2**24
     finally:
         tracemalloc.stop()

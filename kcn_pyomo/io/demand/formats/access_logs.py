@@ -10,13 +10,7 @@ from itertools import pairwise
 import polars as pl
 
 from kcn_pyomo.errors import InputError, warn
-from kcn_pyomo.io.demand.formats.records import (
-    SAMPLE_ROWS,
-    ServerLines,
-    named,
-    numbered_lines,
-    tidy,
-)
+from kcn_pyomo.io.demand.formats.records import ServerLines, frame_of, lines_in, tidy
 from kcn_pyomo.io.demand.headings import NAMES
 from kcn_pyomo.io.text.options import NO_COLUMN, FileOptions
 from kcn_pyomo.io.text.source import Source
@@ -25,7 +19,7 @@ FIELDS = "#Fields:"
 
 
 def _combined(*layouts: str) -> tuple[str, ...]:
-    hosts = "$host:$_port $_ $_ $_ ", "$_name $_address ... "
+    hosts = "$host:$_port $_ $_ $_ ", "$_name $_address ... ", "... $_name:$_port $_address $_ $_ "
     fronts = "$_address - - ", *hosts, "$before", "... "  # the quickest patterns first
     return tuple(f"{front}[$time] {layout}" for layout in layouts for front in fronts)
 
@@ -34,7 +28,7 @@ def _combined(*layouts: str) -> tuple[str, ...]:
 FORMATS = {
     "Envoy log": tuple(
         f'[$time] "$request" $status {flags} $_number $bytes_sent $_ $_ "$_" "$_" "$_" "$host" ...'
-        for flags in ("$_", '$_ $_ $_ "$_"')  # the second is Istio's
+        for flags in ("$_", "$_ ...")  # Istio has more fields there, which vary with its version
     ),
     "access log in common or combined format": _combined('"$request" $status $bytes_sent ...'),
     "combined log with one more field": _combined(
@@ -87,7 +81,8 @@ _SHAPES = {
     "time_local": "[0-9]+/[a-zA-Z]+/[0-9:]+ [+-][0-9]+",
     "is_args": r"\??",
 }
-# Where no quote or bracket ends a field. By default it is a word, or nginx's list of upstreams.
+# Where no quote or bracket ends a field. A header is any text, and the rest are `_WORDS`.
+_WORDS = "[^ ]+(?:(?:,| :) [^ ]+)*"  # one, or nginx's list of upstreams
 _BARE_SHAPES = {
     **dict.fromkeys(("host", "http_host", "server_name"), "[^ /]+"),
     "_": '"[^"]*"|[^ ]+',
@@ -98,7 +93,7 @@ _BARE_SHAPES = {
 }
 
 
-def layout_of(log_format: str) -> str:
+def _layout_of(log_format: str) -> str:
     """From nginx's `log_format` or Apache's `LogFormat`: the string, or the whole directive."""
     with suppress(ValueError, IndexError):
         directive, *words = shlex.split(log_format.strip().removesuffix(";"))
@@ -134,7 +129,7 @@ def _pattern(layout: str, groups: dict[str, int]) -> str:
     texts = [re.sub(" +", " +", pl.escape_regex(text)) for text in pieces[::2]]
     pattern = texts[0] if layout.startswith("... ") else "^" + texts[0]
     for name, after, text in zip(pieces[1::2], pieces[2::2], texts[1:], strict=True):
-        shape = _BARE_SHAPES.get(name, "[^ ]+(?:(?:,| :) [^ ]+)*")
+        shape = _BARE_SHAPES.get(name, ".*?" if name.startswith("http_") else _WORDS)
         if end := after[:1].strip(" "):
             shape = r'(?:[^"\\]|\\.)*' if end == '"' else f"[^{pl.escape_regex(end)}]*"
             shape = "[^ :]+" if name == "host" and end == ":" else shape
@@ -144,12 +139,21 @@ def _pattern(layout: str, groups: dict[str, int]) -> str:
     return pattern.replace(r"\.\.\.", ".*?") + ("(?:[ \t,]|$)" if layout.endswith(" ...") else "$")
 
 
+_SIGNS = {name: "|".join(_pattern(each, {}) for each in own) for name, own in FORMATS.items()}
+
+
+def likeliest_format(lines: pl.Series) -> str | None:
+    """The one that fits the most of the lines, if that is at least half of them."""
+    fitting = {name: int(lines.str.contains(sign).sum()) for name, sign in _SIGNS.items()}
+    best = max(fitting, key=fitting.__getitem__)
+    return best if 2 * fitting[best] >= max(len(lines), 1) else None
+
+
 class Patterned(ServerLines):
     """Its columns are the variables that have a role, or with `--log-format` all of them."""
 
-    def __init__(
-        self, source: Source, options: FileOptions, name: str, layouts: Sequence[str]
-    ) -> None:
+    def __init__(self, source: Source, options: FileOptions, name: str) -> None:
+        layouts = [_layout_of(options.log_format)] if options.log_format else FORMATS[name]
         known = {v: role for role, own in _VARIABLES.items() for v in own.split()}
         variables = dict.fromkeys(v for layout in layouts for v in _pieces(layout)[1::2])
         columns = dict(options.columns)
@@ -168,13 +172,9 @@ class Patterned(ServerLines):
         self.format, self.fixed, self._layouts = name, fixed, layouts
         self.request_lines = "request" in variables and "item" not in columns
 
-    @staticmethod
-    def fitting(layouts: Sequence[str], lines: pl.Series) -> int:
-        return int(lines.str.contains("|".join(_pattern(each, {}) for each in layouts)).sum())
-
     def parse(self, lines: pl.DataFrame, columns: Sequence[int]) -> pl.DataFrame:
         wanted = {variable: at for variable, at in self._groups.items() if at in columns}
-        parts = [pl.DataFrame(schema={"line": pl.Int64} | dict.fromkeys(named(columns), pl.String))]
+        parts = [frame_of([], {str(at): [] for at in columns})]
         for layout in (layout for layout in self._layouts if len(lines)):
             fields = pl.col("text").str.extract_groups(_pattern(layout, wanted) + "(?<fits>)")
             # Polars gives each core a part of the rows only in its streaming engine.
@@ -194,7 +194,7 @@ class W3C(ServerLines):
         self._first = fields
         starts: dict[tuple[str, ...], pl.DataFrame] = {}
         for lines in self.lines(only_new=True):
-            starts.setdefault(_names(lines), lines.head(SAMPLE_ROWS))
+            starts.setdefault(_names(lines), lines)
         self.examples = list(starts.values())
         self.header = list(dict.fromkeys(name for own in self.examples for name in _names(own)))
 
@@ -204,7 +204,7 @@ class W3C(ServerLines):
         for block in self.source.blocks(lenient=True):
             if only_new and block[0] > 1 and FIELDS.encode() not in block[1]:
                 continue
-            lines = numbered_lines(block)
+            lines = lines_in(block)
             current = pl.when(pl.col("text").str.starts_with(FIELDS)).then("text").forward_fill()
             lines = lines.with_columns(fields=current.fill_null(pl.lit(fields)))
             fields = lines["fields"][-1] if len(lines) else fields

@@ -2,15 +2,17 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import pairwise
 
 import numpy as np
 import polars as pl
+import polars.selectors as cs
 
 from kcn_pyomo.errors import InputError
-from kcn_pyomo.io.demand.formats.records import Records, named, numbered, tidy
+from kcn_pyomo.io.demand.formats.records import TRACE, Records, numbered, tidy
 from kcn_pyomo.io.text.options import FileOptions
 from kcn_pyomo.io.text.packing import damaged
-from kcn_pyomo.io.text.source import MOST_BYTES, Source
+from kcn_pyomo.io.text.source import Source
 
 PARQUET = b"PAR1"
 _ORACLE = np.dtype([("time", "<u4"), ("id", "<u8"), ("size", "<u4"), ("next", "<i8")])
@@ -19,11 +21,7 @@ _FIRST_ROWS, _ROWS = 1 << 10, 1 << 18  # a look at the start is cheap, and the r
 
 class OracleGeneral(Records):
     format, row_name = "oracleGeneral trace", "record"
-
-    def __init__(self, source: Source, options: FileOptions) -> None:
-        super().__init__(source, options)
-        self.header = ["time (s)", "id", "size"]
-        self.fixed = {"time": 0, "item": 1, "size": 2}
+    header, fixed = ("time (s)", "id", "size"), TRACE
 
     @staticmethod
     def fits(source: Source) -> bool:
@@ -35,15 +33,13 @@ class OracleGeneral(Records):
 
     def frames(self, columns: Sequence[int]) -> Iterator[pl.DataFrame]:
         first = 1
-        with self.source.binary() as stream:
-            while data := stream.read((_ROWS if first > 1 else _FIRST_ROWS) * _ORACLE.itemsize):
-                count, rest = divmod(len(data), _ORACLE.itemsize)
-                if rest:
-                    raise InputError(f"{self.at(first + count)} is cut short. Copy the file again.")
-                records = np.frombuffer(data, _ORACLE)
-                fields = {str(at): records[("time", "id", "size")[at]].copy() for at in columns}
-                yield numbered(pl.DataFrame(fields).cast(pl.String), first)
-                first += count
+        for data in self.source.chunks(_FIRST_ROWS * _ORACLE.itemsize, _ROWS * _ORACLE.itemsize):
+            count, rest = divmod(len(data), _ORACLE.itemsize)
+            if rest:
+                raise InputError(f"{self.at(first + count)} is cut short. Copy the file again.")
+            records = pl.DataFrame(np.frombuffer(data, _ORACLE))
+            yield numbered(records.select(_texts(columns)), first)
+            first += count
 
 
 class Parquet(Records):
@@ -52,50 +48,34 @@ class Parquet(Records):
     def __init__(self, source: Source, options: FileOptions) -> None:
         super().__init__(source, options)
         with self._explaining_failure():
-            table = self._scan()
-            fields = {name: pl.nth(at) for at, name in enumerate(table.collect_schema())}
-            self._fields = dict(_flat(fields, table.collect_schema()))
+            self.header = (table := self._scan()).collect_schema().names()
             self._rows = table.select(pl.len()).collect().item()
         source.check_size(self._rows)
-        self.header = list(self._fields)
 
     def _scan(self) -> pl.LazyFrame:
-        if self.source.is_plain_file:
-            return pl.scan_parquet(self.source.path.resolve(), glob=False, hive_partitioning=False)
+        """A nested field is named by its path. Lists are left out."""
         with self.source.binary() as stream:
-            content = stream.read(MOST_BYTES + 1)
-        if len(content) > MOST_BYTES:
-            raise InputError(f"{self.source} is too large to read packed or piped. Unpack it.")
-        return pl.scan_parquet(content)
+            file = self.source.path.resolve() if self.source.is_plain_file else stream.read()
+        table = pl.scan_parquet(file, glob=False, hive_partitioning=False)
+        while table.select(cs.struct()).collect_schema():
+            table = table.unnest(cs.struct(), separator=".")
+        return table.with_columns(cs.duration().dt.total_microseconds() / 1e6).drop(cs.nested())
 
     def frames(self, columns: Sequence[int]) -> Iterator[pl.DataFrame]:
-        texts = (self._fields[self.header[at]].cast(pl.String) for at in columns)
-        table = self._scan().select(**dict(zip(named(columns), texts, strict=True)))
-        first = size = 0
-        while first < self._rows:
+        table = self._scan().select(_texts(columns))
+        for start, end in pairwise([0, *range(_FIRST_ROWS, self._rows, _ROWS), self._rows]):
             with self._explaining_failure():
-                frame = table.slice(first, _ROWS if first else _FIRST_ROWS).collect()
-            if not len(frame):
-                return
-            self.source.check_size(size := size + len(frame) * frame.width)
-            yield numbered(tidy(frame), first + 1)
-            first += len(frame)
+                frame = table.slice(start, end - start).collect()
+            self.source.check_size(end * frame.width)
+            yield numbered(tidy(frame), start + 1)
 
     @contextmanager
     def _explaining_failure(self) -> Iterator[None]:
         try:
             yield
         except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
-            cause = str(error).partition("\n")[0]
-            raise damaged(self.source, "Parquet", cause) from None
+            raise damaged(self.source, "Parquet", str(error).partition("\n")[0]) from None
 
 
-def _flat(fields: dict[str, pl.Expr], types: pl.Schema) -> Iterator[tuple[str, pl.Expr]]:
-    for (name, field), kind in zip(fields.items(), types.values(), strict=True):
-        if isinstance(kind, pl.Struct):
-            inner = {f"{name}.{own.name}": field.struct[at] for at, own in enumerate(kind.fields)}
-            yield from _flat(inner, pl.Schema(kind.to_schema()))
-        elif isinstance(kind, pl.Duration):
-            yield name, field.dt.total_microseconds() / 1e6
-        elif not kind.is_nested():
-            yield name, field
+def _texts(columns: Sequence[int]) -> list[pl.Expr]:
+    return [pl.nth(at).cast(pl.String).alias(str(at)) for at in columns]

@@ -3,11 +3,12 @@
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import polars as pl
 
 from kcn_pyomo.errors import InputError, warn
-from kcn_pyomo.io.demand.formats.records import Records, named, numbered, tidy
+from kcn_pyomo.io.demand.formats.records import TRACE, Records, frame_of, numbered, tidy
 from kcn_pyomo.io.demand.headings import MAIN_ROLES, NAMES
 from kcn_pyomo.io.text.options import NO_COLUMN, FileOptions
 from kcn_pyomo.io.text.rows import BLANKS, Row, text_rows
@@ -16,8 +17,8 @@ from kcn_pyomo.io.text.table import Table
 from kcn_pyomo.io.text.units import number
 
 _DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", BLANKS: "spaces"}
-_WEBCACHESIM = {"time": 0, "item": 1, "size": 2}
 _MOST_LINES_IN_A_CELL = 1000
+_read_as_text = partial(pl.read_csv, infer_schema=False, null_values=[""])
 
 
 class Delimited(Records):
@@ -44,7 +45,7 @@ class Delimited(Records):
             self.format, self.fixed = "list of ids", {"item": 0}
         elif not table.column and self.source.suffix == ".tr":
             self.format = "webcachesim trace"
-            self.fixed = {role: at for role, at in _WEBCACHESIM.items() if at < len(first)}
+            self.fixed = {role: at for role, at in TRACE.items() if at < len(first)}
         figures = [table.column[role] for role in ("rate", "time") if role in table.column]
         later = [cells for at, cells in table.sample if at > line and not cells[0].startswith("#")]
         for at, cell in enumerate(first):
@@ -63,10 +64,10 @@ class Delimited(Records):
         for line, text in _with_whole_cells(self.source.blocks()):
             frame = self._regular(text) if line > self._table.first_data_line else None
             if frame is None:
-                rows = text_rows(self.source, self.source.lines_of(text), self.delimiter, line)
+                rows = text_rows(self.source, self.source.lines(text), self.delimiter, line)
                 yield self._frame(self._table.data_in(rows), columns)
             else:
-                yield numbered(frame, line).select("line", *named(columns))
+                yield numbered(frame, line)
         self._table.report_passed_over()
 
     def _regular(self, text: bytes) -> pl.DataFrame | None:
@@ -75,14 +76,9 @@ class Delimited(Records):
         doubtful = (b"\t", b"  ") if self.delimiter == BLANKS else (b' "',)
         if len(delimiter) > 1 or any(part in text for part in doubtful if part[-1] in text):
             return None
-        names = named(range(len(self.header)))
+        names = delimiter.join(b"%d" % at for at in range(len(self.header)))
         try:
-            frame = pl.read_csv(
-                delimiter.join(name.encode() for name in names) + b"\n" + text,
-                separator=delimiter.decode(),
-                infer_schema=False,
-                null_values=[""],
-            )
+            frame = _read_as_text(names + b"\n" + text, separator=delimiter.decode())
         except pl.exceptions.PolarsError:
             return None
         if (b'"' in text or b"\r" in text) and len(frame) != line_ends(text.rstrip(b"\r\n")) + 1:
@@ -106,8 +102,7 @@ class Delimited(Records):
             lines.append(line)
             kept.append(cells)
         texts = {str(at): [row[at] if at < len(row) else "" for row in kept] for at in columns}
-        schema = {"line": pl.Int64, **dict.fromkeys(texts, pl.String)}
-        return tidy(pl.DataFrame({"line": lines, **texts}, schema=schema))
+        return frame_of(lines, texts)
 
 
 def _table(source: Source, options: FileOptions) -> Table:

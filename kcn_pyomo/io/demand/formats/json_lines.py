@@ -11,13 +11,7 @@ from typing import Any
 import polars as pl
 
 from kcn_pyomo.errors import InputError
-from kcn_pyomo.io.demand.formats.records import (
-    SAMPLE_ROWS,
-    ServerLines,
-    numbered,
-    numbered_lines,
-    tidy,
-)
+from kcn_pyomo.io.demand.formats.records import ServerLines, frame_of, lines_in, numbered, tidy
 from kcn_pyomo.io.text.options import FileOptions
 from kcn_pyomo.io.text.source import Block, Source, line_ends
 
@@ -25,7 +19,7 @@ KeyPath = tuple[str, ...]
 
 _MOST_DEPTH = 8
 _MOST_KEYS = 1000
-_SEARCHES = 4
+_SEARCHES, _EXAMPLES = 4, 200  # blocks searched at a time, and lines kept where a key is new
 _STRING = r'"(?:[^"\\\n]|\\.)*"'
 _VALUE = rf"{_STRING} *(?:[,}}\]]|: *null)"  # or a key that has none
 
@@ -69,8 +63,7 @@ class JsonLines(ServerLines):
         objects = {line: _object(text) for line, text in lines.iter_rows()}
         leaves = {line: dict(_leaves(own)) for line, own in objects.items() if own is not None}
         texts = {name: [own.get(path) for own in leaves.values()] for name, path in paths.items()}
-        schema = {"line": pl.Int64, **dict.fromkeys(texts, pl.String)}
-        return tidy(pl.DataFrame({"line": list(leaves), **texts}, schema=schema))
+        return frame_of(list(leaves), texts)
 
 
 def _with_new_keys(source: Source) -> Iterator[pl.DataFrame]:
@@ -90,10 +83,10 @@ def _with_new_keys(source: Source) -> Iterator[pl.DataFrame]:
                 yield from [block for block, usual in batch if not usual.result().all()]
 
     for block in unusual_blocks():
-        lines = numbered_lines(block, "#")
+        lines = lines_in(block, "#")
         while len(lines) and len(keys) < _MOST_KEYS:
             lines = lines.filter(~is_usual(lines["text"]))
-            first, lines = lines[:SAMPLE_ROWS], lines[SAMPLE_ROWS:]
+            first, lines = lines[:_EXAMPLES], lines[_EXAMPLES:]
             strings = re.findall(rf"({_STRING})(\s*:\s*+(?!null))?", "\n".join(first["text"]))
             if new := {key for key, colon in strings if colon and len(key) < 200} - keys:
                 keys |= new

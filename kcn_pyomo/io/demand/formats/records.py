@@ -1,17 +1,18 @@
 """What every format of demand provides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import polars as pl
 
 from kcn_pyomo.errors import InputError, some_of, warn
-from kcn_pyomo.io.text.options import FileOptions
-from kcn_pyomo.io.text.source import Block, Source
+from kcn_pyomo.io.text.source import Block
+from kcn_pyomo.io.text.table import Sheet
 
 _DAMAGED_SHARE = 0.01  # of lines; servers cut a few short, but more means another format
 _DAMAGED_ANYWAY = 3
-SAMPLE_ROWS = 200
+_SAMPLE_ROWS = 200
+TRACE = {"time": 0, "item": 1, "size": 2}  # the columns of libCacheSim and webcachesim
 ERROR_LINE = r"^(\d{4}/\d\d/\d\d [\d:]+|\[\w{3} \w{3} [\d :.]+\]) \[[\w:]+\] "  # nginx's, Apache's
 
 
@@ -19,34 +20,26 @@ class NoRequestsError(InputError):
     """A file holds no requests that we can find, which is no fault beside a server's logs."""
 
 
-class Records(ABC):
+class Records(Sheet, ABC):
     """A file's records, with a `header` that has a name, perhaps empty, for each column."""
 
     format: str
-    header: list[str]
-    delimiter: str | None = None
-    row_name = "line"
+    header: Sequence[str]
+    fixed: Mapping[str, int] = {}
+    """The columns that the format settles, by role."""
     of_server = False
     """Whether a server wrote it. Then only some of its requests count, and a line may be cut."""
     request_lines = False
     """Whether its items are known to be lines such as `GET /a HTTP/1.1`."""
 
-    def __init__(self, source: Source, options: FileOptions) -> None:
-        self.source, self.options = source, options
-        self.fixed: dict[str, int] = {}
-        """The columns that the format settles, by role."""
-
-    def at(self, line: int) -> str:
-        return f"{self.source}, {self.row_name} {line}"
-
     @abstractmethod
     def frames(self, columns: Sequence[int]) -> Iterator[pl.DataFrame]:
-        """Each frame has `line`, and then these columns as `tidy` text, named by position."""
+        """Each frame has `line`, and these columns as `tidy` text, named by position."""
 
     def sample(self) -> pl.DataFrame | None:
         """Rows to choose the columns by."""
         frames = self.frames(range(len(self.header))) if self.header else ()
-        return next((frame.head(SAMPLE_ROWS) for frame in frames if len(frame)), None)
+        return next((frame.head(_SAMPLE_ROWS) for frame in frames if len(frame)), None)
 
 
 class ServerLines(Records):
@@ -80,11 +73,11 @@ class ServerLines(Records):
             warn(f"{self.source}: left out {lost:,} damaged line(s) or message(s): line {listed}.")
 
     def sample(self) -> pl.DataFrame | None:
-        parts = [self.parse(lines, range(len(self.header))) for lines in self.examples]
+        parts = [self.parse(own[:_SAMPLE_ROWS], range(len(self.header))) for own in self.examples]
         return pl.concat(parts) if any(map(len, parts)) else super().sample()
 
     def lines(self) -> Iterator[pl.DataFrame]:
-        return (numbered_lines(block, "#") for block in self.source.blocks(lenient=True))
+        return (lines_in(block, "#") for block in self.source.blocks(lenient=True))
 
 
 def like_requests(lines: pl.Series) -> pl.Series:
@@ -93,7 +86,7 @@ def like_requests(lines: pl.Series) -> pl.Series:
     return lines.filter(telling & ~lines.str.contains(ERROR_LINE))
 
 
-def numbered_lines(block: Block, comment: str = "\n") -> pl.DataFrame:
+def lines_in(block: Block, comment: str = "\n") -> pl.DataFrame:
     """The lines that are neither blank nor comments."""
     line, text = block
     if b"\r" in text:
@@ -111,9 +104,10 @@ def numbered(frame: pl.DataFrame, first: int) -> pl.DataFrame:
 
 def tidy(frame: pl.DataFrame) -> pl.DataFrame:
     """Text without blanks around it, and null where there is none."""
-    frame = frame.with_columns(pl.col(pl.String).str.strip_chars())
-    return frame.with_columns(pl.col(pl.String).replace("", None))
+    text = pl.col(pl.String)
+    return frame.with_columns(text.str.strip_chars()).with_columns(pl.when(text != "").then(text))
 
 
-def named(columns: Sequence[int]) -> list[str]:
-    return [str(at) for at in columns]
+def frame_of(lines: Sequence[int], texts: Mapping[str, Sequence[str | None]]) -> pl.DataFrame:
+    schema = {"line": pl.Int64, **dict.fromkeys(texts, pl.String)}
+    return tidy(pl.DataFrame({"line": lines, **texts}, schema=schema))
