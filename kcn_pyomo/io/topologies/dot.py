@@ -5,7 +5,7 @@ from itertools import pairwise, product
 
 from kcn_pyomo.errors import InputError
 from kcn_pyomo.io.text.source import MOST_NESTING, too_deep
-from kcn_pyomo.io.topologies.listing import ListedLink, Listing, declared_units, described_node
+from kcn_pyomo.io.topologies.listing import ListedLink, Listing, declared_units
 
 _GAP = r"(?:\s+|//[^\n]*|#[^\n]*|/\*(?s:.*?)\*/)*+"
 _QUOTED = r'"(?:[^"\\]|\\(?s:.))*+"'
@@ -30,30 +30,32 @@ def read(text: str) -> Listing:
     defaults: Defaults = {"graph": {}, "node": {}, "edge": {}}
     parser.block(defaults, depth=0)
     parser.expect("")
-    links = [*parser.links.values()]
-    nodes = [described_node(name, _drawn(name, own)) for name, own in parser.nodes.items()]
-    return Listing("DOT", nodes, links, parser.directed, declared_units(defaults["graph"]))
+    listing = Listing("DOT", parser.directed, declared_units(defaults["graph"]))
+    listing.links += parser.links.values()
+    for name, own in parser.nodes.items():
+        listing.add_node(name, _drawn(name, own))
+    return listing
 
 
 class _Parser:
     def __init__(self, text: str) -> None:
         self._text, self._tokens = text, _TOKEN.finditer(text)
-        self._token = next(self._tokens)
+        self._advance()
         self.nodes: dict[str, dict[str, str]] = {}
         self.links: dict[object, ListedLink] = {}
         self._subgraphs: dict[str, tuple[Defaults, list[str]]] = {}
         self._allowance = _MOST_LINKS + len(text)
         self._strict, self.directed = self.take("strict"), self.take("digraph")
 
-    @property
-    def is_name(self) -> bool:
-        return self._token[2] is not None
+    def _advance(self) -> None:
+        if token := next(self._tokens, None):  # the last is the empty word, which stays
+            self._word, self._end = token[token.lastindex or 0], token.end()
+            self.is_name = token[2] is not None
 
     def take(self, *words: str) -> bool:
         """Pass over the next token if it is one of the words."""
-        found = self._word.lower() in words
-        if found:
-            self._token = next(self._tokens, self._token)
+        if found := self._word.lower() in words:
+            self._advance()
         return found
 
     def expect(self, word: str) -> None:
@@ -65,9 +67,8 @@ class _Parser:
             raise self._error("a name")
         parts: list[str] = []
         while self.is_name and (not parts or self._word.startswith('"')):
-            word = self._word
-            self.take(word.lower())
-            parts.append(word[1:-1] if word[0] in '"<' else word)
+            parts.append(self._word[1:-1] if self._word[0] in '"<' else self._word)
+            self._advance()
             if not self.take("+"):
                 break
         return "".join(parts).replace("\\\n", "").replace('\\"', '"')
@@ -106,7 +107,7 @@ class _Parser:
         name = "" if self._strict else own.get("key", len(self.links))
         key = name, *((u, v) if self.directed else sorted((u, v)))
         first = self.links.get(key, ListedLink(u, v, defaults))
-        self.links[key] = ListedLink(first.source, first.target, {**first.attributes, **own})
+        self.links[key] = first._replace(attributes={**first.attributes, **own})
 
     def _subgraph(self, defaults: Defaults, depth: int) -> list[str]:
         """One that is opened again by its name still has its defaults and its nodes."""
@@ -146,12 +147,8 @@ class _Parser:
                 self.take(",", ";")
         return own
 
-    @property
-    def _word(self) -> str:
-        return self._token[self._token.lastindex or 0]
-
     def _error(self, expected: str) -> InputError:
-        line = self._text.count("\n", 0, self._token.end()) + 1
+        line = self._text.count("\n", 0, self._end) + 1
         found = repr(self._word[:40]) if self._word else "the end of the file"
         return InputError(
             f"line {line}: not valid DOT (expected {expected}, found {found}). Mend the syntax."

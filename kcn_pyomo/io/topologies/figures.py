@@ -10,15 +10,9 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 
 from kcn_pyomo.errors import InputError, did_you_mean, some_of, warn
+from kcn_pyomo.io.text import units
 from kcn_pyomo.io.text.table import plain_name
-from kcn_pyomo.io.text.units import (
-    CURRENCY,
-    any_number,
-    price_unit,
-    rate_unit,
-    split_unit,
-    time_unit,
-)
+from kcn_pyomo.io.text.units import CURRENCY, any_number, split_unit
 from kcn_pyomo.io.topologies.listing import UNUSED, Listing, finite
 
 _BRACKETS = re.compile(r"[(\[\uff08]")
@@ -26,7 +20,7 @@ _BRACKETS = re.compile(r"[(\[\uff08]")
 _BREAK = re.compile(r"[\s_()\[\],.-]+|(?<=[a-z]{2})(?=[A-Z])|(?<=[a-z]{2})(?=/(?!s))")
 _JOINED_UNIT = re.compile(r"(?<=[a-z][a-hj-z])([kmg]?bps|(?<=y)ms)$", re.IGNORECASE)
 _IDLE_WORDS = ("link", "in", "per", "one", "way", "oneway", "prop", "propagation", "avg", "mean")
-_LONGEST_HEADING = 200
+_LONGEST = 200  # characters of a heading or a label; patterns slow down on more
 _OC_1 = 51.84e6  # SONET's OC-n carries n of these, and SDH's STM-n carries 3n
 _NAMED = {
     "t1": 1.544e6, "ds1": 1.544e6, "t3": 44.736e6, "ds3": 44.736e6, "e1": 2.048e6, "e3": 34.368e6,
@@ -43,9 +37,9 @@ _SPEED = re.compile(
     (?:\s*[x*\u00d7]\s* (?P<times_after>\d+))? (?![\w]|/\d+/)""",
     re.IGNORECASE | re.VERBOSE | re.ASCII,
 )
+_ABOUT_SPEED = re.compile(r"(?i)bps|b/s|bit/s|\b(oc|stm)-?\d")
 _RANGE = re.compile(r"[<>≤≥]|(?<![\w-])\d[\d.]*\s*(?:-|\u2013|/|to|or)\s*\d|\b(?:up to|than)\b")
 _ROUNDING = 0.05  # how far a rounded figure, such as 10G, may be from its carrier, OC-192
-_LONGEST_LABEL = 200
 Cells = Mapping[int, str]  # an attribute's text, by the link's position
 _NO_VALUE = ("", "-", "na", "n/a", "nan", "none", "null", "unknown")
 _LABELS = ("linklabel", "linktype", "linknote", "label")
@@ -65,9 +59,7 @@ class Role:
         """The unit that ends a heading such as `Capacity(kbps)`, `delay_ms` or `price per GB`."""
         if self is BANDWIDTH and plain_name(heading) == "linkspeedraw":
             return "bps"
-        *before, last = _words(
-            re.sub(rf"(?i)[\W_]+{CURRENCY}\W*$", "", heading[:_LONGEST_HEADING])
-        ) or [""]
+        *before, last = _words(re.sub(rf"(?i)[\W_]+{CURRENCY}\W*$", "", heading[:_LONGEST])) or [""]
         multiplied = any(re.fullmatch(r"[x*]?\d\d+(?:s|\^\d+)?", word) for word in before[-1:])
         named = before or len(last) > 2  # the b of columns a and b is no bit
         return last if self.scale and self.scale(last) and named and not multiplied else None
@@ -82,37 +74,23 @@ class Role:
         name = plain_name("".join(kept))
         if name not in self.names:
             return None
-        if name in ("", "transit", "egress") and not (
-            unit and re.search(rf"ps$|/s|{CURRENCY}", heading, re.IGNORECASE)
-        ):
+        telling = unit and re.search(rf"(?i)ps$|/s|{CURRENCY}", heading)
+        if name in ("", "transit", "egress") and not telling:
             return None  # a unit alone names the role if it fits no other, as Gbps or $/GB do
         if name.endswith("cost") and not (unit if self is PRICE else not _BRACKETS.search(heading)):
             return None  # a cost is a price if it has a unit, and a routing weight if it has none
         return self.names.index(name), len(words) - len(kept)
 
 
-BANDWIDTH = Role(
-    "bandwidth",
-    "bandwidths",
-    ("speedraw", "bandwidth", "bw", "speed", "capacity", "datarate", "bitrate", ""),
-    rate_unit,
-    "Mbps",
-)
+_SPEEDS = ("speedraw", "bandwidth", "bw", "speed", "capacity", "datarate", "bitrate", "")
+_PRICES = tuple(kind + word for word in ("price", "cost", "") for kind in ("", "transit", "egress"))
+_WEIGHTS = ("weight", "metric", "ospf", "igp", "igpmetric", "igpweight", "ospfmetric", "ospfweight",
+            "isismetric", "ospfcost", "igpcost", "routingcost", "cost")  # fmt: skip
+BANDWIDTH = Role("bandwidth", "bandwidths", _SPEEDS, units.rate_unit, "Mbps")
 SERVICE_RATE = Role("service-rate", "service rates", ("servicerate",))
-LATENCY = Role("latency", "latencies", ("latency", "delay"), time_unit, "ms")
-PRICE = Role(
-    "price",
-    "prices",
-    tuple(kind + word for word in ("price", "cost", "") for kind in ("", "transit", "egress")),
-    price_unit,
-    "GB",
-)
-WEIGHT = Role(
-    "weight",
-    "weights",
-    ("weight", "metric", "ospf", "igp", "igpmetric", "igpweight", "ospfmetric", "ospfweight",
-     "isismetric", "ospfcost", "igpcost", "routingcost", "cost"),
-)  # fmt: skip
+LATENCY = Role("latency", "latencies", ("latency", "delay"), units.time_unit, "ms")
+PRICE = Role("price", "prices", _PRICES, units.price_unit, "GB")
+WEIGHT = Role("weight", "weights", _WEIGHTS)
 ROLES = (BANDWIDTH, SERVICE_RATE, LATENCY, PRICE, WEIGHT)
 
 
@@ -121,31 +99,24 @@ def names_a_role(heading: str) -> bool:
 
 
 def _words(heading: str) -> list[str]:
-    spaced = _JOINED_UNIT.sub(
-        r" \1", unicodedata.normalize("NFKC", heading[:_LONGEST_HEADING]).strip()
-    )
+    spaced = _JOINED_UNIT.sub(r" \1", unicodedata.normalize("NFKC", heading[:_LONGEST]).strip())
     return [word for word in _BREAK.split(spaced) if word]
 
 
 def speed_in(label: str) -> float | None:
     """Bits per second, if a label such as `2xSTM-16` names one speed, and no range or choice."""
-    if len(label) > _LONGEST_LABEL or _RANGE.search(label):
+    if len(label) > _LONGEST or _RANGE.search(label):
         return None
     matches = sorted(_SPEED.finditer(label), key=lambda match: not match["amount"])
     speeds = [_speed(match) for match in matches]
     added = len(speeds) > 1 and "+" in label
-    if (
-        not speeds
-        or added
-        or any(not math.isclose(s, speeds[0], rel_tol=_ROUNDING) for s in speeds)
-    ):
-        return None
-    return speeds[0] or None
+    agreed = all(math.isclose(speed, speeds[0], rel_tol=_ROUNDING) for speed in speeds)
+    return (speeds[0] or None) if speeds and agreed and not added else None
 
 
 def _speed(match: re.Match[str]) -> float:
     if match["amount"]:
-        one = float(match["amount"]) * (rate_unit(match["unit"] or "G") or 0)
+        one = float(match["amount"]) * (units.rate_unit(match["unit"] or "G") or 0)
     elif match["carrier"]:
         one = int(match["level"]) * _OC_1 * (3 if match["carrier"].lower() == "stm" else 1)
     else:
@@ -157,21 +128,21 @@ def _speed(match: re.Match[str]) -> float:
 class Figures:
     """The values of one role by the link's position in the listing: bit/s, seconds, money a byte.
 
-    `origins` says where they came from. `bare` lists the attributes with numbers of no known unit.
+    `origins` says where they came from. `bare` is an attribute with numbers of no known unit.
     """
 
     values: dict[int, float] = field(default_factory=dict)
     origins: dict[str, str] = field(default_factory=dict)
-    bare: list[str] = field(default_factory=list)
+    bare: str | None = None
     from_labels: set[int] = field(default_factory=set)
 
 
 def read_figures(
-    listing: Listing, columns: Mapping[str, str | int], units: Mapping[str, str]
+    listing: Listing, columns: Mapping[str, str | int], given_units: Mapping[str, str]
 ) -> tuple[dict[Role, Figures], list[str]]:
     """The figures of each role, and the attributes that gave none.
 
-    `columns` and `units` are the user's choices, by the role's name.
+    `columns` and `given_units` are the user's choices, by the role's name.
     """
     texts: dict[str, dict[int, str]] = {}
     for at, link in enumerate(listing.links):
@@ -191,7 +162,7 @@ def read_figures(
                 for at, text in texts.get(key, {}).items()
                 if at not in figures.values
             }
-            _read(figures, role, key, cells, listing, units.get(role.name))
+            _read(figures, role, key, cells, listing, given_units.get(role.name))
             used |= {key, unit_key or key}
     if BANDWIDTH not in chosen:
         _read_labels(found[BANDWIDTH], free, listing)
@@ -272,23 +243,25 @@ def _read(
     """A unit is taken from the value, else the heading, else the option, else the format."""
     usual_unit = role.unit_in(key) or given_unit or listing.units.get(key, "")
     parts = {at: _amount_and_unit(role, text) for at, text in cells.items()}
-    strange, units = [], set()
-    numbers = _numbers(role, parts, listing)
-    for (at, (_, own_unit)), amount in zip(parts.items(), numbers, strict=True):
+    strange, taken, table = {}, set(), listing.table
+    lines = {at: listing.links[at].line or 0 for at in cells}
+    decimal = table.decimal_mark((lines[at], parts[at][0]) for at in cells) if table else "."
+    for at, (text, own_unit) in parts.items():
+        amount = table.amount(lines[at], text, role.name, decimal) if table else finite(text)
         scale = role.scale(own_unit or usual_unit) if role.scale else 1.0
-        if amount is None or (own_unit and not scale) or not math.isfinite(amount * (scale or 1)):
-            strange.append(at)
+        wrong = (own_unit and not scale) or ((amount or 0) < 0 and role is not WEIGHT)
+        if amount is None or wrong or not math.isfinite(amount * (scale or 1)):
+            strange[at] = cells[at]
         elif amount or role is not BANDWIDTH:
             figures.values[at] = amount * (scale or 1)
-            if not scale and amount and key not in figures.bare:
-                figures.bare.append(key)
-            units.add(None if own_unit else usual_unit if scale and role.scale else "")
-    if units:
-        unit = next(filter(None, units), None)
+            figures.bare = figures.bare or (key if amount and not scale else None)
+            taken.add(None if own_unit else usual_unit if scale and role.scale else "")
+    if taken:
+        unit = next(filter(None, taken), None)
         how = f", {'per' if role is PRICE else 'in'} {unit}" if unit else ""
-        figures.origins[key] = repr(key) + (how or ", each with its unit" * (None in units))
+        figures.origins[key] = repr(key) + (how or ", each with its unit" * (None in taken))
     if strange:
-        _report(role, key, {at: cells[at] for at in strange}, listing)
+        _report(role, key, strange, listing)
 
 
 def _amount_and_unit(role: Role, text: str) -> tuple[str, str]:
@@ -301,17 +274,6 @@ def _amount_and_unit(role: Role, text: str) -> tuple[str, str]:
     if role is BANDWIDTH and not understood and (speed := speed_in(text)):
         return f"{speed:.0f}", "bps"
     return (amount, unit) if amount else (text, "")
-
-
-def _numbers(
-    role: Role, parts: Mapping[int, tuple[str, str]], listing: Listing
-) -> list[float | None]:
-    if listing.table:  # which may have decimal commas
-        cells = [(listing.links[at].line or 0, amount) for at, (amount, _) in parts.items()]
-        decimal = listing.table.decimal_mark(cells)
-        return [listing.table.amount(line, text, role.name, decimal) for line, text in cells]
-    values = (finite(amount) for amount, _ in parts.values())
-    return [value if role is WEIGHT or (value or 0) >= 0 else None for value in values]
 
 
 def _is_bare(text: str) -> bool:
@@ -345,10 +307,7 @@ def _read_labels(figures: Figures, texts: Mapping[str, Cells], listing: Listing)
                 figures.from_labels.add(at)
                 figures.origins[key] = f"the speeds named in {key!r}"
     for key in keys:
-        doubtful = {
-            at: text
-            for at, text in texts[key].items()
-            if at not in figures.values and re.search(r"(?i)bps|b/s|bit/s|\b(oc|stm)-?\d", text)
-        }
+        left = {at: text for at, text in texts[key].items() if at not in figures.values}
+        doubtful = {at: text for at, text in left.items() if _ABOUT_SPEED.search(text)}
         if doubtful and listing.links[next(iter(doubtful))].line is None:
             _report(BANDWIDTH, key, doubtful, listing)

@@ -11,22 +11,12 @@ import networkx as nx
 
 from kcn_pyomo.errors import InputError, warn
 from kcn_pyomo.io.text.source import MOST_NESTING, too_deep
-from kcn_pyomo.io.topologies.foreign import xml_refusal
-from kcn_pyomo.io.topologies.listing import (
-    MALFORMED,
-    UNUSED,
-    ListedLink,
-    Listing,
-    declared_units,
-    described_node,
-    of_graph,
-)
+from kcn_pyomo.io.topologies.listing import UNUSED, Listing, declared_units
 
-GML_SIGN = r"^[ \t]*graph\s*\["
 _GML_TOKEN = re.compile(r'"[^"]*"|#[^\n]*|[\[\]]|[^\s\[\]"]+')
-GRAPHML_SIGN = r"\A\s*<"
 _NAMESPACE = "{http://graphml.graphdrawing.org/xmlns}"
-NODE_LINK_SIGN = r"\A\s*\{"
+# What networkx raises on a file that is not what it claims to be.
+_MALFORMED = (nx.NetworkXError, ValueError, TypeError, KeyError, AttributeError, IndexError)
 
 
 def read_gml(text: str) -> Listing:
@@ -50,28 +40,22 @@ def read_gml(text: str) -> Listing:
     text = _GML_TOKEN.sub(mended, text)
     try:
         graph = nx.parse_gml(text.split("\n"), label=None)
-    except MALFORMED as error:
+    except _MALFORMED as error:
         raise InputError(f"not valid GML ({error}). Mend the syntax there.") from None
-    return of_graph("GML", graph)
+    return _of_graph("GML", graph)
 
 
-def read_graphml(text: str) -> Listing:
-    root = parse_xml(text)
-    if (name := root.tag.rpartition("}")[2]) != "graphml":
-        raise xml_refusal(name)
+def read_graphml(root: Element) -> Listing:
     for element in root.iter():
         if not element.tag.startswith("{"):
             element.tag = _NAMESPACE + element.tag
     _flatten(root)
-    # networkx lets a parallel link overwrite another that has the same id or key.
-    for index, edge in enumerate(root.iter(_NAMESPACE + "edge")):
-        edge.set("id", f"e{index}")
     try:
         with warnings.catch_warnings(action="ignore"):
             graph = nx.parse_graphml(ElementTree.tostring(root, "unicode"), force_multigraph=True)
-    except MALFORMED as error:
+    except _MALFORMED as error:
         raise InputError(f"not valid GraphML ({error}). Export it again.") from None
-    return of_graph("GraphML", graph)
+    return _of_graph("GraphML", graph)
 
 
 def _flatten(root: Element) -> None:
@@ -81,8 +65,10 @@ def _flatten(root: Element) -> None:
         warn(f"The GraphML has {len(others) + 1} graphs, and only the first was read.")
     parts = [part for part in top.iter() if part.tag in (_NAMESPACE + "node", _NAMESPACE + "edge")]
     top[:] = top.findall("{*}data") + parts
-    for part in parts:
+    for index, part in enumerate(parts):
         part.attrib.pop("yfiles.foldertype", None)
+        if part.tag == _NAMESPACE + "edge":  # or it would overwrite a parallel link of the same id
+            part.set("id", f"e{index}")
     for key in root.iterfind("{*}key[{*}default]"):
         name, default = key.get("id", ""), key.findtext("{*}default")
         for part in parts if key.get("for", "all") == "all" else ():
@@ -90,27 +76,37 @@ def _flatten(root: Element) -> None:
                 ElementTree.SubElement(part, _NAMESPACE + "data", key=name).text = default
 
 
+def _of_graph(name: str, graph: nx.Graph) -> Listing:
+    listing = Listing(name, graph.is_directed(), declared_units(graph.graph))
+    usual = {key: own for key, own in graph.graph.items() if isinstance(own, dict)}
+    for node, own in graph.nodes.items():
+        listing.add_node(node, usual.get("node_default", {}) | own)
+    for u, v, own in graph.edges.data():
+        listing.add_link(u, v, usual.get("edge_default", {}) | own)
+    return listing
+
+
 def read_node_link(content: Any) -> Listing:
     """As networkx, D3 and topohub write it, and as our instance files are."""
     try:
-        nodes = [described_node(n.get("id", at), n) for at, n in enumerate(content["nodes"])]
-        edges = [dict(edge) for edge in content["edges" if "edges" in content else "links"]]
-        links = [ListedLink(str(e.pop("source")), str(e.pop("target")), e) for e in edges]
-    except MALFORMED:
+        # An instance file lists each direction on its own.
+        listing = Listing("node-link JSON", bool(content.get("directed", "format" in content)))
+        for at, node in enumerate(content["nodes"]):
+            listing.add_node(node.get("id", at), node)
+        for edge in map(dict, content["edges" if "edges" in content else "links"]):
+            listing.add_link(edge.pop("source"), edge.pop("target"), edge)
+    except _MALFORMED:
         raise InputError(
             'not node-link JSON, which has "nodes", each with an "id", and "edges" or "links", '
             'each with a "source" and a "target". Export it in that form.'
         ) from None
-    # An instance file lists each direction on its own.
-    directed = bool(content.get("directed", "format" in content))
-    if not str(content.get("format")).startswith("kcn"):
-        graph = content.get("graph")
-        units = declared_units(graph if isinstance(graph, dict) else {})
-        return Listing("node-link JSON", nodes, links, directed, units)
-    # Its rates and prices count bytes only if it says so.
-    columns = {"bandwidth": "service_rate"} if content.get("unit") == "B" else {"price": UNUSED}
-    units = {"latency": "s", "service_rate": "B/s", "price": "B"}
-    return Listing("an instance file", nodes, links, directed, units, columns)
+    if str(content.get("format")).startswith("kcn"):
+        listing.format, in_bytes = "an instance file", content.get("unit") == "B"
+        listing.units = {"latency": "s", "service_rate": "B/s", "price": "B"}
+        listing.columns = {"bandwidth": "service_rate"} if in_bytes else {"price": UNUSED}
+    elif isinstance(content.get("graph"), dict):
+        listing.units = declared_units(content["graph"])
+    return listing
 
 
 def parse_xml(text: str) -> Element:

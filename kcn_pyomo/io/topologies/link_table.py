@@ -11,7 +11,7 @@ from kcn_pyomo.io.text.rows import BLANKS, Row
 from kcn_pyomo.io.text.source import Source
 from kcn_pyomo.io.text.table import Table, plain_name
 from kcn_pyomo.io.topologies.figures import names_a_role
-from kcn_pyomo.io.topologies.listing import ListedLink, Listing, ends_of, is_figure, uncommented
+from kcn_pyomo.io.topologies.listing import Listing, is_figure, uncommented
 
 _ENDS = {
     "from": ("source", "from", "src", "srcnode", "sourcenode", "fromnode", "fromnodeid", "node1",
@@ -70,19 +70,15 @@ def read(table: Table, rows: Sequence[Row]) -> Listing:
         for at, name in enumerate(given, start=1)
     ]
     ends = [table.column["from"], table.column["to"]]
-    links = []
+    source, target = (repr(headings[at]) for at in ends)
+    listing = Listing(f"a table of links from {source} to {target}", headings=headings)
+    if not table.header:
+        listing.format, listing.unnamed = "a list of links", headings
     for line, cells in rows:
         row = line, cells + [""] * (max(ends) + 1 - len(cells))
         own = {headings[at]: cell for at, cell in enumerate(cells) if at not in ends}
-        links.append(ListedLink(table.label(row, "from"), table.label(row, "to"), own, line))
-    source, target = (repr(headings[at]) for at in ends)
-    return Listing(
-        f"a table of links from {source} to {target}" if table.header else "a list of links",
-        ends_of(links),
-        links,
-        headings=headings,
-        unnamed=() if table.header else headings,
-    )
+        listing.add_link(table.label(row, "from"), table.label(row, "to"), own, line)
+    return listing.with_ends()
 
 
 def misfit(table: Table, rows: Sequence[Row]) -> str | None:

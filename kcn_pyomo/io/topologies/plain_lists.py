@@ -9,18 +9,7 @@ from kcn_pyomo.errors import InputError
 from kcn_pyomo.io.text.rows import Row
 from kcn_pyomo.io.text.units import any_number, split_unit
 from kcn_pyomo.io.topologies.figures import names_a_role
-from kcn_pyomo.io.topologies.listing import (
-    FIRST_LINE,
-    ListedLink,
-    ListedNode,
-    Listing,
-    check_whole,
-    ends_of,
-    is_figure,
-    point,
-    unexpected,
-    worded_lines,
-)
+from kcn_pyomo.io.topologies.listing import FIRST_LINE, Listing, is_figure, unexpected, worded_lines
 
 _WORDS = {"x": 1, "yes": 1, "true": 1, "no": 0, "false": 0}
 _WORDS |= dict.fromkeys(("", "-", "inf", "infinity", "∞", "na", "n/a", "nan", "none"), 0)
@@ -64,20 +53,16 @@ def read_matrix(rows: Sequence[Row]) -> Listing:
             "the matrix one row and one column for each node."
         )
     corner, names, body = parts
-    entries = [
-        (names[row], names[column], cell, line)
-        for row, (line, cells) in enumerate(body)
-        for column, cell in enumerate(cells)
-        if (_entry(cell) or 0) > 0
-    ]
     key = corner if names_a_role(corner) else "entries"
-    marks = {cell for _, _, cell, _ in entries}
-    plain = all(
-        cell.lower() in _WORDS or (_entry(cell) == 1 and cell[-1] in "01") for cell in marks
-    )
-    links = [ListedLink(u, v, {} if plain else {key: cell}, line) for u, v, cell, line in entries]
-    nodes = list(map(ListedNode, names))
-    return Listing("an adjacency matrix", nodes, links, headings=[key], unnamed=["entries"])
+    marks = {cell for _, cells in body for cell in cells if (_entry(cell) or 0) > 0}
+    plain = all(m.lower() in _WORDS or (_entry(m) == 1 and m[-1] in "01") for m in marks)
+    listing = Listing("an adjacency matrix", headings=[key], unnamed=["entries"])
+    for name, (line, cells) in zip(names, body, strict=True):
+        listing.add_node(name)
+        for other, cell in zip(names, cells, strict=True):
+            if cell in marks:
+                listing.add_link(name, other, {} if plain else {key: cell}, line)
+    return listing
 
 
 def _parts(rows: Sequence[Row]) -> tuple[str, list[str], list[Row]] | None:
@@ -147,9 +132,13 @@ def read_list(rows: Sequence[Row]) -> Listing:
         spaced = not any(" " in cells[0] for _, cells in rows[1:])
         name = _NAME if spaced else r"""[^\s,;|\[\]"'][^,;|\[\]"']*(?<! )"""
         rows = [(line, [own[0], *re.findall(name, ",".join(own[1:]))]) for line, own in rows[1:]]
-    names = dict.fromkeys(cell for _, cells in rows for cell in cells if cell)
-    links = [ListedLink(own[0], other) for _, own in rows for other in own[1:] if own[0] and other]
-    return Listing("an adjacency list", list(map(ListedNode, names)), links)
+    listing = Listing("an adjacency list")
+    for name in dict.fromkeys(cell for _, cells in rows for cell in cells if cell):
+        listing.add_node(name)
+    for node, other in ((own[0], other) for _, own in rows for other in own[1:]):
+        if node and other:
+            listing.add_link(node, other, {})
+    return listing
 
 
 def _has_header(rows: Sequence[Row]) -> bool:
@@ -158,7 +147,7 @@ def _has_header(rows: Sequence[Row]) -> bool:
 
 def read_attributed(text: str) -> Listing:
     """networkx's `a b {'weight': 9}`, or `a b weight=9`."""
-    links = []
+    listing = Listing("an edge list with attributes")
     for line, content in enumerate(text.split("\n"), start=1):
         if not content.strip() or content.lstrip().startswith("#"):
             continue
@@ -167,8 +156,8 @@ def read_attributed(text: str) -> Listing:
         own = _attributes("".join(after)) if len(content) < _LONGEST_LINE else None
         if ends is None or own is None:
             raise unexpected(line, "two nodes and their attributes, as `a b {'weight': 9}`")
-        links.append(ListedLink(ends[1].strip(), ends[2].strip(), own, line))
-    return Listing("an edge list with attributes", ends_of(links), links)
+        listing.add_link(ends[1].strip(), ends[2].strip(), own, line)
+    return listing.with_ends()
 
 
 def _attributes(text: str) -> dict[str, str] | None:
@@ -224,19 +213,17 @@ def read_counted(rows: Sequence[Row]) -> Listing:
     if (counts := _counts(rows)) is None:
         raise unexpected(rows[0][0], "the numbers of nodes and links")
     listed = counts[0] if _lists_nodes(rows, counts[0]) else 0
-    third = "weight" if listed else "column 3"
-    links = []
+    name, third = ("Inet", "weight") if listed else ("a list of links under counts", "column 3")
+    listing = Listing(name, headings=("from", "to", third), unnamed=["column 3"])
+    for _, cells in rows[1 : 1 + listed]:
+        listing.add_node(cells[0], at=cells[1:])
     for line, cells in rows[1 + listed :]:
         if len(cells) not in (2, 3):
             raise unexpected(line, "two nodes, and at most one figure")
-        links.append(ListedLink(cells[0], cells[1], {third: "".join(cells[2:])}, line))
-    check_whole("links", str(counts[1]), len(links))
-    nodes = [ListedNode(cells[0], position=point(cells[1:])) for _, cells in rows[1 : 1 + listed]]
-    name, headings = "Inet" if listed else "a list of links under counts", ("from", "to", third)
-    nodes = nodes or ends_of(links)
-    notes = [f"{counts[0] - len(nodes):,} node(s) have no link, and were left out."]
-    notes *= len(nodes) < counts[0]
-    return Listing(name, nodes, links, headings=headings, unnamed=["column 3"], notes=notes)
+        listing.add_link(cells[0], cells[1], {third: "".join(cells[2:])}, line)
+    if not listed and (lone := counts[0] - len(listing.with_ends().nodes)) > 0:
+        listing.notes.append(f"{lone:,} node(s) have no link, and were left out.")
+    return listing.whole("", str(counts[1]))
 
 
 def _counts(rows: Sequence[Row]) -> tuple[int, int] | None:

@@ -9,21 +9,10 @@ import networkx as nx
 from kcn_pyomo.errors import InputError, check_choice, did_you_mean, some_of, warn
 from kcn_pyomo.io.text.source import utf8
 from kcn_pyomo.io.text.table import composed, note_near_names
-from kcn_pyomo.io.topologies.figures import (
-    BANDWIDTH,
-    LATENCY,
-    PRICE,
-    SERVICE_RATE,
-    WEIGHT,
-    Figures,
-    Role,
-    read_figures,
-)
+from kcn_pyomo.io.topologies.figures import BANDWIDTH, PRICE, WEIGHT, Figures, Role, read_figures
 from kcn_pyomo.io.topologies.listing import UNUSED, ListedNode, Listing
 
 NodeNames = Literal["label", "id"]
-
-_SHOWN_IN = {BANDWIDTH: (1e-6, "Mbps"), LATENCY: (1e3, "ms"), PRICE: (1e9, "per GB")}
 
 
 class Topology:
@@ -58,8 +47,7 @@ class Topology:
             unused += self._figures[WEIGHT].origins
             self._figures[WEIGHT] = Figures()
         self._self_loops = sum(link.source == link.target for link in listing.links)
-        self._parallel = 0
-        self._speed_in_label: set[frozenset[str]] = set()
+        self._parallel = self._labelled = 0
         self._add_links(listing)
         self.account = [f"Topology: read as {listing.format}.", *listing.notes]
         self.account += [line for role in self._figures for line in self._account_of(role)]
@@ -102,18 +90,17 @@ class Topology:
             if role.name in roles and figures.bare:
                 raise InputError(
                     f"{self.name} gives {role.plural} with no unit that is known, in "
-                    f"{figures.bare[0]!r}. Name it, as in --{role.name}-unit {role.example}, or "
+                    f"{figures.bare!r}. Name it, as in --{role.name}-unit {role.example}, or "
                     f"leave them out with --{role.name}-column {UNUSED}."
                 )
 
     def summary(self) -> dict[str, int]:
         """The counts that `kcn inspect` shows."""
-        undirected = self.graph.to_undirected(as_view=True)
-        labelled = len(self._speed_in_label)
+        labelled = self._labelled
         return {
             "nodes": len(self.graph),
             "links": self.graph.number_of_edges() // 2,
-            "components": nx.number_connected_components(undirected),
+            "components": nx.number_weakly_connected_components(self.graph),
             "links_with_bandwidth": len(self._on_edges(BANDWIDTH)) // 2 - labelled,
             **({"links_with_speed_in_label": labelled} if labelled else {}),
             "links_with_weight": len(self._on_edges(WEIGHT)) // 2,
@@ -138,10 +125,9 @@ class Topology:
             self._by_id[node.id] = utf8(name).decode()
             if node.label:
                 self._by_label[node.label].append(name)
-            attributes = {key: value for key, value in node.attributes.items() if key != "pos"}
-            self.graph.add_nodes_from([(name, attributes)])
-            if node.position is not None:
-                self.graph.nodes[name]["pos"] = node.position
+            own = {key: value for key, value in node.attributes.items() if key != "pos"}
+            position = {"pos": node.position} if node.position else {}
+            self.graph.add_nodes_from([(name, own | position)])
 
     def _add_links(self, listing: Listing) -> None:
         bundles: dict[tuple[str, str], list[int]] = defaultdict(list)
@@ -150,7 +136,7 @@ class Topology:
             if ends[0] != ends[1]:
                 turned = not listing.directed and ends[::-1] in bundles
                 bundles[(ends[1], ends[0]) if turned else ends].append(at)
-        given = {role: figures for role, figures in self._figures.items() if figures.values}
+        given = {role.name: figures for role, figures in self._figures.items() if figures.values}
         merged = {ends: _merged(links, given) if given else {} for ends, links in bundles.items()}
         speeds = self._figures[BANDWIDTH]
         for (source, target), own in merged.items():
@@ -160,8 +146,7 @@ class Topology:
             if not (back and target < source):
                 self._parallel += len(bundles[source, target]) - 1
                 rated = {at for at in bundles[source, target] + back if at in speeds.values}
-                if rated and rated <= speeds.from_labels:
-                    self._speed_in_label.add(frozenset((source, target)))
+                self._labelled += bool(rated and rated <= speeds.from_labels)
 
     def _end(self, node_id: str) -> str:
         if node_id not in self._by_id:
@@ -183,33 +168,33 @@ class Topology:
             return [f"{plural} come from {origins}.", advice]
         if not values:
             return []
-        scale, unit = _SHOWN_IN.get(role, (1, ""))
-        span = f"{min(values) * scale:,.10g} to {max(values) * scale:,.10g} {unit}".strip()
+        scale = (role.scale and role.scale(role.example)) or 1
+        unit = "per " * (role is PRICE) + role.example
+        span = f"{min(values) / scale:,.10g} to {max(values) / scale:,.10g} {unit}".strip()
         links = f"{len(values) // 2:,} of {self.graph.number_of_edges() // 2:,} links"
         return [f"{plural} of {links} come from {origins}.", f"{plural} run from {span}."]
 
 
-def _merged(links: Sequence[int], figures: Mapping[Role, Figures]) -> dict[str, float]:
+def _merged(links: Sequence[int], figures: Mapping[str, Figures]) -> dict[str, float]:
     """One link in place of parallel ones, which share its traffic in proportion to their speeds."""
-    given = {
-        role: {at: each.values[at] for at in links if at in each.values}
-        for role, each in figures.items()
-    }
-    speeds, rates = given.get(BANDWIDTH, {}), given.get(SERVICE_RATE, {})
+    given = defaultdict[str, dict[int, float]](dict)
+    for role, each in figures.items():
+        given[role] = {at: each.values[at] for at in links if at in each.values}
+    speeds, rates = given["bandwidth"], given["service-rate"]
     rated = len(speeds.keys() | rates.keys())
     totals = {
         "bandwidth": sum(speeds.values()),
         "service_rate": sum(rates.values()),
-        "weight": min(given.get(WEIGHT, {}).values(), default=0),
+        "weight": min(given["weight"].values(), default=0),
         "links_without_bandwidth": rated and len(links) - rated,
     }
     merged = {key: value for key, value in totals.items() if value}
-    for role in (LATENCY, PRICE):
-        if (own := given.get(role)) and not figures[role].bare:
+    for role in ("latency", "price"):
+        if (own := given[role]) and not figures[role].bare:
             shares = {at: speeds[at] if own.keys() <= speeds.keys() else 1 for at in own}
             total = sum(shares.values())
             mean = sum(own[at] * (shares[at] / total) for at in own)
-            merged[role.name] = float(f"{mean:.15g}")  # so that 200 us is written as 0.0002
+            merged[role] = float(f"{mean:.15g}")  # so that 200 us is written as 0.0002
     return merged
 
 

@@ -29,6 +29,7 @@ SAMPLES = {file.name: file.read_text() for file in sorted(RINGS.iterdir())} | {
 PIECES = [*"\n\t ,;:#\"'()[]{}<>-=\\\0²٣é", "0", "-1", "1e999", "1e308", "nan", "9" * 5000, "--"]
 MOST_SECONDS = 5  # of processor time: far above any honest reading, far below a runaway
 MOST_BYTES = 50 << 20
+LEAST_SECONDS_TO_FILL = 0.004  # so many bytes
 
 
 def mutated(text, rng):
@@ -44,15 +45,21 @@ def mutated(text, rng):
 
 @pytest.mark.parametrize("name", SAMPLES)
 def test_a_damaged_file_gives_a_result_or_an_input_error(read, name):
+    def seconds_to_read(text, shape):
+        start = time.process_time()
+        with suppress(kcn.InputError):
+            assert read(text, format=shape).summary()["nodes"] > 0
+        return time.process_time() - start
+
     rng = random.Random(name)
-    tracemalloc.start()
-    try:
-        for _ in range(40):
-            text, start = mutated(SAMPLES[name], rng), time.process_time()
-            shape = rng.choice([None] * 12 + ["links", "matrix", "counted", "adjacency-list"])
-            with suppress(kcn.InputError):
-                assert read(text, format=shape).summary()["nodes"] > 0
-            assert time.process_time() - start < MOST_SECONDS, text
-        assert tracemalloc.get_traced_memory()[1] < MOST_BYTES
-    finally:
-        tracemalloc.stop()
+    for _ in range(40):
+        text = mutated(SAMPLES[name], rng)
+        shape = rng.choice([None] * 12 + ["links", "matrix", "counted", "adjacency-list"])
+        assert (seconds := seconds_to_read(text, shape)) < MOST_SECONDS, text
+        if seconds > LEAST_SECONDS_TO_FILL:  # tracing is slow
+            tracemalloc.start()
+            try:
+                seconds_to_read(text, shape)
+                assert tracemalloc.get_traced_memory()[1] < MOST_BYTES, text
+            finally:
+                tracemalloc.stop()

@@ -148,7 +148,7 @@ def test_a_bad_topology_gets_a_clear_error(read, content, words):
 
 def test_a_file_that_unpacks_without_end_is_refused(read):
     with pytest.raises(kcn.InputError, match="the limit"):
-        read(gzip.compress(b"\n" * 2**24) * 64)
+        read(gzip.compress(b"\n" * 2**21) * 65)
 
 
 @pytest.mark.parametrize("group", ["", 'yfiles.foldertype="group"'])
