@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 
 import polars as pl
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import kcn_pyomo as kcn
@@ -149,6 +149,7 @@ odd_rows = st.sampled_from(["", "# note", "site,item,rate", ",,", "u,a,1,", "x^,
 
 
 @settings(max_examples=12)
+@example(rows=['j"k,"g\nh",1'])
 @given(st.lists(st.tuples(cells, cells).map("{0[0]},{0[1]},1".format) | odd_rows, max_size=3))
 def test_polars_reads_a_table_as_pythons_csv_does(read, small_blocks, monkeypatch, rows):
     content = (

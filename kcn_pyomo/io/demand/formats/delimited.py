@@ -17,8 +17,8 @@ from kcn_pyomo.io.text.table import Table
 from kcn_pyomo.io.text.units import number
 
 _DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", BLANKS: "spaces"}
-_MOST_LINES_IN_A_CELL = 1000
 _read_as_text = partial(pl.read_csv, infer_schema=False, null_values=[""])
+_LONGEST_CELL, _MOST_CELLS_WITH_LINES = 1 << 17, 16  # in bytes, and in one row
 
 
 class Delimited(Records):
@@ -61,7 +61,7 @@ class Delimited(Records):
         if self.delimiter is None:
             yield self._frame(self._table.rows(), columns)
             return
-        for line, text in _with_whole_cells(self.source.blocks()):
+        for line, text in _with_whole_cells(self.source.blocks(), self.delimiter):
             frame = self._regular(text) if line > self._table.first_data_line else None
             if frame is None:
                 rows = text_rows(self.source, self.source.lines(text), self.delimiter, line)
@@ -117,18 +117,19 @@ def _table(source: Source, options: FileOptions) -> Table:
     return table
 
 
-def _with_whole_cells(blocks: Iterable[Block]) -> Iterator[Block]:
+def _with_whole_cells(blocks: Iterable[Block], delimiter: str) -> Iterator[Block]:
     """Move a row to the next block if the cut would fall inside one of its quoted cells."""
-    held = b""
+    # Only a quote at the start of a cell opens it, so counting quotes would not do.
+    start = re.escape(delimiter.encode()[-1:])
+    opened, held = re.compile(rb'"(?<![^\s' + start + rb']")(?:[^"]++|"")*+\Z'), b""
     for line, text in blocks:
         line, text = line - line_ends(held), held + text
-        end, quotes = len(text), text.count(b'"') if b'"' in text else 0
-        for _ in range(_MOST_LINES_IN_A_CELL):
-            if quotes % 2 == 0:
+        end = len(text)
+        for _ in range(_MOST_CELLS_WITH_LINES):
+            if not (found := opened.search(text, max(end - _LONGEST_CELL, 0), end)):
                 break
-            start = text.rfind(b"\n", 0, end - 1) + 1
-            end, quotes = start, quotes - text.count(b'"', start, end)
-        end = len(text) if quotes % 2 else end
+            end = text.rfind(b"\n", 0, found.start()) + 1
+        end = len(text) if found else end
         held = text[end:]
         yield line, text[:end]
     if held:
