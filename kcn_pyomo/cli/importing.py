@@ -7,12 +7,11 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import kcn_pyomo as kcn
-from kcn_pyomo.cli.options import TOPOLOGIES, AsJson, InstanceFile, argument, option
+from kcn_pyomo.cli.options import TOPOLOGIES, AsJson, InstanceFile, argument, check_outputs, option
 from kcn_pyomo.cli.reading import DEMAND, LOGS, TABLE, TOPOLOGY, Given, flag, log_paths, with_flags
 from kcn_pyomo.cli.terminal import progress_line, show, show_json, show_table
 from kcn_pyomo.cli.written_instance import write_and_show
 from kcn_pyomo.errors import some_of, warn
-from kcn_pyomo.io.atomic import check_writable
 from kcn_pyomo.io.text.options import options_of
 
 if TYPE_CHECKING:
@@ -75,7 +74,7 @@ def import_(
     """Make an instance from your own topology and demand."""
     from kcn_pyomo.io.demand.demand_file import log_and_demand
 
-    check_writable(file)
+    check_outputs(file)
     text = {key: reading.get(key) for key in ("encoding", "decimal")}  # these hold for every file
     with progress_line("reading"):
         network = _read_topology(topology, links | text)
