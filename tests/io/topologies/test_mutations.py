@@ -55,7 +55,8 @@ def test_a_damaged_file_gives_a_result_or_an_input_error(read, name):
     for _ in range(40):
         text = mutated(SAMPLES[name], rng)
         shape = rng.choice([None] * 12 + ["links", "matrix", "counted", "adjacency-list"])
-        assert (seconds := seconds_to_read(text, shape)) < MOST_SECONDS, text
+        seconds = seconds_to_read(text, shape)
+        assert seconds < MOST_SECONDS, text
         if seconds > LEAST_SECONDS_TO_FILL:  # tracing is slow
             tracemalloc.start()
             try:
