@@ -112,7 +112,7 @@ def _unpack(source: Source) -> dict[str, np.ndarray]:
             raise InputError(f"{source}: the array {name!r} appears twice. Merge the two.")
         arrays, in_memory = {}, 0
         for name, member in zip(names, members, strict=True):
-            with unpacked(stream, source, member, source.check_size) as content:
+            with unpacked(stream, source, member) as content:
                 arrays[name] = _array(content, member.file_size, f"{source}: the array {name!r}")
             # Numbers will take 8 bytes each, however narrowly they were stored.
             in_memory += len(arrays[name]) * (1 if name == _DOCUMENT else 8)

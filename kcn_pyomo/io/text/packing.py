@@ -54,7 +54,7 @@ def zip_members(stream: IO[bytes], name: object) -> list[zipfile.ZipInfo]:
 
 @contextmanager
 def unpacked(
-    stream: IO[bytes], name: object, member: zipfile.ZipInfo | None, _: object = None
+    stream: IO[bytes], name: object, member: zipfile.ZipInfo | None
 ) -> Iterator[IO[bytes]]:
     """The content of the stream or of its `member`. Damage that reading meets is explained."""
     # zipfile unpacks the other methods with no bound on memory.
