@@ -93,6 +93,17 @@ class Cuts:
         points = self.rows.plain_points if error is None else spread_tangents(self.queues, error)
         self.draw(*points[:2])
 
+    def slivers(self) -> tuple[Ints, Floats]:
+        """The terms of which only a sliver fits in a link, and how much. Without a unit of that
+        size, a solver's rounding error in one would be a real load."""
+        if self.source is None:
+            return self.rows.load[:0], np.empty(0)
+        queues, parts = self.queues, self.source.compiled.matrix.tocoo()
+        room = np.zeros(parts.shape[0])
+        np.maximum.at(room, queues.link, queues.max_load / queues.load_factor * (1 + 1e-9))
+        sliver = (room[parts.row] > 0) & (room[parts.row] < WHOLE * parts.data)
+        return self.source.rows.z[parts.col[sliver]], room[parts.row[sliver]] / parts.data[sliver]
+
     def involved(self, columns: Mask) -> Mask:
         """The queues whose load, cost, rate or sources' delay is among these columns."""
         own = np.append(columns, False)[[self.rows.load, self.rows.excess, self.rows.chosen]]

@@ -14,7 +14,7 @@ from kcn_pyomo.blocks.link_costs import LinkCostBlockData
 from kcn_pyomo.blocks.loads import LoadBlockData
 from kcn_pyomo.blocks.placement import PlacementBlockData, PlacementRows
 from kcn_pyomo.engine.columns import Columns, Known, substituted
-from kcn_pyomo.engine.rows import Rows
+from kcn_pyomo.engine.rows import WHOLE, Rows
 from kcn_pyomo.errors import InputError
 from kcn_pyomo.milp.cuts import Cuts
 from kcn_pyomo.milp.flows import Flows, SharedTerms
@@ -85,6 +85,8 @@ class CompiledModel:
         self.lower[self.excess] = 0.0
         narrowed = self.derived & (self.upper > 0) & (self.upper < 1)
         self.upper[narrowed] = np.minimum(self.upper[narrowed] + 1e-9, 1.0)
+        for costs in self.groups[0].costs:
+            np.minimum.at(self.upper, *costs.slivers())
         self.derived |= self.mask(rows.is_open[rows.is_open >= 0] for _, rows in self.placements)
         self.slowest = self.mask(costs.slowest for costs in self.costs)
         self.x = self.mask(rows.x for _, rows in self.placements)
@@ -150,7 +152,7 @@ class CompiledModel:
 
     def units(self) -> Floats:
         """The units of our own columns, and 1 for the user's."""
-        unit = np.ones(len(self.lower))
+        unit = np.where(self.derived & (self.upper > 0) & (self.upper < WHOLE), self.upper, 1.0)
         for costs in self.costs:
             unit[costs.rows.excess] = costs.excess_unit
         return unit
