@@ -68,6 +68,7 @@ NAMES = {
     "query": ("csuriquery", "uriquery", "urlquery", "requestquery", "querystring", "querystr"),
     "host": ("xhostheader", "cshost", "httphost", "clientrequesthost", "requesthost", "reqhost",
              "urldomain", "vhost", "headershost", "host", "authority"),
+    "whole": ("senthttpcontentrange", "contentrange"),  # its end is the size of a range's object
 }  # fmt: skip
 # In a server's log a bare size may be anything's, and nginx's content length is the request's.
 SERVER_NAMES = NAMES | {

@@ -282,6 +282,10 @@ def _sources_of(paths: LogPaths, encoding: str | None) -> list[tuple[Source, str
                     sources[key] = part, site
     if not sources:
         raise InputError("No file of demand was given. Give at least one.")
+    starts: dict[object, Source] = {}
+    for part, site in sources.values():  # rotation renames files, so a copy may have any name
+        if part.head.strip() and (first := starts.setdefault((site, part.head), part)) is not part:
+            warn(f"{part} starts as {first} does, and both count. If it is a copy, leave it out.")
     return list(sources.values())
 
 

@@ -48,8 +48,10 @@ class WebRequests:
         self._lines += len(frame)
         frame = frame if "item" in frame else frame.with_columns(item=pl.lit("*"))
         if self.request_lines:
-            words = frame["item"].str.splitn(" ", 3).struct.unnest()
-            frame = frame.with_columns(method=words[:, 0], item=words[:, 1])
+            method, url, rest = frame["item"].str.splitn(" ", 3).struct.unnest()
+            if (spaced := rest.str.contains(" HTTP/", literal=True).fill_null(False)).any():
+                url = (url + " " + rest).str.replace(" +HTTP/.*", "").zip_with(spaced, url)
+            frame = frame.with_columns(method=method, item=url)
         if self._of_server:
             frame = self._keep(frame, frame["item"].fill_null("-") != "-", "no URL")
         return frame

@@ -125,8 +125,8 @@ class Source:
             yield stream
 
     def text(self) -> str:
-        with self.binary() as stream:
-            text = io.TextIOWrapper(stream, self._encoding).read().lstrip("\ufeff").rstrip("\x1a")
+        with self.binary() as stream, io.TextIOWrapper(stream, self._encoding) as decoded:
+            text = decoded.read().lstrip("\ufeff").rstrip("\x1a")
         if not text or text.isspace():
             raise InputError(f"{self} is empty. Check that it was saved or copied whole.")
         return text

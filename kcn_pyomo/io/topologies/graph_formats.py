@@ -64,7 +64,7 @@ def _flatten(root: Element) -> None:
     if others:
         warn(f"The GraphML has {len(others) + 1} graphs, and only the first was read.")
     parts = [part for part in top.iter() if part.tag in (_NAMESPACE + "node", _NAMESPACE + "edge")]
-    top[:] = top.findall("{*}data") + parts
+    top[:] = top.findall("{*}data") + parts + top.findall(".//{*}hyperedge")  # which it refuses
     for index, part in enumerate(parts):
         part.attrib.pop("yfiles.foldertype", None)
         if part.tag == _NAMESPACE + "edge":  # or it would overwrite a parallel link of the same id

@@ -193,3 +193,20 @@ def test_two_numbers_that_could_each_be_the_size_are_noted(demand):
 def test_items_of_a_table_that_are_spelt_in_two_ways_are_noted(demand):
     with pytest.warns(kcn.InputWarning, match="different items: 'News' and 'news'"):
         demand("item,rate\nNews,1\nnews,2\n")
+
+
+def test_a_url_may_have_spaces(demand):
+    hits = [(second, f"/my {url[1]} file ", size) for second, url, size in HITS]
+    assert found(demand(common(hits))) == {f"/my {url[1]} file": RIGHT[url] for url in RIGHT}
+
+
+def test_a_content_range_in_json_gives_the_objects_size(demand):
+    fields = {"status": 206, "bytes": 100, "sent_http_content_range": "bytes 0-99/9000"}
+    assert demand(as_json(lambda *_: {"url": "/a"} | fields)).sizes == {"/a": 9000}
+
+
+def test_a_copy_under_another_name_is_noted(tmp_path):
+    for name in ("access.log.1", "access.log.2"):
+        (tmp_path / name).write_text(common())
+    with pytest.warns(kcn.InputWarning, match=r"log\.2 starts as .*log\.1 does, and both count"):
+        kcn.read_demand(tmp_path)

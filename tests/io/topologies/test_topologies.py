@@ -130,6 +130,7 @@ def test_every_zoo_and_sndlib_network_opens():
         ("router\na\nlink\na b 1Mbps\n", "ends at 'b'"),
         (GML[:-1], "not valid GML"),
         (GRAPHML[:-5], "not valid XML"),
+        (GRAPHML.replace("</graph>", "<hyperedge/></graph>"), "hyperedges"),
         ('{"nodes": 3}', "not node-link JSON"),
         ('<!DOCTYPE g [<!ENTITY e "x">]><graphml>&e;</graphml>', "entities are not expanded"),
         ("graph [" + "a [" * 500, "nested over 100"),
