@@ -6,8 +6,8 @@ millions of times. The tests hold them to cachetools' decisions.
 
 from collections import OrderedDict, defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -89,8 +89,7 @@ class _Lfu:
 POLICIES: dict[str, type[_Fifo | _Lfu]] = {"lru": _Lru, "lfu": _Lfu, "fifo": _Fifo}
 
 
-@dataclass(frozen=True, slots=True)
-class Journey:
+class Journey(NamedTuple):
     """Requests for one item on one path. Objects reach `nodes[k]` over `instance.links[links[k]]`.
 
     The path's last node is not among `nodes`. It is a server, unless it `ends_at_cache`.

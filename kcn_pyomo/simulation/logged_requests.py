@@ -87,7 +87,7 @@ class LoggedRequests:
         progress: Progress,
     ) -> None:
         self._tables, self._scratch, self._rng = tables_of(instance), scratch, rng
-        self._sources, per_source, self._names, per_name, logged = self._copy(log, progress)
+        per_source, per_name, logged = self._copy(log, progress)
         self.seconds = log.divisor[0]
         self._node = _positions(self._sources, self._tables.nodes)
         earlier = (_remembered(instance, "reading") or {}).get("sources")
@@ -112,10 +112,8 @@ class LoggedRequests:
         self._cacheable = np.where(self._known, self._tables.items.cacheable[self._item], ~barred)
         self._say_of_items(per_name, in_bytes)
 
-    def _copy(
-        self, log: Log, progress: Progress
-    ) -> tuple[list[str | None], Floats, list[str], Floats, Ints]:
-        """The sources and the objects' names with their requests, and each name's largest size."""
+    def _copy(self, log: Log, progress: Progress) -> tuple[Floats, Floats, Ints]:
+        """Number the sources and the names. Return their requests, and each name's largest size."""
 
         def numbers(labels: pl.Series, known: dict[Any, int]) -> Ints:
             names, positions = distinct(labels)
@@ -140,10 +138,10 @@ class LoggedRequests:
             progress(f"reading the log: {log.rows:,} requests")
         if not log.rows:
             raise InputError(f"No request in {log.name} counts. See --methods and --statuses.")
-        names, self._name = distinct(log.named(pl.Series(list(urls)), pl.Series(per_url)))
-        largest = np.zeros(len(names), np.int64)
+        self._names, self._name = distinct(log.named(pl.Series(list(urls)), pl.Series(per_url)))
+        self._sources, largest = list(sources), np.zeros(len(self._names), np.int64)
         np.maximum.at(largest, self._name, size.astype(np.int64))
-        return list(sources), per_source, names, sum_by(self._name, per_url, len(names)), largest
+        return per_source, sum_by(self._name, per_url, len(largest)), largest
 
     def batches(self) -> Iterator[Requests]:
         self._scratch.seek(0)

@@ -102,7 +102,8 @@ def simulate(
         caches, volume = Caches(instance, policy), most
         hits = [Estimate(predicted=ratio) for ratio in predicted[2:]]
         if policy is not None:
-            fills = max(requests, _FILLS_PER_SLOT * _slots(instance))
+            slots = np.ceil(tables.capacity / tables.items.size.mean()).clip(max=len(tables.items))
+            fills = max(requests, _FILLS_PER_SLOT * int(slots.sum()))
             _serve(workload.draws(rng), caches, fills, len(volume))
             carried, *ratios = _serve(workload.draws(rng), caches, requests, len(volume))
             volume = np.minimum(carried * workload.total_rate, volume)
@@ -137,13 +138,6 @@ def _reach(instance: Instance, workload: Workload) -> tuple[Floats, Floats, floa
             "service rates by one factor, which keeps the loads, or use kcn evaluate."
         )
     return np.array(volume), np.divide(squares, [each or 1 for each in volume]), latency
-
-
-def _slots(instance: Instance) -> int:
-    """About how many items the caches can hold."""
-    mean_size = sum(instance.sizes.values()) / len(instance.items)
-    fits = (math.ceil(capacity / mean_size) for capacity in instance.capacity.values())
-    return sum(min(count, len(instance.items)) for count in fits)
 
 
 def _serve(

@@ -159,9 +159,8 @@ def _doubtful_sizes(sized: pl.DataFrame) -> str | None:
 
 def _most_asked_for(by_item: pl.DataFrame) -> str:
     total = float(by_item["count"].sum()) or 1.0
-    top = by_item.select("item", "count").top_k(3, by=["count", "item"], reverse=[False, True])
-    top = top.sort("count", "item", descending=[True, False])
-    shares = [f"{name[:60]!r} ({count / total:.1%})" for name, count in top.iter_rows()]
+    top = by_item.lazy().sort("count", "item", descending=[True, False]).head(3).collect()
+    shares = [f"{name[:60]!r} ({n / total:.1%})" for name, n in top.select("item", "count").rows()]
     return f"{len(by_item):,} item(s); the most requested: {some_of(shares)}."
 
 

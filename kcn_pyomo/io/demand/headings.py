@@ -1,18 +1,10 @@
 """What headers and keys say: a column's role, and a unit, as in `requests per 5 min`."""
 
 import re
-from functools import cache
 from typing import NamedTuple
 
 from kcn_pyomo.errors import InputError
-from kcn_pyomo.io.text.units import (
-    number,
-    period_unit,
-    size_in_bytes,
-    size_unit,
-    split_unit,
-    time_unit,
-)
+from kcn_pyomo.io.text.units import period_unit, time_unit
 
 # Each role's usual names, the likeliest first, without case, punctuation and bracketed units.
 _THINGS = ("object", "content", "file", "url", "uri", "video", "asset")
@@ -156,36 +148,3 @@ def time_unit_in(heading: str) -> str | None:
             "ns or days), or give the seconds that the log covers with --duration."
         )
     return None
-
-
-class Amount(NamedTuple):
-    """A number of bytes, or one that came with no unit."""
-
-    value: int
-    in_bytes: bool
-
-
-def amount_in(text: str, heading: str = "", decimal: str = ".") -> Amount:
-    """A whole number, or a size whose unit is in the text or else in its header."""
-    figure, unit = split_unit(text)
-    if (value := number(figure, decimal)) is None or not 0 <= value < 1e30:
-        raise InputError(f"{text!r} must be a number, 0 or more, or a size such as 2TB.")
-    if unit := unit or size_unit_in(heading):
-        return Amount(size_in_bytes(f"{value!r}{unit}", zero=True), in_bytes=True)
-    if value % 1:
-        raise InputError(f"{text!r} has no unit, so it must be whole. Round it, or add its unit.")
-    return Amount(int(value), in_bytes=False)
-
-
-@cache
-def size_unit_in(heading: str) -> str:
-    """The unit that a header such as `size (MB)` names, if it names one."""
-    words = re.findall(r"[A-Za-z]+", re.sub(r"(?<=[a-z])(?=[KMGT]i?B$)", " ", heading))
-    for word in reversed(words):
-        if "b" in word.lower() and size_unit(word) is not None:
-            return word
-    bracketed = re.findall(r"[A-Za-z]+", " ".join(re.findall(r"[(\[].*", heading)))
-    in_bits = re.search("[KMGT]b$", heading)
-    if in_bits or {*map(str.lower, bracketed)} - {"objects", "items", "slots"}:
-        raise InputError(f"the unit in {heading!r} is not understood. Write one such as MB or KiB.")
-    return ""

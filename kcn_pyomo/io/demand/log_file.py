@@ -12,14 +12,14 @@ from kcn_pyomo.io.demand.formats.binary import PARQUET, OracleGeneral, Parquet
 from kcn_pyomo.io.demand.formats.delimited import Delimited
 from kcn_pyomo.io.demand.formats.json_lines import JsonLines
 from kcn_pyomo.io.demand.formats.records import ERROR_LINE, NoRequestsError, Records, like_requests
-from kcn_pyomo.io.demand.headings import Figure, amount_in, figure_in, size_unit_in
+from kcn_pyomo.io.demand.headings import Figure, figure_in
 from kcn_pyomo.io.demand.totals import TOTAL, is_total
 from kcn_pyomo.io.demand.web_requests import WebRequests
 from kcn_pyomo.io.text.options import NO_COLUMN, FileOptions
 from kcn_pyomo.io.text.rows import is_workbook
 from kcn_pyomo.io.text.source import Source, marked_encoding
 from kcn_pyomo.io.text.table import composed, plain_name, unescaped
-from kcn_pyomo.io.text.units import MOST_SIZE, split_unit
+from kcn_pyomo.io.text.units import MOST_SIZE, amount_in, size_unit_in, split_unit
 
 _REMARKS = ("remark", "remarks", "note", "notes", "comment", "comments", "description")
 _TIME_LIKE = r"\d{4}-\d\d.*|\d\d?[:/.]\d\d?[:/.]?.*"

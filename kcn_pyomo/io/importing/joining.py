@@ -13,11 +13,11 @@ import numpy as np
 from kcn_pyomo.arrays import Floats, Ints, Mask, offsets, ranges, sum_by
 from kcn_pyomo.errors import InputError, did_you_mean, located, some_of, warn
 from kcn_pyomo.io.demand.demand_table import DemandTable, PairRates
-from kcn_pyomo.io.demand.headings import ITEM_NAMES, NODE_NAMES, SIZE_NAMES, Amount, amount_in
+from kcn_pyomo.io.demand.headings import ITEM_NAMES, NODE_NAMES, SIZE_NAMES
 from kcn_pyomo.io.text.options import FileOptions
 from kcn_pyomo.io.text.source import FilePath, Source
 from kcn_pyomo.io.text.table import headed_table, numbered
-from kcn_pyomo.io.text.units import MOST_SIZE, is_size, size_in_bytes, split_unit
+from kcn_pyomo.io.text.units import MOST_SIZE, Amount, amount_in, is_size, size_in_bytes, split_unit
 from kcn_pyomo.io.topologies.topology import Topology
 from kcn_pyomo.network.records import Item
 
@@ -58,7 +58,6 @@ class Sources:
             self._nodes = [spread if name is None else [self._node(name)] for name in self._names]
         parts = list(nx.weakly_connected_components(topology.graph))
         self._part = {node: number for number, part in enumerate(parts) for node in part}
-        self._connected = len(parts) == 1
 
     def by_node(self, rates: PairRates) -> tuple[Ints, Ints, Floats]:
         """Each request's node and item, by position, and its rate."""
@@ -82,7 +81,7 @@ class Sources:
         return np.array([[own <= served for served in parts] for own in own_parts], bool)
 
     def check_reach(self, rates: PairRates, items: Sequence[Item]) -> None:
-        if self._connected:
+        if not any(self._part.values()):
             return
         sets, group = numbered(item.servers for item in items)
         for pair in np.flatnonzero(~self.reach(sets)[rates.source, group[rates.item]])[:1]:

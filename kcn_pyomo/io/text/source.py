@@ -25,6 +25,7 @@ MOST_BYTES = 1 << 30
 MOST_NESTING = 100
 _MOST_LINE_LENGTH = 1 << 20
 _MOST_EXPANSION = 500  # real logs shrink about twenty times
+_ANY_EXPANSION_BYTES = 1 << 27
 _FIRST_CHUNK = 1 << 16  # small, so that a look at the start of a file is cheap
 _CHUNK = 1 << 22  # larger ones save little time, and take more memory
 _MARKS = (
@@ -99,7 +100,7 @@ class Source:
                 f"{self} holds more than {self.most_bytes >> 20:,} MiB, the limit for this kind "
                 "of file. Use a smaller part of it."
             )
-        if size > max(1 << 27, _MOST_EXPANSION * self._stored_size):
+        if size > max(_ANY_EXPANSION_BYTES, _MOST_EXPANSION * self._stored_size):
             raise InputError(
                 f"{self} unpacks to over {_MOST_EXPANSION} times its size, which is the limit. "
                 "If it is real data, unpack it first."

@@ -8,6 +8,8 @@ import re
 from datetime import UTC, datetime
 from decimal import Decimal
 from fractions import Fraction
+from functools import cache
+from typing import NamedTuple
 
 from kcn_pyomo.errors import InputError
 
@@ -167,6 +169,39 @@ def exact_size(size: str | float, *, zero: bool = False) -> Fraction:
         raise InputError(f"{size!r} is not a size {least}. Write one such as 2MB or 512KiB.")
     # Floats would miss by a byte: 4.35 * 100 is under 435.
     return Fraction(Decimal(amount.translate(_TO_PLAIN["."])) if value else 0) * scale
+
+
+class Amount(NamedTuple):
+    """A number of bytes, or one that came with no unit."""
+
+    value: int
+    in_bytes: bool
+
+
+def amount_in(text: str, heading: str = "", decimal: str = ".") -> Amount:
+    """A whole number, or a size whose unit is in the text or else in its header."""
+    figure, unit = split_unit(text)
+    if (value := number(figure, decimal)) is None or not 0 <= value < 1e30:
+        raise InputError(f"{text!r} must be a number, 0 or more, or a size such as 2TB.")
+    if unit := unit or size_unit_in(heading):
+        return Amount(size_in_bytes(f"{value!r}{unit}", zero=True), in_bytes=True)
+    if value % 1:
+        raise InputError(f"{text!r} has no unit, so it must be whole. Round it, or add its unit.")
+    return Amount(int(value), in_bytes=False)
+
+
+@cache
+def size_unit_in(heading: str) -> str:
+    """The unit that a header such as `size (MB)` names, if it names one."""
+    words = re.findall(r"[A-Za-z]+", re.sub(r"(?<=[a-z])(?=[KMGT]i?B$)", " ", heading))
+    for word in reversed(words):
+        if "b" in word.lower() and size_unit(word) is not None:
+            return word
+    bracketed = re.findall(r"[A-Za-z]+", " ".join(re.findall(r"[(\[].*", heading)))
+    in_bits = re.search("[KMGT]b$", heading)
+    if in_bits or {*map(str.lower, bracketed)} - {"objects", "items", "slots"}:
+        raise InputError(f"the unit in {heading!r} is not understood. Write one such as MB or KiB.")
+    return ""
 
 
 def _multiple(match: re.Match[str]) -> int:

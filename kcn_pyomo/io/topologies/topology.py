@@ -96,13 +96,12 @@ class Topology:
 
     def summary(self) -> dict[str, int]:
         """The counts that `kcn inspect` shows."""
-        labelled = self._labelled
         return {
             "nodes": len(self.graph),
             "links": self.graph.number_of_edges() // 2,
             "components": nx.number_weakly_connected_components(self.graph),
-            "links_with_bandwidth": len(self._on_edges(BANDWIDTH)) // 2 - labelled,
-            **({"links_with_speed_in_label": labelled} if labelled else {}),
+            "links_with_bandwidth": len(self._on_edges(BANDWIDTH)) // 2 - self._labelled,
+            **({"links_with_speed_in_label": self._labelled} if self._labelled else {}),
             "links_with_weight": len(self._on_edges(WEIGHT)) // 2,
             "nodes_with_position": len(nx.get_node_attributes(self.graph, "pos")),
             "parallel_links_merged": self._parallel,
