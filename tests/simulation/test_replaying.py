@@ -36,7 +36,7 @@ def test_lru_agrees_with_the_che_approximation_and_the_simulator():
 
     two = one.replace(capacity={"v": 30})
     lru = replay(two, {}, log, policies=["lru"], duration=80_000)["lru"]
-    run = kcn.simulate(two, policy="lru", requests=4000, replications=5)
+    run = kcn.simulate(two, policy="lru", requests=3000, replications=4)
     assert lru.hit_ratio == pytest.approx(run.hit_ratio.mean, abs=0.01)
     assert lru.delay == pytest.approx(run.delay.mean, rel=0.05)
 

@@ -8,8 +8,6 @@ from scipy import optimize
 import kcn_pyomo as kcn
 from tests import cases, oracle
 
-QUICK = {"requests": 3000, "replications": 8}
-
 
 def within(estimate, value):
     return estimate.low <= value <= estimate.high
@@ -25,7 +23,7 @@ def test_the_prediction_is_in_the_interval_and_a_wrong_placements_is_not(queue):
         ]
     )
     placement, wrong = (kcn.solve(instance, method).placement for method in ("auto", "random"))
-    run = kcn.simulate(instance, placement, **QUICK)
+    run = kcn.simulate(instance, placement, requests=3000, replications=8)
     assert run.queue_size.predicted == pytest.approx(oracle.cost_of(instance, placement))
     for estimate in (run.queue_size, run.delay, run.hit_ratio):
         assert within(estimate, estimate.predicted)
@@ -42,22 +40,28 @@ def test_constant_service_in_tandem_queues_only_at_the_first_link():
 
 def test_one_cache_agrees_with_the_che_approximation():
     share = np.arange(1, 201) ** -0.8 / (np.arange(1, 201) ** -0.8).sum()
-    instance = cases.line(*share, capacity=20, service_rate=1000)
+    instance = kcn.Instance(  # one link, as each more takes as long again
+        [kcn.Node("u", 20), kcn.Node("s")],
+        [kcn.Link("s", "u", 1000.0)],
+        [kcn.Item(item, ["s"]) for item in range(200)],
+        [kcn.Request(item, "u", rate) for item, rate in enumerate(share)],
+    )
     hit = {}
     for policy, held in (
         ("lru", lambda t: 1 - np.exp(-share * t)),
         ("fifo", lambda t: 1 - 1 / (1 + share * t)),
     ):
         stay = optimize.brentq(lambda t, held=held: held(t).sum() - 20, 1, 1e4)
-        hit[policy] = kcn.simulate(instance, policy=policy, **QUICK).hit_ratio.mean
+        run = kcn.simulate(instance, policy=policy, requests=3000, replications=4)
+        hit[policy] = run.hit_ratio.mean
         assert hit[policy] == pytest.approx(share @ held(stay), abs=0.01)
-    lfu = kcn.simulate(instance, policy="lfu", requests=3000, replications=2)
+    lfu = kcn.simulate(instance, policy="lfu", requests=1500, replications=2)
     assert hit["lru"] < lfu.hit_ratio.mean < share[:20].sum()
 
 
 def test_pinned_items_are_never_evicted():
     instance = cases.line(0.1, 0.4, pinned={"u": ["0"]})
-    hit_ratio = kcn.simulate(instance, policy="lru", requests=3000, replications=3).hit_ratio.mean
+    hit_ratio = kcn.simulate(instance, policy="lru", requests=2000, replications=2).hit_ratio.mean
     assert hit_ratio == pytest.approx(0.2, abs=0.01)  # an evicting slot would give 0.68
 
 

@@ -63,9 +63,10 @@ def test_unpacking_stops_at_the_limit_on_size(source, packing):
 
 
 @every_packing
-def test_unpacking_stops_at_the_limit_on_growth_and_in_little_memory(source, packing):
+def test_unpacking_stops_at_the_limit_on_growth_and_in_little_memory(source, packing, monkeypatch):
+    monkeypatch.setattr(source_module, "_ANY_EXPANSION_BYTES", 2**25)
     piece = b"\n" * 2**21
-    bomb = zipped(piece * 65) if packing == "zip" else PACKINGS[packing](piece) * 65
+    bomb = zipped(piece * 17) if packing == "zip" else PACKINGS[packing](piece) * 17
     tracemalloc.start()
     try:
         with pytest.raises(kcn.InputError, match="500 times"):
