@@ -149,7 +149,9 @@ def run(solver: Any, model: Any, budget: Budget, gap: float) -> Report:
             return Report("stopped")
     try:
         with LoggingIntercept(level=logging.WARNING, module="pyomo"):
-            seconds = None if budget.remaining == math.inf else math.ceil(budget.remaining) or 1
+            seconds = (
+                None if budget.remaining == math.inf else max(budget.remaining, SETTINGS.polling)
+            )
             interface = _run_appsi if isinstance(solver, appsi.Solver) else _run_legacy
             interface = _run_contrib if isinstance(solver, SolverBase) else interface
             return interface(solver, model, seconds, gap)
@@ -161,11 +163,11 @@ def run(solver: Any, model: Any, budget: Budget, gap: float) -> Report:
         _ONE_AT_A_TIME.release()
 
 
-def _run_legacy(solver: Any, model: Any, seconds: int | None, gap: float) -> Report:
+def _run_legacy(solver: Any, model: Any, seconds: float | None, gap: float) -> Report:
     family = _family(solver)
     gap_option, time_option = _OPTIONS.get(family, (None, None))
     options = {} if gap_option is None or _has_gap(solver.options) else {gap_option: gap}
-    limit = {} if seconds is None else {"timelimit": seconds}
+    limit = {} if seconds is None else {"timelimit": math.ceil(seconds)}
     if limit and time_option is not None:
         options[time_option] = limit.pop("timelimit")
     if isinstance(solver, PersistentSolver):
@@ -179,7 +181,7 @@ def _run_legacy(solver: Any, model: Any, seconds: int | None, gap: float) -> Rep
     return _report(ending, len(results.solution) > 0, bound, load)._replace(objective=objective)
 
 
-def _run_contrib(solver: Any, model: Any, seconds: int | None, gap: float) -> Report:
+def _run_contrib(solver: Any, model: Any, seconds: float | None, gap: float) -> Report:
     own, config = solver.config.solver_options, dict[str, Any]()
     if seconds is not None:
         config["time_limit"] = seconds
@@ -195,7 +197,7 @@ def _run_contrib(solver: Any, model: Any, seconds: int | None, gap: float) -> Re
     return _report(ending, solved, bound, lambda: results.solution_loader.load_vars())
 
 
-def _run_appsi(solver: Any, model: Any, seconds: int | None, gap: float) -> Report:
+def _run_appsi(solver: Any, model: Any, seconds: float | None, gap: float) -> Report:
     own = solver.config
     solver.config = own({"load_solution": False, "time_limit": seconds or own.time_limit})
     if "mip_gap" in own and own.mip_gap is None:  # the solver's own options come later, and win

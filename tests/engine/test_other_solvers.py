@@ -61,5 +61,5 @@ def test_the_gap_and_the_time_limit_are_passed_on(name):
     loose = run(solver, market_split(), Budget(60), gap=0.5)
     assert loose.ending == "optimal"
     assert loose.bound == pytest.approx(1)
-    assert run(solver, market_split(), Budget(1), gap=0.0)[:2] == ("stopped", True)
+    assert run(solver, market_split(), Budget(0.3), gap=0.0)[:2] == ("stopped", True)
     assert not dict(solver.options)
