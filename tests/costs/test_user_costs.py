@@ -1,3 +1,4 @@
+import dataclasses
 import math
 
 import numpy as np
@@ -5,6 +6,7 @@ import pytest
 from hypothesis import given, settings
 
 import kcn_pyomo as kcn
+from kcn_pyomo.algorithms.core.methods import as_method
 from tests import cases, oracle
 
 CURVES = (
@@ -35,7 +37,8 @@ def test_exact_is_exact_for_a_users_curve(rng):
 @pytest.mark.parametrize("cost", [kcn.LoadCost(CURVES[3]), kcn.QueueLengthCost(lambda n: n * n)])
 def test_every_method_takes_a_users_cost(method, cost):
     instance = cases.line(0.3, 0.1, 0.2)
-    solution = kcn.solve(instance, method, cost=cost)
+    brief = dataclasses.replace(as_method(method), steps=50) if "cg" in method else method
+    solution = kcn.solve(instance, brief, cost=cost)
     assert solution.cost == kcn.evaluate(instance, solution.placement, cost).cost
     assert method == "random" or solution.placement == {"u": ["0"]}
     assert solution.lower_bound <= kcn.evaluate(instance, {"u": ["0"]}, cost).cost
