@@ -117,7 +117,8 @@ def diamond(rate, capacity=0):
 def test_an_overloaded_shortest_path_is_relieved_or_proved_hopeless():
     assert kcn.solve(diamond(1.5)).cost == pytest.approx(4 * 0.75 / 0.25)
     assert kcn.solve(diamond(2)).status == "infeasible"
-    assert kcn.stability(diamond(4)).factor == pytest.approx(0.5)
+    growth = kcn.stability(diamond(4), gap=1e-8, work_limit=0.01)
+    assert (growth.factor, growth.upper_bound) == pytest.approx((0.5, 0.5))
 
 
 def test_a_network_with_no_links_costs_nothing():

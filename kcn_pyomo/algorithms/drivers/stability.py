@@ -87,6 +87,10 @@ def stability(
 def lower_peak(search: Search) -> None:
     """For a compiled search whose cost is the highest of its loads, which are all well under 1."""
     search.prove(float(search.compiled.base_load.max(initial=0.0)) * (1 - 1e-13))
+    if (choices := search.choices) and (slope := search.incumbent.slope) is not None:
+        # Each request at its cheapest. With no caches, the routing's own prices close the gap.
+        paid = slope @ choices.base_load + choices.least(choices.term_weights(slope)).sum()
+        search.prove(paid / (slope.sum() or 1.0) * (1 - 1e-12))
     soft = _SoftPeak(search)
     schedule(search, [soft, _LeastPeak(search, soft)])
 
