@@ -177,7 +177,10 @@ class ByItem(_OnRelaxation):
             return math.inf
         if self.root is None:
             rows = np.count_nonzero(choices.peak_load[: choices.meter.links]) + len(choices.room)
-            ready = rows <= SETTINGS.master_rows and math.isfinite(self.relaxation.run.value())
+            # Near saturation the iterate may never be stable, and yet its prices serve.
+            priced = self.search.cost < math.inf and self.relaxation.best.value > 0
+            stable = math.isfinite(self.relaxation.run.value())
+            ready = rows <= SETTINGS.master_rows and (priced or stable)
             return self.work_of(SETTINGS.steps_before_items) if ready else math.inf
         return 0.0 if choices.equal_sizes and (not self.tree or self.tree.can_grow) else math.inf
 
