@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from kcn_pyomo.arrays import Floats, Ints
+from kcn_pyomo.arrays import Floats, Ints, Mask
 from kcn_pyomo.embedding.diving import dive, round_at_once
 from kcn_pyomo.embedding.incumbent import Incumbent, Verdict
 from kcn_pyomo.embedding.plain_instances import place_anew, solve_lone_block
@@ -206,7 +206,7 @@ class BranchAndCut:
                 program.add(cut)
             elif branch := _last_resort(milp, point, verdict):
                 return branch
-            elif (point > true * 1.0001 + 1e-4)[model.excess].any():
+            elif _exceeds(point, true, model.excess) and not _exceeds(true, point, model.excess):
                 met, broken = (np.maximum(milp.user_rows.violation(at), 0) for at in (point, true))
                 self._overstated |= any(model.helped_by_more(model.excess) & (broken > 10 * met))
         return None
@@ -243,6 +243,10 @@ class BranchAndCut:
             "would be false. Minimise a cost or bound it from above, or use link_load, which is "
             "exact."
         )
+
+
+def _exceeds(one: Floats, other: Floats, columns: Mask) -> bool:
+    return bool((one > other * 1.0001 + 1e-4)[columns].any())
 
 
 def _broken_big_m(program: Program, point: Floats, least_ratio: float) -> Branch | None:

@@ -64,7 +64,7 @@ class Cuts:
         self.excess_unit = np.ones(len(self.queues))
         self.steepest, self.refused = STEEPEST, False
         self._drawn: set[tuple[int, float]] = set()
-        self._placements_cut: set[tuple[int, bytes]] = set()
+        self._placements_cut: set[tuple[int, int, bytes]] = set()
         self._steepest_at = np.zeros(len(self.queues))
 
     def draw(self, queue: Ints, load: Floats, *, steep: bool = False) -> Ints:
@@ -153,6 +153,9 @@ class Cuts:
             elif not decided:
                 continue
             self._cut_placement(queue, crossing, excess[queue] if stable[queue] else np.inf)
+        if self.delays and source and decided:
+            for queue, wait, least in self.delays.too_steep(point, load * stable):
+                self._cut_placement(queue, source.crossing(queues.link[queue], point), least, wait)
         self.draw(np.flatnonzero(short), np.minimum(near, 1 - headroom)[short], steep=not decided)
         if self.delays:
             if len(tangents := self.delays.tangents(point, near, error)):
@@ -187,16 +190,18 @@ class Cuts:
             if len(broken := mixed[(cuts.violation(point) > allowed)[mixed]]):
                 self.rows_drawn.append(cuts.take(broken))
 
-    def _cut_placement(self, queue: int, crossing: Ints, excess: float) -> None:
+    def _cut_placement(self, queue: int, crossing: Ints, excess: float, wait: int = -1) -> None:
         """Where tangents cannot help: a link that keeps all these requests costs at least this.
 
         It holds because costs never fall with the load, and it needs no precision in the load.
+        Given the column of a source's `wait` there, it bounds that instead.
         """
-        if (identity := (queue, crossing.tobytes())) in self._placements_cut:
+        if (identity := (queue, wait, crossing.tobytes())) in self._placements_cut:
             return
         self._placements_cut.add(identity)
         all_one = np.append(crossing, self.rows.chosen[queue])
         all_one, row = all_one[all_one >= 0], np.zeros(1, dtype=np.int64)
         relief = -1 / min(excess, STEEPEST) if excess < np.inf else 0.0
-        entries = (row, all_one, 1.0), (row, self.rows.excess[[queue]], relief)
+        bounded = np.array([self.rows.excess[queue] if wait < 0 else wait])
+        entries = (row, all_one, 1.0), (row, bounded, relief)
         self.rows_drawn.append(Rows.of(1, *entries, upper=len(all_one) - 1.0))

@@ -125,6 +125,13 @@ class SourceDelays:
             delays = delays_by_source(self._tables, keys, splits, seconds)
             point[self.delay] = delays[list(self._nodes)] / self._unit
 
+    def too_steep(self, point: Floats, load: Floats) -> list[tuple[int, int, float]]:
+        """The queue, column and true value of each wait that is understated beyond the tangents."""
+        sent = (self.traffic.matrix @ np.append(point[self.traffic.z], 1.0))[self.traffic.stream]
+        true = sent * self._slowing(own := load[self.queue]) * (1 - _FAINTEST)
+        short = (own > _HIGHEST_TANGENT) & (true > point[self._wait] * (1 + WHOLE) + WHOLE)
+        return [(self.queue[at], self._wait[at], true[at]) for at in np.flatnonzero(short)]
+
     def missed(self, values: Floats, true: Floats) -> Floats:
         """By queue, the waits that a solver's values leave out of delays that they understate."""
         missed = self._seconds * np.maximum(true[self._wait] - values[self._wait], 0.0)
