@@ -299,6 +299,21 @@ FOUND = {
         parts=(("copies", 324),),
         solver="cbc",
     ),
+    "a rounding error in a share overloaded a slow link": Case(
+        nodes=((0, 1, None), (1, 1, None), (2, 0, None)),
+        links=(
+            (1, 0, 1.111111111111111e-09, "M/M/1", 0.0, 0),
+            (0, 2, None, "M/M/1", 0, 0.0),
+            (2, 0, 1111111.111111111, "M/M/1", 0.0, 0),
+        ),
+        items=(("a", (2,), 1),),
+        requests=(("a", 1, 240000.0, None), ("a", 0, 760000.0, None)),
+        alternatives=(((0, 1), "all"),),
+        parts=(("cost", 184), ("fixed_pair", 355)),
+        keywords=(("service_rates", "dict", 225),),
+    ),
+    "a limit on a delay beyond the steepest tangent": draw(30607),
+    "a stall near saturation was taken for a rewarded cost": draw(31162),
 }
 
 
