@@ -39,8 +39,8 @@ def drawn(seed):
                 return instance, kind, limit, peaks, cost
 
 
-# 123 needs the leaves of the tree, 686 has rates 14 orders apart, and 807 a row that is constant.
-@pytest.mark.parametrize("seed", {*range(ROUNDS), 123, 686, 807})
+# 123 needs the tree's leaves, 519 bars a copy, 686 has rates 1e14 apart, and 807 a constant row.
+@pytest.mark.parametrize("seed", {*range(ROUNDS), 123, 519, 686, 807})
 def test_agrees_with_enumeration(seed):
     instance, kind, limit, peaks, cost = drawn(seed)
     method = kcn.Exact(gap=1e-6) if seed % 3 else kcn.Auto(gap=1e-6)

@@ -207,13 +207,13 @@ class LimitedSearch(Search):
         The safest placement is dear, so it is offered only if the one `tried` cannot be repaired.
         """
         self.prove(bound)
-        if self.case.limits:
-            safest = self._safest(patient=tried is None) if self.cost == math.inf else None
-            for name, keys in ("repair", tried), ("safest placement", safest):
-                wanted = keys is tried or self.cost == math.inf
-                if keys is not None and wanted and not self.over and self.compiles():
-                    with self.stage(name):
-                        self.offer(keys)
+        pinned, barred, limits = self.case
+        safest = self._safest(patient=tried is None) if limits and self.cost == math.inf else None
+        for name, keys in ("repair", tried), ("safest placement", safest):
+            wanted = limits and (keys is tried or self.cost == math.inf) and not self.over
+            if keys is not None and wanted and self.compiles():
+                with self.stage(name):
+                    self.offer(np.union1d(np.setdiff1d(keys, barred), pinned))
 
     def _safest(self, *, patient: bool) -> Ints:
         """It has the plain optimum's items in the room that the limits leave."""
@@ -228,8 +228,7 @@ class LimitedSearch(Search):
                 self.prove(math.inf)
         needed = np.union1d(answering(self.meter.virtual, safest.keys), tables.pinned)
         pairs = pairs_of(tables, np.union1d(needed, survival.plain.keys))
-        allowed = np.where(contains(self.case.barred, pairs.keys), 0.0, 1.0)
-        return pairs.keys[best_per_node(pairs, allowed, contains(needed, pairs.keys))]
+        return pairs.keys[best_per_node(pairs, np.ones(pairs.size), contains(needed, pairs.keys))]
 
     def _meter(self) -> LimitMeter:
         return LimitMeter(self._survival.plain.meter, self.tables, self.case.limits, self.max_load)
