@@ -22,6 +22,7 @@ class Rate(NamedTuple):
 class Settings:
     # Arrays
     part_size: int = 125_000  # elements to a thread; fewer fit its cache, but spend more in Python
+    distance_cells: int = 4_000_000  # in a batch of shortest paths; more take more memory
     parts_per_thread: int = 2  # at least, as starting one takes about as long as a part
     # A loop is compiled after so many seconds in Python, or for so long an array. Loading Numba
     # takes 0.4 s, and compiling a loop for the first time as much again.
@@ -154,6 +155,7 @@ class Settings:
     limit_penalty: tuple[float, float] = (3.0, 2.0)
     limit_sweeps: int = 40  # besides the usual ones, while that penalty grows
     limits_per_round: tuple[int, int] = (30, 5)  # paths, routes; more make fewer, slower rounds
+    worth_repairing: float = 0.5  # the share of the gap that a plan past a limit may leave
     plain_solve: Rate = Rate(2.0, 1e-5)  # the most work for the optimum that need not survive
     plain_share: float = 0.25  # and its share of a limit on work or time
     least_peak: Rate = Rate(0.3, 2e-5)  # per request of a limit, for the safest placement

@@ -66,10 +66,6 @@ def link_loads(tables: Tables, keys: Ints, splits: Streams | None = None) -> Flo
     return traffic(tables, keys, splits).load
 
 
-def price(tables: Tables, costs: LinkCosts, keys: Ints, splits: Streams | None = None) -> float:
-    return traffic(tables, keys, splits).cost(costs)
-
-
 def answering(tables: Tables, keys: Ints, splits: Streams | None = None) -> Ints:
     """The pairs of a placement that answer some request."""
 

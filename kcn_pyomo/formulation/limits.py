@@ -20,8 +20,8 @@ import numpy as np
 
 from kcn_pyomo.arrays import Floats, Ints, contains, largest_in_group, offsets, sum_by
 from kcn_pyomo.costs.meter import Meter
+from kcn_pyomo.evaluation.evaluator import traffic
 from kcn_pyomo.evaluation.failure import TOLERANCE, Failure, after_failure, only
-from kcn_pyomo.evaluation.streams import along_own_paths
 from kcn_pyomo.formulation.choices import Choices
 from kcn_pyomo.formulation.compiling import compile_choices, compile_forest
 from kcn_pyomo.formulation.forest import Forest
@@ -114,6 +114,7 @@ class LimitMeter(Meter):
         links = self._whole.links = copy.copy(tables.links)
         links.source = np.append(links.source, far.astype(np.int64))
         links.target = np.append(links.target, near.astype(np.int64))
+        links.queues = links.queues.take(np.zeros(len(links), np.int64))  # no load is read off them
         source, hop_count = np.reshape([(c[0][0], len(c) - 1) for _, c in chains], (-1, 2)).T
         more = Routes(source.astype(np.int64), offsets(hop_count), self.links + np.arange(len(row)))
         demand = self._whole.demand = tables.demand.copy()
@@ -143,12 +144,8 @@ class LimitMeter(Meter):
         return self._plain.loads(flow, volume)
 
     def limit_loads(self, keys: Ints) -> Floats:
-        tables, load, volume = self.virtual, self._constant.copy(), self.virtual.demand.volume
-        streams = along_own_paths(tables, keys, np.arange(len(volume)))
-        for moving, link in streams.hops():
-            hop = link - self.links
-            load += sum_by(self._row[hop], volume[moving] * self._step[hop], len(load))
-        return load
+        volume = traffic(self.virtual, keys).volume[self.links :]
+        return self._constant + sum_by(self._row, volume * self._step, self.limits)
 
     def forest(self, barred: Ints, *, limits_alone: bool = False) -> Forest:
         tables = self.virtual if limits_alone else self._whole

@@ -19,7 +19,7 @@ import numpy as np
 from scipy import sparse
 
 from kcn_pyomo.arrays import Floats, Ints, Mask, SparseMatrix, numbered, ranges, sum_by
-from kcn_pyomo.evaluation.streams import Streams, shortened
+from kcn_pyomo.evaluation.streams import Streams, along_own_paths, shortened
 from kcn_pyomo.formulation.choices import SHARE_NOISE, Choices
 from kcn_pyomo.formulation.forest import Forest
 from kcn_pyomo.formulation.interface import Formulation, Linking
@@ -108,8 +108,7 @@ class LinkFlows(Formulation):
     def terms_along(self, splits: Streams | None) -> Floats:
         choices, demand, count = self.choices, self.tables.demand, len(self.tables.nodes)
         rest = np.setdiff1d(choices.requests, [] if splits is None else splits.request)
-        own = demand.route[rest], demand.hop_count[rest], demand.routes
-        ways = Streams(rest, np.ones(len(rest)), *own)
+        ways = along_own_paths(self.tables, rest[:0], rest)
         ways = ways if splits is None else ways.joined(splits)
         commodity = choices.commodity_of[np.searchsorted(choices.requests, ways.request)]
         volume, group = demand.volume[ways.request] * ways.share, self.group[commodity]

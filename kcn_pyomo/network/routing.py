@@ -10,8 +10,7 @@ from scipy.sparse import csgraph
 
 from kcn_pyomo.arrays import Floats, Ints, Mask, offsets, ranges
 from kcn_pyomo.network.links import LinkTable
-
-_CELLS_PER_BATCH = 4_000_000
+from kcn_pyomo.settings import SETTINGS
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +115,7 @@ class Router:
     def _distances(self, servers: Ints) -> Iterator[tuple[Ints, Ints, Floats]]:
         """Batches of: indices into `servers`, the row of each, and rows of distances to nodes."""
         distinct, row = np.unique(servers, return_inverse=True)
-        batch = max(1, _CELLS_PER_BATCH // max(self._node_count, len(self._links), 1))
+        batch = max(1, SETTINGS.distance_cells // max(self._node_count, len(self._links), 1))
         for first in range(0, len(distinct), batch):
             members = np.flatnonzero((row >= first) & (row < first + batch))
             distance = csgraph.dijkstra(self.graph, indices=distinct[first : first + batch])

@@ -270,8 +270,9 @@ class LimitedSearch(Search):
         """A leaf is bounded at its plan's prices. Those of the limits it breaks rule it out."""
         plan = super().offer(keys, slope, gap)
         if plan and (broken := self.costs.is_limit & (plan.load >= SATURATED)).any():
-            cheap = 2 * self.costs.total(plan.load * ~broken) < self.cost + self.bound
-            self._to_repair = plan if cheap and keys is not self.tables.pinned else self._to_repair
+            worth = self.bound + SETTINGS.worth_repairing * (self.cost - self.bound)
+            if keys is not self.tables.pinned and self.costs.total(plan.load * ~broken) < worth:
+                self._to_repair = plan
             return plan._replace(slope=broken.astype(np.float64))
         return plan
 
