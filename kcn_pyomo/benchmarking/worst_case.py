@@ -74,16 +74,20 @@ class _Sketch(NamedTuple):
             name="worst case",
         )
 
+    def grown(self, more: int, items: int, rng: np.random.Generator) -> "_Sketch":
+        """With so many random requests. The oldest give way beyond three for each item."""
+        requests, nodes = list(self.requests), len(self.capacity)
+        for _ in range(more):
+            path = tuple(rng.permutation(nodes)[: rng.integers(2, min(nodes, 4) + 1)].tolist())
+            requests.append((int(rng.integers(items)), path, math.exp(rng.normal())))
+        return self._replace(requests=tuple(requests[-3 * items :]))
+
     def changed(self, items: int, rng: np.random.Generator) -> "_Sketch":
         """A random neighbour. Numbers move on many scales, as the worst cases lie at near ties."""
-        kind, nodes = rng.integers(10 if self.requests else 1), len(self.capacity)
-        node, spread = int(rng.integers(nodes)), 10 ** rng.uniform(-1.7, 0.6)
-        factor = float(rng.lognormal(0, spread))
-        if kind == 0:
-            path = tuple(rng.permutation(nodes)[: rng.integers(2, min(nodes, 4) + 1)].tolist())
-            new = int(rng.integers(items)), path, math.exp(rng.normal())
-            return self._replace(requests=(*self.requests[1 - 3 * items :], new))
-        at = int(rng.integers(len(self.requests)))
+        if (kind := rng.integers(10)) == 0 or not self.requests:
+            return self.grown(1, items, rng)
+        node, at = int(rng.integers(len(self.capacity))), int(rng.integers(len(self.requests)))
+        factor = float(rng.lognormal(0, 10 ** rng.uniform(-1.7, 0.6)))
         item, path, rate = self.requests[at]
         if kind == 1:
             return self._replace(capacity=self.capacity | {node: int(rng.integers(items))})
@@ -235,10 +239,11 @@ def _climbed(
 ) -> tuple[float, _Sketch]:
     nodes, items = size
     empty = _Sketch(dict.fromkeys(range(nodes), 1), (), {})
-    worst, stale = (math.inf, empty), _PATIENCE
+    worst, ratio, stale = (math.inf, empty), math.inf, 0
     for tries in count():
-        if stale >= _PATIENCE:
-            ratio, mark, sketch = math.inf, math.inf, empty
+        # A good method is optimal on most instances and all their neighbours: no slope to climb.
+        if stale >= _PATIENCE or ratio > 1 - 1e-6:
+            ratio, mark, sketch = math.inf, math.inf, empty.grown(3 * items, items, rng).mended(rng)
         new = sketch.changed(items, rng).mended(rng)
         while rng.random() < 0.3 or len(new.requests) < 2:
             new = new.changed(items, rng).mended(rng)
