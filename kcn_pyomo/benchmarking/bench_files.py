@@ -76,7 +76,7 @@ def plots(rows: Sequence[BenchRow]) -> dict[str, Any]:
         return {}
     summary, figures = summarise(rows), {}
     for name, draw in (("ratio", plot_ratios), ("seconds", plot_seconds)):
-        figures[name] = new_figure(min(5 + 0.14 * len(summary), 40), 3.8)
+        figures[name] = new_figure(min(6 + 0.14 * len(summary), 40), 4.2)
         draw(figures[name].subplots(), summary)
     figures["profile"] = new_figure(10, 3.8)
     costs, times = figures["profile"].subplots(1, 2, sharey=True)
@@ -170,8 +170,10 @@ def _bars(axes: Any, summary: Sequence[Record], figure: str) -> None:
             upright = {"rotation": 90, "ha": "center", "transform": axes.get_xaxis_transform()}
             axes.text(middle, 0.02, "failed", color=colour, **upright)
     axes.set_xlim(-0.5, len(place) - 0.5)
-    names = [literal(name, 60) + mark for name, mark in marks.items()]
-    slanted = len(names) > 9 or len(names) * max(map(len, names)) > 70
+    alike = set.intersection(*(set(name.split(" ")) for name in marks))  # as are fixed options
+    telling = (" ".join(w for w in name.split(" ") if w not in alike) or name for name in marks)
+    names = [literal(name) + mark for name, mark in zip(telling, marks.values(), strict=True)]
+    slanted = len(names) > 9 or sum(map(len, names)) > 50
     axes.set_xticks(range(len(names)), names, **{"rotation": 30, "ha": "right"} if slanted else {})
     axes.grid(axis="y", color="#e5e5e5")
     tidy(axes)

@@ -94,10 +94,10 @@ def _summary(runs: Sequence[BenchRow]) -> Record:
 
     If any run has no stable placement there are no means, as those of the rest would flatter it.
     """
-    instances, ratios = grouped(runs, "instance_seed").values(), [run.ratio for run in runs]
+    instances = grouped(runs, "instance_seed").values()
     samples = instances if len(instances) > 1 else [[run] for run in runs]
 
-    def each(key: str) -> list[float | None]:
+    def each(key: str) -> list[Any]:
         return [_mean([getattr(run, key) for run in sample]) for sample in samples]
 
     return {
@@ -106,7 +106,7 @@ def _summary(runs: Sequence[BenchRow]) -> Record:
         "runs": len(runs),
         "failed": sum(run.cost is None for run in runs),
         **{key: _mean(each(key)) for key in ("cost", "gain", "ratio")},
-        "worst_ratio": None if None in ratios else min(ratio or 0.0 for ratio in ratios),
+        "worst_ratio": None if None in each("ratio") else min(each("ratio")),
         "excess": _mean(each("excess")),
         "against": max((run.against for run in runs), key=get_args(Against).index),
         "seconds": _mean(each("seconds")),

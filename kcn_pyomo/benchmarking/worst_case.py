@@ -36,7 +36,9 @@ from kcn_pyomo.network.records import Item, Link, Node, Request
 _LOADS = 1e-3, 0.99  # of a link, with empty caches
 _PATIENCE = 150  # tries that gain under `_LEEWAY`, before a fresh start
 _LEEWAY = 0.001  # and by this much the ratio may rise for a simpler instance
-_SEEDS = 1, 2, 4, 16, 64  # a randomised method gets more runs only while the instance is promising
+_OPTIMAL = 1 - 1e-6  # a higher ratio is 1, but for rounding
+_SEEDS = 1, 2, 4, 16, 64  # a randomised method gets more runs only while the instance is promising,
+_PRECISION = 0.02  # and its ratio is not yet known to this
 _FRESH_SEEDS = 30, 1000  # the least and the most at the end
 _QUICK_STEPS = 30  # of continuous greedy, while searching
 _FINISHING = 0.2, 0.1  # shares of the time limit that are left after searching, and simplifying
@@ -51,17 +53,18 @@ class _Sketch(NamedTuple):
     speed: dict[tuple[int, int], float]  # of a step along a path
 
     def mended(self, rng: np.random.Generator) -> "_Sketch":
-        """Paths stop at their first server, and each link has a speed that keeps it stable."""
-        servers, requests = {(item, path[-1]) for item, path, _ in self.requests}, []
-        flow: dict[tuple[int, int], float] = defaultdict(float)
+        """Paths stop at their first server, requests that are alike are one, and each link has a
+        speed that keeps it stable."""
+        servers = {(item, path[-1]) for item, path, _ in self.requests}
+        rates, flow = defaultdict[Any, float](float), defaultdict[tuple[int, int], float](float)
         for item, path, rate in self.requests:
             if stop := next(at for at, node in enumerate(path) if (item, node) in servers):
-                requests.append((item, path[: stop + 1], rate))
+                rates[item, path[: stop + 1]] += rate
                 for step in pairwise(path[: stop + 1]):
                     flow[step] += rate
         speed = {step: self.speed.get(step) or flow[step] / rng.random() ** 2 for step in flow}
         speed = {e: min(max(speed[e], flow[e] / _LOADS[1]), flow[e] / _LOADS[0]) for e in flow}
-        return _Sketch(self.capacity, tuple(requests), speed)
+        return _Sketch(self.capacity, tuple((*asked, rates[asked]) for asked in rates), speed)
 
     def instance(self) -> Instance:
         asked = [(f"i{i}", [f"n{v}" for v in path], rate) for i, path, rate in self.requests]
@@ -151,11 +154,11 @@ class _Judge:
         for runs in _SEEDS:
             costs += islice(drawn, runs - len(costs))
             ratio = (search.baseline - fmean(costs)) / gain
-            promising = ratio < to_beat or (self.randomised and runs < _SEEDS[2])
-            if not promising or (runs > 1 and not self.randomised):
+            # Two standard errors are added, or the luckiest instance would be the one that is kept.
+            # They count an optimal run too, as a few runs can all be equal by chance.
+            luck = 2 * float(np.std([*costs, best])) / math.sqrt(runs) / gain * self.randomised
+            if not ratio <= min(to_beat, _OPTIMAL) or (runs > 1 and luck < _PRECISION):
                 break
-        # Two standard errors are added, or the luckiest instance would be the one that is kept.
-        luck = 2 * float(np.std(costs)) / math.sqrt(runs) / gain
         return math.inf if math.isnan(ratio) else ratio + luck
 
 
@@ -242,7 +245,7 @@ def _climbed(
     worst, ratio, stale = (math.inf, empty), math.inf, 0
     for tries in count():
         # A good method is optimal on most instances and all their neighbours: no slope to climb.
-        if stale >= _PATIENCE or ratio > 1 - 1e-6:
+        if stale >= _PATIENCE or ratio > _OPTIMAL:
             ratio, mark, sketch = math.inf, math.inf, empty.grown(3 * items, items, rng).mended(rng)
         new = sketch.changed(items, rng).mended(rng)
         while rng.random() < 0.3 or len(new.requests) < 2:

@@ -48,6 +48,7 @@ def test_a_sweep_has_its_options_as_columns_and_intervals_over_instances(kcn_com
         figures = float(row[column]), float(row[f"{column}_ci95"])
         assert figures == pytest.approx((fmean(values), 4.303 * stdev(values) / 3**0.5), rel=1e-3)
         assert (row["capacity"], row["demand"]) == ("2", "uniform")
+    assert float(summary[-1]["worst_ratio"]) == pytest.approx(min(ratios("random")))
     assert [pairs[-1][key] for key in ("method", "wins", "ties", "losses")] == ["greedy", *"300"]
     assert [file.name for file in Path("out").glob("ratio-*")] == ["ratio-capacity.png"]
 
@@ -96,7 +97,7 @@ class Tries(Budget):
 
 
 def test_greedy_is_brought_to_a_half_on_two_requests():
-    judge, rng = worst_case._Judge(kcn.Greedy(), "queue-size"), np.random.default_rng(0)
+    judge, rng = worst_case._Judge(kcn.Greedy(), "queue-size"), np.random.default_rng(1)
     ratio, sketch = worst_case._climbed(judge, (5, 3), rng, Tries(work_limit=3000))
     instance = worst_case._simplified(judge, sketch, ratio + 0.001, rng, Budget()).instance()
     baseline, greedy = oracle.cost_of(instance, {}), kcn.solve(instance, "greedy").placement
@@ -113,6 +114,26 @@ def test_the_search_knows_continuous_greedys_mean_over_its_roundings():
     short = kcn.ContinuousGreedy(steps=worst_case._QUICK_STEPS, linear_step="sort")
     costs = [kcn.solve(instance, short, seed=seed, bound=False).cost for seed in range(60)]
     assert abs(fmean(costs) - exact) < 3 * stdev(costs) / 60**0.5 < (max(costs) - min(costs)) / 4
+
+
+@pytest.mark.parametrize(
+    ("name", "estimator", "order", "ratio"),
+    [("cgt", "taylor", 1, 0.43), ("cg-ps", "power-series", 2, 0.011)],
+)
+def test_the_series_fall_under_the_guarantee_by_their_gradient_alone(name, estimator, order, ratio):
+    """With one slot, a rounding holds each item with the share of the steps that chose it."""
+    instance = kcn.read_instance(cases.ROOT / f"instances/worst/{name}.json")
+    objective, baseline = kcn.Objective(instance), oracle.cost_of(instance, {})
+    gains = np.array([baseline - oracle.cost_of(instance, {v: [i]}) for v, i in objective.pairs])
+
+    def reached(estimator, order, steps):
+        y = np.zeros(len(gains))
+        for _ in range(steps):
+            y += objective.best(objective.gradient(y, estimator, order=order, rng=0)) / steps
+        return y @ gains / (baseline - oracle.optimum(instance))
+
+    assert reached(estimator, order, 1000) == pytest.approx(ratio, rel=0.03)
+    assert [reached("sampling", 1, 20), reached("power-series", 100, 5)] == pytest.approx([1, 1])
 
 
 @pytest.mark.parametrize("method", ["random", f"{cases.ROOT}/solvers/most_popular.py:solve"])

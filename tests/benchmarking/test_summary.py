@@ -1,7 +1,8 @@
 import pytest
+from matplotlib.figure import Figure
 
 from kcn_pyomo.benchmarking.bench import measured
-from kcn_pyomo.benchmarking.bench_files import profiles
+from kcn_pyomo.benchmarking.bench_files import plot_ratios, profiles
 from kcn_pyomo.benchmarking.bench_rows import latex, summarise, table
 from kcn_pyomo.benchmarking.trials import Problem, Trial, TrialResult
 
@@ -58,3 +59,9 @@ def test_names_stay_text_in_latex():
         r"\textless{}\textbar{}\textgreater{}-{}-"
     )
     assert figures[4] == r"50.00\%"
+
+
+def test_bars_are_named_by_what_tells_their_families_apart():
+    axes, names = Figure().subplots(), [f"er nodes=12 items=10 requests=40 load={x}" for x in "12"]
+    plot_ratios(axes, summarise(row for name in names for row in rows({"m": [3]}, name)))
+    assert [label.get_text() for label in axes.get_xticklabels()] == ["load=1", "load=2"]
