@@ -30,7 +30,9 @@ def evaluate(
     instance: shared.InstanceName,
     solution: shared.SolutionFile,
     cost: Annotated[str | None, option("COST", _COSTS)] = None,
-    fail: Annotated[list[str] | None, typer.Option(metavar="A B", parser=tuple, help=_FAIL)] = None,
+    fail: Annotated[  # Typer gives the parser a pair, or in older versions each of its ends
+        list[str] | None, typer.Option(metavar="A B", parser=lambda ends: ends, help=_FAIL)
+    ] = None,
     down: Annotated[
         list[str] | None, option("NODE", "Take a node's cache out. Can be repeated.")
     ] = None,
