@@ -64,7 +64,7 @@ class _Sketch(NamedTuple):
                     flow[step] += rate
         speed = {step: self.speed.get(step) or flow[step] / rng.random() ** 2 for step in flow}
         speed = {e: min(max(speed[e], flow[e] / _LOADS[1]), flow[e] / _LOADS[0]) for e in flow}
-        return _Sketch(self.capacity, tuple((*asked, rates[asked]) for asked in rates), speed)
+        return _Sketch(self.capacity, tuple((i, way, rates[i, way]) for i, way in rates), speed)
 
     def instance(self) -> Instance:
         asked = [(f"i{i}", [f"n{v}" for v in path], rate) for i, path, rate in self.requests]

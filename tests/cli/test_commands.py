@@ -185,7 +185,7 @@ def test_a_missing_extra_gives_the_command_that_installs_it(kcn_command, monkeyp
 
 
 @pytest.mark.parametrize(
-    ("arguments", "unused"), [("--help", {"pyomo", "numpy"}), ("solve path", {"pyomo", "highspy"})]
+    ("arguments", "unused"), [("--help", {"pyomo", "numpy"}), ("solve path", {"pyomo", "networkx"})]
 )
 def test_a_quick_command_imports_no_slow_library_that_it_does_not_use(arguments, unused):
     command = [sys.executable, "-X", "importtime", "-m", "kcn_pyomo", *arguments.split()]
