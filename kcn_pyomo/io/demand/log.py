@@ -6,9 +6,8 @@ import os
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
-from itertools import chain
+from itertools import chain, repeat
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +24,7 @@ from kcn_pyomo.io.demand.span import Span
 from kcn_pyomo.io.demand.web_requests import named_by_host
 from kcn_pyomo.io.text.options import FileOptions, options_of
 from kcn_pyomo.io.text.packing import PACKED_SUFFIX
-from kcn_pyomo.io.text.source import FilePath, Source, utf8
+from kcn_pyomo.io.text.source import FilePath, Source, ahead, utf8
 from kcn_pyomo.io.text.table import plain_name
 from kcn_pyomo.io.text.times import Clock, clock_for, unreadable_time
 from kcn_pyomo.io.text.units import DAY, length
@@ -153,7 +152,10 @@ class Log:
 
     def _requests(self, file: LogFile, *, strict: bool) -> Iterator[pl.DataFrame]:
         """Unless `strict`, times that cannot be read are given up, as a duration is known."""
-        for frame in _read_ahead(file.frames(timed=self.span is not None)):
+        frames = file.frames(timed=self.span is not None)
+        for frame in ahead(lambda _: next(frames, None), repeat(None), threads=1):
+            if frame is None:
+                break
             frame = frame.with_columns(seconds=math.nan)
             try:
                 frame = frame if self.span is None else self._timed(file, frame, self.span)
@@ -234,15 +236,6 @@ def _open(paths: LogPaths, options: FileOptions, *, has_duration: bool) -> list[
     if others:
         warn(f"There are no requests in {some_of(list(others))}, in any format that is known.")
     return files
-
-
-def _read_ahead(frames: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-    """Unpack and parse the next frame on another core while this one is used."""
-    with ThreadPoolExecutor(1) as pool:
-        coming = pool.submit(next, frames, None)
-        while (frame := coming.result()) is not None:
-            coming = pool.submit(next, frames, None)
-            yield frame
 
 
 def _merged_by_time(

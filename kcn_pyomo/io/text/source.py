@@ -5,12 +5,14 @@ import copy
 import io
 import os
 import re
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cached_property
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
-from typing import IO
+from typing import IO, Any, TypeVar
 
 import numpy as np
 
@@ -18,6 +20,7 @@ from kcn_pyomo.errors import InputError, some_of, warn
 from kcn_pyomo.io.text.packing import PACKED_SUFFIX, unpacked, zip_members
 
 FilePath = str | os.PathLike[str]
+Result = TypeVar("Result")
 Block = tuple[int, bytes]
 """The number of a line, and the text from its start to the end of some later line."""
 
@@ -144,13 +147,13 @@ class Source:
                 self._check_line(len(line))
                 yield line.lstrip("\ufeff\x1a")
 
-    def blocks(self, *, lenient: bool = False) -> Iterator[Block]:
-        """Whole lines in UTF-8, a few megabytes at a time.
+    def blocks(self, *, lenient: bool = False, size: int = 0) -> Iterator[Block]:
+        """Whole lines in UTF-8, about `size` bytes or else a few megabytes at a time.
 
         If `lenient`, a byte that fits no encoding is escaped, as web servers do it.
         """
         line, rest, decoder = 1, b"", None
-        for chunk in self.chunks():
+        for chunk in self.chunks(later=size):
             # Settling the encoding takes a pass over the file, which plain ASCII is spared.
             if decoder or self._given_encoding or not chunk.isascii() or 0 in chunk:
                 decoder = decoder or self._decoder(lenient)
@@ -229,6 +232,16 @@ class Source:
                 raise InputError(f"{self} is not a text file. Export it as CSV or JSON.")
             line, previous = line + text.count("\n"), chunk
         return None
+
+
+def ahead(work: Callable[[Any], Result], parts: Iterable[Any], threads: int) -> Iterator[Result]:
+    """The results in order. So many later parts are worked on while one is used."""
+    with ThreadPoolExecutor(threads) as pool:
+        started = (pool.submit(work, part) for part in parts)
+        coming = deque(islice(started, threads))
+        while coming:
+            coming.extend(islice(started, 1))
+            yield coming.popleft().result()
 
 
 def line_ends(text: bytes) -> int:

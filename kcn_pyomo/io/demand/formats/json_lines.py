@@ -2,24 +2,25 @@
 
 import json
 import re
-from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Container, Iterator, Sequence
 from contextlib import suppress
-from itertools import islice
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from kcn_pyomo.errors import InputError
 from kcn_pyomo.io.demand.formats.records import ServerLines, frame_of, lines_in, numbered, tidy
 from kcn_pyomo.io.text.options import FileOptions
-from kcn_pyomo.io.text.source import Block, Source, line_ends
+from kcn_pyomo.io.text.source import Block, Source, ahead, line_ends
 
 KeyPath = tuple[str, ...]
 
 _MOST_DEPTH = 8
 _MOST_KEYS = 1000
-_SEARCHES, _EXAMPLES = 4, 200  # blocks searched at a time, and lines kept where a key is new
+_THREADS = 3  # Polars keeps little more than one core busy with a single block
+_SEARCHED_BYTES = 1 << 20  # at a time, so that they stay in the CPU's cache
+_EXAMPLES = 200  # lines, from each place where a key is new
 _STRING = r'"(?:[^"\\\n]|\\.)*"'
 _VALUE = rf"{_STRING} *(?:[,}}\]]|: *null)"  # or a key that has none
 
@@ -44,15 +45,22 @@ class JsonLines(ServerLines):
     def frames(self, columns: Sequence[int]) -> Iterator[pl.DataFrame]:
         """Where each line is an object, the blocks need not be cut into lines."""
         paths, done = {str(at): self._paths[at] for at in columns}, 0
-        with suppress(pl.exceptions.PolarsError):
-            for line, text in self.source.blocks(lenient=True):
+
+        def whole(block: Block) -> pl.DataFrame | None:
+            line, text = block
+            with suppress(pl.exceptions.PolarsError):
                 count = line_ends(text) + (text[-1:] != b"\n")
-                if text[:1] != b"{" or len(frame := _parsed(text, paths)) != count:
-                    break
-                yield numbered(tidy(frame), line)
-                done = line + count
-            else:
-                return
+                if text[:1] == b"{" and len(frame := _parsed(text, paths)) == count:
+                    return numbered(tidy(frame), line)
+            return None
+
+        for frame in ahead(whole, self.source.blocks(lenient=True), _THREADS):
+            if frame is None:
+                break
+            yield frame
+            done = frame["line"][-1] + 1
+        else:
+            return
         yield from (frame.filter(pl.col("line") >= done) for frame in super().frames(columns))
 
     def parse(self, lines: pl.DataFrame, columns: Sequence[int]) -> pl.DataFrame:
@@ -74,15 +82,12 @@ def _with_new_keys(source: Source) -> Iterator[pl.DataFrame]:
         key = "|".join(map(pl.escape_regex, sorted(keys)))
         return texts.str.contains(rf'^[^"]*(?:(?:(?:{key}) *:|{_VALUE})[^"]*)*$')
 
-    def unusual_blocks() -> Iterator[Block]:
-        """A few are searched at a time, while the next ones are read."""
-        blocks = source.blocks(lenient=True)
-        with ThreadPoolExecutor(_SEARCHES) as pool:
-            searches = ((b, pool.submit(is_usual, pl.Series([b[1].decode()]))) for b in blocks)
-            while batch := list(islice(searches, 2 * _SEARCHES)):
-                yield from [block for block, usual in batch if not usual.result().all()]
+    def unusual(block: Block) -> Block | None:
+        usual = _repeats_keys(block[1], keys) or is_usual(pl.Series([block[1].decode()])).all()
+        return None if usual else block
 
-    for block in unusual_blocks():
+    small_blocks = source.blocks(lenient=True, size=_SEARCHED_BYTES)
+    for block in filter(None, ahead(unusual, small_blocks, _THREADS)):
         lines = lines_in(block, "#")
         while len(lines) and len(keys) < _MOST_KEYS:
             lines = lines.filter(~is_usual(lines["text"]))
@@ -91,6 +96,22 @@ def _with_new_keys(source: Source) -> Iterator[pl.DataFrame]:
             if new := {key for key, colon in strings if colon and len(key) < 200} - keys:
                 keys |= new
                 yield first
+
+
+def _repeats_keys(text: bytes, known: Container[str]) -> bool:
+    """Whether the first line's keys are known and then only repeat, as a template writes them.
+
+    This looks only where a colon follows a quote or a blank, and so is quicker than any pattern.
+    """
+    first = re.findall(rb'"[^"]*"(?=:)', text[: text.find(b"\n")])
+    codes = np.frombuffer(text, np.uint8)
+    ends = np.flatnonzero((codes[1:] == ord(":")) & (codes[:-1] <= ord('"'))) + 1
+    for nth, key in enumerate(first):
+        windows = np.ndarray(len(text) - len(key), f"S{len(key)}", text, strides=1)
+        found = windows[(ends[nth :: len(first)] - len(key)).clip(0)]
+        if key.decode() not in known or (found != key).any():
+            return False
+    return bool(first)
 
 
 def _parsed(text: bytes, paths: dict[str, KeyPath]) -> pl.DataFrame:
