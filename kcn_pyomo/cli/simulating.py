@@ -64,8 +64,14 @@ def load_plan(network: "kcn.Instance", file: Path) -> tuple[Placement, list[Rout
 def _show_simulations(network: "kcn.Instance", name: str, runs: Sequence["kcn.Simulation"]) -> None:
     from kcn_pyomo.cli.summaries import show_instance
     from kcn_pyomo.report.wording import Units, figure, milliseconds, percent
-    from kcn_pyomo.simulation.simulation import Estimate
 
+    figures: dict[str, tuple[str, Callable[[float], str]]] = {
+        "objects in queues": ("queue_size", partial(figure, digits=4)),
+        "mean delay": ("delay", milliseconds),
+        "hit ratio": ("hit_ratio", percent),
+    }
+    if Units.of(network).has_sizes:
+        figures["byte hit ratio"] = "byte_hit_ratio", percent
     show_instance(network, name)
     for run in runs:
         show()
@@ -74,17 +80,9 @@ def _show_simulations(network: "kcn.Instance", name: str, runs: Sequence["kcn.Si
             show(f"{title}: unstable, as a link's load is {run.max_load:.4g}.")
             continue
         table = [(title, "simulated", f"{run.confidence:.0%} interval", "predicted")]
-        figures: list[tuple[str, Estimate, Callable[[float], str]]] = [
-            ("objects in queues", run.queue_size, lambda value: figure(value, 4)),
-            ("mean delay", run.delay, milliseconds),
-            ("hit ratio", run.hit_ratio, percent),
-        ]
-        if Units.of(network).has_sizes:
-            figures.append(("byte hit ratio", run.byte_hit_ratio, percent))
-        for what, estimate, shown in figures:
-            mean, low, high, predicted = (
-                "-" if value is None else shown(value) for value in dataclasses.astuple(estimate)
-            )
+        for what, (field, shown) in figures.items():
+            estimate = dataclasses.astuple(getattr(run, field))
+            mean, low, high, predicted = ("-" if x is None else shown(x) for x in estimate)
             table.append((what, mean, f"{low} to {high}", predicted))
         show_table(table, "<>>>")
     if len(runs) == 2 and runs[0].delay.mean and runs[1].delay.mean:

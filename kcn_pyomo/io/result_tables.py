@@ -5,6 +5,7 @@ import dataclasses
 import io
 from collections.abc import Hashable, Iterable, Sequence
 from itertools import chain
+from operator import attrgetter
 
 from kcn_pyomo.errors import InputError, did_you_mean, some_of, warn
 from kcn_pyomo.evaluation.results import Evaluation, LinkResult
@@ -37,11 +38,8 @@ def write_placement(placement: Placement, path: FilePath) -> None:
 def write_links(evaluation: Evaluation, path: FilePath) -> None:
     """Write a CSV table with a row for each directed link."""
     names = [field.name for field in dataclasses.fields(LinkResult)]
-    rows = (
-        [str(link.source), str(link.target), *(getattr(link, name) for name in names[2:])]
-        for link in evaluation.links.values()
-    )
-    write_csv(path, names, rows)
+    rows = map(attrgetter(*names), evaluation.links.values())
+    write_csv(path, names, ((str(source), str(target), *rest) for source, target, *rest in rows))
 
 
 def write_sources(evaluation: Evaluation, path: FilePath) -> None:

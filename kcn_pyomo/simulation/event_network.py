@@ -51,12 +51,9 @@ def replicate(
     simulation = _Simulation(network, node_class=kinds, exit_node_class=_ForgetfulExit)
     simulation.simulate_until_max_time(window[1])
     router.advance(window[1])
-    return (
-        router.object_seconds / (window[1] - window[0]),
-        router.total_delay / max(router.delivered, 1),
-        router.hits / max(router.delivered, 1),
-        router.hit_size / max(router.delivered_size, 1),
-    )
+    count, size = max(router.delivered, 1), max(router.delivered_size, 1)
+    queue_size = router.object_seconds / (window[1] - window[0])
+    return queue_size, router.total_delay / count, router.hits / count, router.hit_size / size
 
 
 def _queue(link: Link, one_size: int | None, rng: np.random.Generator) -> _Station:

@@ -99,7 +99,8 @@ class LoggedRequests:
             raise InputError(f"{log.name} names its own sources. Leave out --source.")
         self._spread = self._spread_over(log, sources or earlier or ())
         self.count = int(per_source[self._node != _UNKNOWN].sum())
-        self._say_of_sources(log, per_source)
+        if _UNKNOWN in self._node:
+            self._say_of_sources(log, per_source)
         self._item = _positions(self._names, self._tables.items)
         self._known = self._item != _UNKNOWN
         self._item[~self._known] = self._stand_ins(int((~self._known).sum()))
@@ -110,7 +111,8 @@ class LoggedRequests:
         self._bytes = self._size if in_bytes else np.maximum(logged, 1)
         barred = matching(_remembered(instance, "uncacheable") or (), self._names)
         self._cacheable = np.where(self._known, self._tables.items.cacheable[self._item], ~barred)
-        self._say_of_items(per_name, in_bytes)
+        if not self._known.all():
+            self._say_of_items(per_name, in_bytes)
 
     def _copy(self, log: Log, progress: Progress) -> tuple[Floats, Floats, Ints]:
         """Number the sources and the names. Return their requests, and each name's largest size."""
@@ -181,14 +183,11 @@ class LoggedRequests:
         """Items whose servers answer for objects that the instance lacks."""
         items, demand = self._tables.items, self._tables.demand
         weight = sum_by(demand.item, demand.rate, len(items)) * ~items.cacheable
-        return self._rng.choice(
-            len(items), count, p=weight / weight.sum() if weight.any() else None
-        )
+        share = weight / weight.sum() if weight.any() else None
+        return self._rng.choice(len(items), count, p=share)
 
     def _say_of_sources(self, log: Log, per_source: Floats) -> None:
         unknown = [self._sources[at] for at in np.flatnonzero(self._node == _UNKNOWN)]
-        if not unknown:
-            return
         names = some_of(list(map(repr, unknown)), 3)
         hint = did_you_mean(unknown[0], self._tables.nodes.labels)
         if not self.count:
@@ -203,8 +202,6 @@ class LoggedRequests:
 
     def _say_of_items(self, per_name: Floats, in_bytes: bool) -> None:
         unknown = np.flatnonzero(~self._known)
-        if not len(unknown):
-            return
         sizes = ", with the largest size logged or else the mean size" if in_bytes else ""
         names = "" if self._known.any() else " Check that --query and --hosts are as on import."
         warn(

@@ -152,7 +152,7 @@ class Log:
 
     def _requests(self, file: LogFile, *, strict: bool) -> Iterator[pl.DataFrame]:
         """Unless `strict`, times that cannot be read are given up, as a duration is known."""
-        frames = file.frames(timed=self.span is not None)
+        frames = file.frames(timed=self.span is not None)  # parsed on another core
         for frame in ahead(lambda _: next(frames, None), repeat(None), threads=1):
             if frame is None:
                 break

@@ -22,6 +22,7 @@ from kcn_pyomo.io.text.table import composed, plain_name, unescaped
 from kcn_pyomo.io.text.units import MOST_SIZE, amount_in, size_unit_in, split_unit
 
 _REMARKS = ("remark", "remarks", "note", "notes", "comment", "comments", "description")
+_TIMES = ("date", "time")
 _TIME_LIKE = r"\d{4}-\d\d.*|\d\d?[:/.]\d\d?[:/.]?.*"
 _KNOWN_FORMATS = (
     "tables as text or xlsx, access logs (common, combined, W3C, Squid, HAProxy, Envoy, AWS, and "
@@ -64,12 +65,11 @@ class LogFile:
     def frames(self, *, timed: bool) -> Iterator[pl.DataFrame]:
         """Every request, with `line` and the text of each role. `requests` makes demand of one."""
         self.web.restart()
-        skipped = () if timed else ("date", "time")
-        roles = {role: column for role, column in self.columns.items() if role not in skipped}
+        roles = {role: own for role, own in self.columns.items() if timed or role not in _TIMES}
         return map(self.web.with_urls, self._read(roles, self.wide))
 
     def times(self) -> Iterator[pl.Series]:
-        roles = {role: column for role, column in self.columns.items() if role in ("date", "time")}
+        roles = {role: column for role, column in self.columns.items() if role in _TIMES}
         return (texts for f in self._read(roles, []) if len(texts := f["time"].drop_nulls()))
 
     def without_totals(self, frame: pl.DataFrame) -> pl.DataFrame:

@@ -36,12 +36,9 @@ class FileOptions:
 
     def __post_init__(self) -> None:
         check_choice("decimal mark", self.decimal or ".", (".", ","))
-        if self.delimiter not in (None, *NAMED_DELIMITERS) and (
-            len(self.delimiter or "") != 1 or self.delimiter in ('"', "\n", "\r")
-        ):
-            raise InputError(
-                f"The delimiter is one character, tab or space; got {self.delimiter!r}."
-            )
+        mark = self.delimiter
+        if mark not in (None, *NAMED_DELIMITERS) and not re.fullmatch(r'[^"\n\r]', mark or ""):
+            raise InputError(f"The delimiter is one character, tab or space; got {mark!r}.")
         for name in ("query", "hosts", "totals"):
             check_choice(f"choice of --{name}", getattr(self, name) or "keep", ("keep", "drop"))
         lists = ("methods", r"[\w-]+", "GET,HEAD"), ("statuses", "[0-9][0-9x]{2}", "2xx,304")

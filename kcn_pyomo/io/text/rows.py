@@ -64,10 +64,9 @@ def _sheet_rows(source: Source, page: Any, formulas: Callable[[], Any]) -> list[
     """`formulas` opens the workbook a second time, with formulas in place of their values."""
     rows, blank = [], set()
     for line, row in _numbered(page):
-        cells = [_as_shown(cell) for cell in row]
         stored = (cell for cell in row if hasattr(cell, "coordinate") and cell.data_type == "n")
         blank |= {cell.coordinate for cell in stored if cell.value is None}  # perhaps formulas
-        if "".join(cells).strip():
+        if "".join(cells := [_as_shown(cell) for cell in row]).strip():
             rows.append((line, cells))
     again = _numbered(formulas()[page.title]) if blank else ()
     stored = (cell.coordinate for _, row in again for cell in row if cell.data_type == "f")

@@ -3,9 +3,9 @@
 import re
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from dataclasses import dataclass
 from datetime import UTC, datetime
 from itertools import chain
+from typing import NamedTuple
 
 import polars as pl
 
@@ -36,8 +36,7 @@ _DIGITS_ONLY_DATE = r"^20[0-4]\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d\d){0,3}$
 _DAY_FIRST = "--time-format '%d/%m/%Y %H:%M'"
 
 
-@dataclass(frozen=True)
-class Clock:
+class Clock(NamedTuple):
     """One way to read times. `seconds` gives null for a text that it cannot read."""
 
     description: str

@@ -1,13 +1,14 @@
 """What every reader returns, and the steps that readers share."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from kcn_pyomo.errors import InputError
 from kcn_pyomo.io.text.table import Table, plain_name
-from kcn_pyomo.io.text.units import any_number, number, split_unit
+from kcn_pyomo.io.text.units import number
 
 Attributes = Mapping[str, Any]
 
@@ -89,11 +90,6 @@ def finite(value: object) -> float | None:
     return parsed if parsed is not None and math.isfinite(parsed) else None
 
 
-def is_figure(text: str) -> bool:
-    """Whether the text is a number, with either decimal mark, and with a unit or without."""
-    return any_number(split_unit(text)[0]) is not None
-
-
 def declared_units(graph_attributes: Attributes) -> dict[str, str]:
     """FNSS and Icarus give the graph a `capacity_unit` and a `delay_unit`."""
     units = {key: unit for key, unit in graph_attributes.items() if str(key).endswith("_unit")}
@@ -103,12 +99,8 @@ def declared_units(graph_attributes: Attributes) -> dict[str, str]:
 def worded_lines(text: str) -> Iterator[tuple[int, list[str]]]:
     """The number and the words of each line, without blank lines and comments."""
     for line, content in enumerate(text.split("\n"), start=1):
-        if words := uncommented(content.split()):
+        if words := re.split(r"(?<!\S)#", content)[0].split():
             yield line, words
-
-
-def uncommented(words: list[str]) -> list[str]:
-    return words[: next((at for at, word in enumerate(words) if word.startswith("#")), None)]
 
 
 def unexpected(line: int, expected: str) -> InputError:

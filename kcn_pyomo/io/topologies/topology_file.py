@@ -14,7 +14,7 @@ from kcn_pyomo.io.text.options import FileOptions
 from kcn_pyomo.io.text.rows import is_workbook
 from kcn_pyomo.io.text.source import FilePath, Source, marked_encoding
 from kcn_pyomo.io.text.table import composed
-from kcn_pyomo.io.topologies import dot, link_table, plain_lists
+from kcn_pyomo.io.topologies import dot, lists
 from kcn_pyomo.io.topologies import graph_formats as graphs
 from kcn_pyomo.io.topologies import research_formats as research
 from kcn_pyomo.io.topologies.figures import BANDWIDTH, LATENCY, PRICE
@@ -32,14 +32,14 @@ _BY_SIGN: dict[str, Callable[[str], Listing]] = {
     r"^[ \t]*NODES(?:[ \t]+\d+)?\s+label\s": research.read_repetita,
     r"^[ \t]*(?:Topology|Nodes):[ \t]*\([ \t]*\d": research.read_brite,
     r"^[ \t]*\d+[ \t]+@\S*[ \t][^\n(]{0,20}\(\d+\)": research.read_rocketfuel,
-    plain_lists.ATTRIBUTED_SIGN: plain_lists.read_attributed,
-    plain_lists.MARKED_LIST_SIGN: plain_lists.read_marked_list,
+    lists.ATTRIBUTED_SIGN: lists.read_attributed,
+    lists.MARKED_LIST_SIGN: lists.read_marked_list,
 }
 # Rows with no header have no sign. These tell their own shape, and what fits none may be links.
 _BY_SHAPE = {
-    "matrix": (plain_lists.is_matrix, plain_lists.read_matrix),
-    "counted": (plain_lists.is_counted, plain_lists.read_counted),
-    "adjacency-list": (plain_lists.is_list, plain_lists.read_list),
+    "matrix": (lists.is_matrix, lists.read_matrix),
+    "counted": (lists.is_counted, lists.read_counted),
+    "adjacency-list": (lists.is_list, lists.read_list),
 }
 _FORMATS_READ = (
     "The formats read are GraphML, GML, node-link JSON, DOT, SNDlib, REPETITA, Rocketfuel, BRITE, "
@@ -174,24 +174,23 @@ def _listing_of_xml(text: str) -> Listing:
 
 
 def _listing_of_rows(source: Source, options: FileOptions, shape: str | None) -> Listing:
-    table = link_table.open_table(source, options)
-    rows = list(table.rows()) if table.header else link_table.bare_rows(table)
+    table = lists.open_table(source, options)
+    rows = list(table.rows()) if table.header else lists.bare_rows(table)
     if not any(len(cells) > 1 for _, cells in rows):
         raise InputError(
             f"it lists no links. Give one on each line, as two node names. {_FORMATS_READ}"
         )
     if shape is None and (table.header or "from" in options.columns):
         shape = "links"
-    if shape is None and source.suffix == ".adjlist":
-        shape = "adjacency-list"
+    shape = shape or {".adjlist": "adjacency-list"}.get(source.suffix)
     shape = shape or next((name for name, (fits, _) in _BY_SHAPE.items() if fits(rows)), None)
-    if shape is None and (reason := link_table.misfit(table, rows)):
+    if shape is None and (reason := lists.misfit(table, rows)):
         raise InputError(
             f"its format is not known. It is not a list of links, as {reason}. Correct that, or "
             f"name the format with --topology-format {'|'.join(['links', *_BY_SHAPE])}. "
             + _FORMATS_READ
         )
-    listing = _BY_SHAPE[shape][1](rows) if shape in _BY_SHAPE else link_table.read(table, rows)
+    listing = _BY_SHAPE[shape][1](rows) if shape in _BY_SHAPE else lists.read_links(table, rows)
     if source.unpacked_path.name.endswith("latencies.intra"):  # Rocketfuel's
         listing.columns, listing.units = {"latency": "column 3"}, {"column 3": "ms"}
     return replace(listing, table=table)
