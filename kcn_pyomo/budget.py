@@ -105,7 +105,7 @@ class Budget:
         return self.remaining == 0 or self.work_left == 0
 
     def spend(self, work: float) -> None:
-        self.work += work
+        self.work += float(work)
 
     @contextmanager
     def limited(self, work: float, progress: Progress | None = None) -> Iterator[None]:

@@ -1,13 +1,16 @@
-"""Plain loops that Numba compiles, but only once they repay loading it.
+"""Plain loops that Numba compiles, but only once they repay it.
 
 A loop gives the same result to the last bit whether it is compiled or not.
 """
 
+import marshal
 import time
+import zlib
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import suppress
-from functools import wraps
+from functools import cache, wraps
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 from kcn_pyomo.budget import CLOCK
@@ -20,37 +23,42 @@ _SECONDS = defaultdict[object, float](float)  # that Python has spent on each lo
 
 
 def kernel(*helpers: Callable[..., Any]) -> Callable[[Loop], Loop]:
-    """Compile a loop, with the `helpers` that it calls, once Python has spent long enough on it,
-    or its first argument is long.
-
-    Numba keeps the code on disk until the loop's file changes, so helpers must be in that file.
-    """
+    """Compile a loop, with the `helpers` that it calls, once Python has spent long enough on it, or
+    would on its first argument. Numba keeps the code on disk, and loading that pays much sooner."""
 
     def decorate(loop: Loop) -> Loop:
         @wraps(loop)
         def run(*arguments: Any) -> Any:
             if loop not in _COMPILED:
-                seconds, length = SETTINGS.compiled_from
-                if _SECONDS[loop] < seconds and len(arguments[0]) < length:
-                    started, result = time.monotonic(), loop(*arguments)
-                    _SECONDS[loop] += time.monotonic() - started
-                    return result
-                with CLOCK.stopped():
-                    _COMPILED[loop] = _COMPILED.get(loop) or _compiled(loop, helpers, arguments)
-            return _COMPILED[loop](*arguments)
+                seconds = _SECONDS[loop] + SETTINGS.interpreting * len(arguments[0])
+                if _COMPILED or seconds + sum([*_SECONDS.values()]) >= SETTINGS.loading:
+                    with CLOCK.stopped():
+                        compiler, stored, typeof = _compiler(loop, helpers)
+                        if stored or seconds >= SETTINGS.compiling_a_loop * (1 + len(helpers)):
+                            compiler.compile(tuple(map(typeof, arguments)))
+                            _COMPILED[loop] = compiler
+            if loop in _COMPILED:
+                return _COMPILED[loop](*arguments)
+            started, result = time.monotonic(), loop(*arguments)
+            _SECONDS[loop] += time.monotonic() - started
+            return result
 
         return cast(Loop, run)
 
     return decorate
 
 
-def _compiled(loop: Loop, helpers: Iterable[Callable[..., Any]], arguments: Iterable[Any]) -> Loop:
+@cache
+def _compiler(loop: Any, helpers: tuple[Any, ...]) -> tuple[Any, bool, Callable[[Any], Any]]:
     import numba
 
     for helper in helpers:
         numba.extending.register_jitable(helper)
-    compiled = numba.njit(nogil=True, error_model="numpy")(loop)
+    if helpers:  # Numba would not notice that one in another file has changed
+        code = marshal.dumps([helper.__code__ for helper in helpers], 2)
+        loop.__qualname__ += f"_{zlib.crc32(code):x}"
+    compiler, stored = numba.njit(nogil=True, error_model="numpy")(loop), False
     with suppress(RuntimeError):  # there may be no folder in which it can keep the code
-        compiled.enable_caching()
-    compiled.compile(tuple(map(numba.typeof, arguments)))
-    return cast(Loop, compiled)
+        compiler.enable_caching()
+        stored = any(Path(compiler.stats.cache_path).glob(f"*.{loop.__qualname__}-*.nbi"))
+    return compiler, stored, numba.typeof

@@ -24,16 +24,16 @@ class Settings:
     part_size: int = 125_000  # elements to a thread; fewer fit its cache, but spend more in Python
     distance_cells: int = 4_000_000  # in a batch of shortest paths; more take more memory
     parts_per_thread: int = 2  # at least, as starting one takes about as long as a part
-    # A loop is compiled after so many seconds in Python, or for so long an array. Loading Numba
-    # takes 0.4 s, and compiling a loop for the first time as much again.
-    compiled_from: tuple[float, int] = (0.05, 10_000)
+    # Seconds in Python, after which loops are loaded from disk, or one is compiled, per function.
+    loading: float = 0.1  # less makes more small commands wait for Numba,
+    compiling_a_loop: float = 0.3  # and more first runs for the compiler
+    interpreting: float = 5e-6  # the seconds that an element is expected to take there
 
     # Whole knapsacks
-    filling_splits: int = 256  # at each node, where only the filling is wanted
-    bounding_splits: int = 2048  # at each node; more tighten the bound of one with many large items
-    exchange_window: int = 48  # items in and out that may be swapped; more fill the room better
-    knapsack_gap: float = 1e-5  # of a node's score, at which its search ends
-    packings: int = 24  # that a node remembers; more project better, and take longer
+    # The most steps for a node, and the share of its score at which its search ends.
+    filling: tuple[int, float] = (5000, 3e-4)  # more fill the room better
+    bounding_knapsack: tuple[int, float] = (200_000, 1e-6)  # more tighten the bound
+    idle_rounds: int = 8  # that a mix keeps an unused column; more slow its steps
     packing_moves: int = 3  # Frank-Wolfe steps in one projection
     steps_per_packing: int = 8  # fewer follow the prices sooner; a new one takes ten steps' time
     projection_tolerance: float = 1e-4  # of a node's room; a finer one takes more Newton steps
@@ -73,13 +73,20 @@ class Settings:
     pools_per_pass: int = 200  # likewise, on a large instance
     pools_per_shortlist: int = 8  # more sort the candidates less often, and in longer lists
     sample_cells: int = 40_000  # in a batch of samples; larger ones lose half to page faults
-    local_search_terms: int = 300_000  # beyond this it keeps to the pairs that PDHG has
     sweeps: int = 20  # at most; later ones seldom gain
     sweep_gain: float = 0.05  # a sweep that saves under this share of the aim is the last,
     sweep_gap: float = 0.1  # or of this share of the gap, if that is more
-    annealing_sweeps: int = 12  # in its first run
-    annealing_blend: float = 1.0  # the most weight of the relaxation's worth; over 1 it scrambles
-    annealing_noise: float = 0.03  # of a value
+    local_chords: int = 12  # on either side of a link's load; more are truer, and slower
+    # After a kick: the most caches that respond, and the effort for the knapsack of each. One
+    # responds if an item is so near to the price of its room, and has moved by so much of that.
+    responses: tuple[int, tuple[int, float], float, float] = (100, (2000, 1e-4), 0.1, 0.02)
+    kick_heat: float = 0.15  # the share of a cache's part of the gap that a first kick may lose
+    kick_floor: float = 0.02  # the chance of a pair on which the relaxation agrees, beside 1 if not
+    kicked_share: float = 0.75  # of the price of its room, that a pair must be worth to take part
+    kicking_run: float = 0.1  # work between two looks at the clock
+    kicks_after_penalty: float = 0.3  # of its work; more find what it missed, but seldom enough
+    dive_kicks: float = 0.2  # work; likewise
+    first_kicks: float = 10.0  # sweeps' worth, in the shortest run
 
     # Routing a placement
     routed_exactly: int = 20_000  # options; for more, a routing well within the gap will do:
@@ -195,11 +202,12 @@ class Settings:
     bounding: Rate = Rate(2e-4, 4e-8)  # and any other few passes over the terms
     stepping: tuple[Rate, Rate] = Rate(1.3e-4, 1.7e-8), Rate(1.5e-4, 2.2e-8)  # paths, routes
     packing: Rate = Rate(5e-5, 1e-7)  # per pair
-    look: float = 2.5e-9  # at one item, in a knapsack's search
-    mixing: Rate = Rate(4e-4, 1e-7)  # per pair
-    sweeping: Rate = Rate(1e-3, 1e-7)
+    knapsack_step: float = 8e-9
+    look: float = 2.5e-9  # at one stream, in local search
+    mixing: Rate = Rate(2e-4, 2e-9)  # per entry of a column, in each sweep
+    sweeping: Rate = Rate(2e-3, 2e-7)  # to set a local search up
+    tabling: Rate = Rate(3e-4, 6e-7)  # per row, for its chords
     swapping: Rate = Rate(1.5e-4, 5e-8)  # per load that a node's pairs can remove
-    repacking: Rate = Rate(5e-5, 2e-8)  # likewise
     routing: Rate = Rate(2e-3, 3e-8)
     routing_round: Rate = Rate(2e-3, 1e-7)
     path_pricing: Rate = Rate(6e-4, 1.5e-7)  # per link of each tree of shortest paths
@@ -210,7 +218,7 @@ class Settings:
     subtrees: Rate = Rate(0.0, 6e-5)  # and the trees of its knapsacks or items, per term
     subtree_level: float = 1.5e-5  # for a pair or a saving, in each level of those
     # Estimates, by which a stage is first scheduled
-    annealing: Rate = Rate(2.5e-4, 3e-8)  # a sweep: per cache, and per term
+    decomposing: Rate = Rate(1e-2, 2e-7)  # a round
     greedy: Rate = Rate(3e-3, 5e-7)
     milp: Rate = Rate(0.025, 5e-6)
     loose_milp: Rate = Rate(0.025, 4e-7)  # per term squared: with sizes or routes its LP is weak

@@ -12,10 +12,13 @@ from tests import cases
 def test_a_solve_gives_the_same_bits_compiled_or_not(paths):
     instance = backbone("topozoo/Abilene", 8, 1, size_sigma=1).with_alternatives(paths=paths)
     results = []
-    for length in math.inf, 0:
-        with pytest.MonkeyPatch.context() as patch, cases.tuned(compiled_from=(math.inf, length)):
+    for seconds in math.inf, 0:
+        with (
+            pytest.MonkeyPatch.context() as patch,
+            cases.tuned(loading=seconds, compiling_a_loop=0),
+        ):
             patch.setattr(kernels, "_COMPILED", {})
             solution = kcn.solve(instance, kcn.Relax(gap=1e-9), work_limit=0.15)
-            assert bool(kernels._COMPILED) == (length == 0)
+            assert bool(kernels._COMPILED) == (seconds == 0)
         results.append((solution.placement, solution.cost, solution.lower_bound))
     assert results[0] == results[1]

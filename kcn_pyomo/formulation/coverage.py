@@ -1,7 +1,7 @@
 """Which traffic each variable can remove, for methods that change a few variables at a time."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -37,6 +37,19 @@ class Reach:
         return sum_by(self.group_owner, group_values, len(self.variables))
 
 
+class Streams(NamedTuple):
+    """Variable j stops the streams `first[k] : end[k]`, for each k in `start[j] : start[j + 1]`."""
+
+    link: Ints
+    load: Floats
+    term: Ints
+    parent: Ints  # per term
+    variable: Ints  # per term
+    start: Ints
+    first: Ints
+    end: Ints
+
+
 class Coverage:
     """A stream is an entry of B: one term's load on one link. Any variable of its prefix stops it.
 
@@ -50,18 +63,20 @@ class Coverage:
         first, size = _depth_first(forest.parent, own)
         stream = np.empty(matrix.nnz, dtype=np.int64)
         stream[ranges(first, own)] = np.arange(matrix.nnz)
-        self.link, self.load = matrix.indices[stream], matrix.data[stream]
+        self.link, self.load = matrix.indices[stream].astype(np.int32), matrix.data[stream]
         self.term = np.repeat(np.arange(forest.term_count), own)[stream]
         by_variable = np.argsort(forest.variable, kind="stable")
-        self._first, self._size = first[by_variable], size[by_variable]
-        self._term_count = np.bincount(forest.variable, minlength=forest.size)
-        self._term_start = offsets(self._term_count)
+        start = offsets(np.bincount(forest.variable, minlength=forest.size))
+        spans = start, first[by_variable], first[by_variable] + size[by_variable]
+        self.streams = Streams(
+            self.link, self.load, self.term, forest.parent, forest.variable, *spans
+        )
 
     def reach(self, variables: Ints) -> Reach:
-        counts = self._term_count[variables]
-        terms = ranges(self._term_start[variables], counts)
-        stream = ranges(self._first[terms], self._size[terms])
-        owner = np.arange(len(variables)).repeat(counts).repeat(self._size[terms])
+        start, first, end = self.streams[-3:]
+        terms = ranges(start[variables], counts := start[variables + 1] - start[variables])
+        stream = ranges(first[terms], sizes := end[terms] - first[terms])
+        owner = np.arange(len(variables)).repeat(counts).repeat(sizes)
         link_count = max(len(self.forest.base_load), 1)
         groups, group = numbered(owner * link_count + self.link[stream])
         group_owner, group_link = np.divmod(groups, link_count)
@@ -90,12 +105,12 @@ class Holding:
         self.held = held.copy()
         holders = forest.prefix_sums(held.astype(np.float64))
         self.load = forest.loads((holders == 0).astype(np.float64))
-        self._holders = holders.astype(np.int32)[coverage.term]
+        self.holders = holders.astype(np.int32)[coverage.term]
 
     def shifts(self, reach: Reach) -> Floats:
         """How each group's link load would change if its variable alone were flipped."""
         held = self.held[reach.variables]
-        decisive = self._holders[reach.stream] == held[reach.owner]
+        decisive = self.holders[reach.stream] == held[reach.owner]
         return reach.group_loads(decisive) * np.where(held, 1.0, -1.0)[reach.group_owner]
 
     def gains(self, reach: Reach, shifts: Floats, costs: Priced) -> Floats:
@@ -110,5 +125,5 @@ class Holding:
         moved, streams = flipped[reach.group_owner], flipped[reach.owner]
         np.add.at(self.load, reach.group_link[moved], shifts[moved])
         step = np.where(self.held[reach.variables], np.int32(-1), np.int32(1))
-        np.add.at(self._holders, reach.stream[streams], step[reach.owner[streams]])
+        np.add.at(self.holders, reach.stream[streams], step[reach.owner[streams]])
         self.held[reach.variables[flipped]] ^= True

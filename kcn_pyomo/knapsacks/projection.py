@@ -10,9 +10,10 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from kcn_pyomo.arrays import Floats, Ints, SparseMatrix, contains
+from kcn_pyomo.arrays import Floats, Ints, contains
 from kcn_pyomo.formulation.interface import Pairs
 from kcn_pyomo.kernels import kernel
+from kcn_pyomo.knapsacks.mixing import Mix
 from kcn_pyomo.knapsacks.whole import pack
 from kcn_pyomo.settings import SETTINGS
 
@@ -75,67 +76,45 @@ def _onto(
 
 
 class Packings:
-    """Each node has a block of rows, which are its packings. No array is changed in place."""
+    """A mix of whole knapsacks at each node."""
 
-    def __init__(
-        self, pairs: Pairs, rows: SparseMatrix | None = None, weight: Floats | None = None
-    ) -> None:
-        self._pairs, self._calls = pairs, 0
-        self.packing_work = SETTINGS.packing.of(pairs.size)  # of the last search for packings
-        self._weight = np.zeros((len(pairs.room), SETTINGS.packings)) if weight is None else weight
-        self._store(sparse.csr_array((self._weight.size, pairs.size)) if rows is None else rows)
+    def __init__(self, pairs: Pairs, mix: Mix | None = None) -> None:
+        self._pairs, self._mix, self._calls = pairs, mix or Mix.empty(pairs.size), 0
+        self._packing_work = SETTINGS.packing.of(pairs.size)  # of the last search for packings
+
+    @property
+    def work(self) -> float:
+        """That of a call, on average."""
+        entries = SETTINGS.packing_moves * self._mix.columns.nnz + 3 * self._pairs.size
+        return SETTINGS.mixing.of(entries) + self._packing_work / SETTINGS.steps_per_packing
 
     def __call__(self, target: Floats, step_size: Floats) -> Floats:
-        """Pairwise Frank-Wolfe steps. Distances are weighted by 1 / `step_size`."""
-        pairs, nodes = self._pairs, np.arange(len(self._weight))
+        """Distances are weighted by 1 / `step_size`."""
+        pairs, mix = self._pairs, self._mix
         if self._calls % SETTINGS.steps_per_packing == 0:
-            self._learn((target - self._columns @ self._weight.ravel()) / step_size)
+            score = (target - mix.use) / step_size
+            _, held, self._packing_work = pack(pairs, score, SETTINGS.filling)
+            at, shape = np.flatnonzero(held), (pairs.size, len(pairs.room))
+            mix = mix.joined(
+                sparse.csc_array((np.ones(len(at)), (at, pairs.node[at])), shape), -score
+            )
         self._calls += 1
-        weight = self._weight.copy()
-        x = self._columns @ weight.ravel()
-        for _ in range(SETTINGS.packing_moves):
-            score = (self._rows @ ((target - x) / step_size)).reshape(weight.shape)
-            best, worst = score.argmax(axis=1), np.where(weight > 0, score, np.inf).argmin(axis=1)
-            move = np.zeros(weight.shape)
-            move[nodes, best] = 1.0
-            move[nodes, worst] -= 1.0
-            change = self._columns @ move.ravel()
-            curvature = pairs.per_node(change**2 / step_size)
-            amount = (score[nodes, best] - score[nodes, worst]) / np.where(curvature, curvature, 1)
-            amount = np.minimum(amount, weight[nodes, worst])
-            weight += amount[:, None] * move
-            x += pairs.spread(amount) * change
-        self._weight = weight
-        return x
+        self._mix = mix.settled(
+            (mix.use - target) / step_size, 1 / step_size, SETTINGS.packing_moves
+        )
+        return self._mix.use
 
     def on(self, pairs: Pairs) -> Packings:
         """These packings over other variables, less those that no longer fit."""
-        own = self._pairs
-        shared, place = contains(pairs.keys, own.keys), contains(own.keys, pairs.keys)
-        cells = np.flatnonzero(shared), np.flatnonzero(place)
-        rows = self._rows @ sparse.csr_array((np.ones(shared.sum()), cells), (own.size, pairs.size))
-        fits = np.ones(self._weight.shape, dtype=bool)
+        own, mix = self._pairs, self._mix
+        cells = (
+            np.flatnonzero(contains(own.keys, pairs.keys)),
+            np.flatnonzero(contains(pairs.keys, own.keys)),
+        )
+        columns = (
+            sparse.csc_array((np.ones(len(cells[0])), cells), (pairs.size, own.size)) @ mix.columns
+        )
+        fits = np.ones(len(mix.owner), dtype=bool)
         for counted, limit in (1, pairs.room), (pairs.fetched, pairs.refill):
-            filled = (rows @ (pairs.item_size * counted)).reshape(fits.shape)
-            fits &= filled <= limit[:, None] * (1 + 1e-9)
-        weight = self._weight * fits
-        total = weight.sum(axis=1, keepdims=True)
-        rows = sparse.diags_array(fits.ravel() * 1.0) @ rows
-        return Packings(pairs, rows, weight / np.where(total, total, 1))
-
-    def _learn(self, score: Floats) -> None:
-        """Let each node's best packing replace its least useful, and take over its weight."""
-        pairs, weight, nodes = self._pairs, self._weight.copy(), np.arange(len(self._weight))
-        (_, x, self.packing_work) = pack(pairs, score)
-        scores = (self._rows @ score).reshape(weight.shape)
-        slot = np.lexsort((scores, weight))[:, 0]
-        weight[nodes, slot] += np.maximum(1 - weight.sum(axis=1), 0.0)  # a new node has none
-        row, at = nodes * SETTINGS.packings + slot, np.flatnonzero(x)
-        kept = np.ones(weight.size)
-        kept[row] = 0.0
-        new = sparse.csr_array((np.ones(len(at)), (row[pairs.node[at]], at)), self._rows.shape)
-        self._weight = weight
-        self._store(sparse.diags_array(kept) @ self._rows + new)
-
-    def _store(self, rows: SparseMatrix) -> None:
-        self._rows, self._columns = rows, rows.T  # making the view takes as long as a product
+            fits &= (pairs.item_size * counted) @ columns <= limit[mix.owner] * (1 + 1e-9)
+        return Packings(pairs, mix._replace(columns=columns).take(np.flatnonzero(fits)))

@@ -1,8 +1,6 @@
-"""Each node's knapsack of whole items, with its refill limit, by best-first branch and bound.
+"""Each node's knapsack of whole items, with its refill limit, by branch and bound.
 
-A subproblem's bound is Dantzig's: fill by score per size, and split the item at each limit. The
-search branches on a split item. A search that is cut short leaves a valid bound, and splits only
-small items. Fillings come from the subproblems, by exchanges that use up the room left over.
+A search that is cut short leaves a valid bound.
 """
 
 import heapq
@@ -10,12 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kcn_pyomo.arrays import Floats, Ints, Mask
+from kcn_pyomo.arrays import Floats, Ints, Mask, offsets
 from kcn_pyomo.formulation.interface import Pairs
 from kcn_pyomo.kernels import kernel
 from kcn_pyomo.settings import SETTINGS
 
-_Items = tuple[Floats, Ints, Ints]  # the densest first: score, size, and size if it is fetched
+Items = tuple[Floats, Ints, Mask]  # score, size, and whether it is fetched
+Effort = tuple[int, float]  # the most steps of a search, and the gap at which it ends
+
+_ROUNDING = 1e-15  # of a sum, for each of its terms
 
 
 class Packing(NamedTuple):
@@ -26,116 +27,129 @@ class Packing(NamedTuple):
     work: float
 
 
-def pack(pairs: Pairs, score: Floats, splits: int = SETTINGS.filling_splits) -> Packing:
-    held, queue = np.zeros(pairs.size, dtype=bool), in_order(pairs, score / pairs.item_size)
-    start = np.searchsorted(pairs.node[queue], np.arange(len(pairs.room) + 1))
-    size = pairs.item_size[queue]
-    effort = splits, SETTINGS.knapsack_gap, SETTINGS.exchange_window
-    items = score[queue], size, size * pairs.fetched[queue]
-    most, held[queue], looks = _search(*items, start, pairs.room, pairs.refill, *effort)
-    rounding = 2 * (np.diff(start) + 2) * np.spacing(most)
-    return Packing(most + rounding, held, SETTINGS.packing.of(pairs.size) + SETTINGS.look * looks)
+def pack(pairs: Pairs, score: Floats, effort: Effort = SETTINGS.filling) -> Packing:
+    order = np.flatnonzero((score > 0) & pairs.fit_in(pairs.room, pairs.refill))
+    order = order[np.argsort(-(score / pairs.item_size)[order], stable=True)]
+    node = pairs.node[order].astype(np.min_scalar_type(len(pairs.room)))  # for a radix sort
+    start = offsets(np.bincount(node, minlength=len(pairs.room)))
+    order, items = order[np.argsort(node, stable=True)], (score, pairs.item_size, pairs.fetched)
+    most, held, steps = _pack(order, start, items, pairs.room, pairs.refill, effort)
+    return Packing(most, held, SETTINGS.packing.of(pairs.size) + SETTINGS.knapsack_step * steps)
 
 
-def in_order(pairs: Pairs, density: Floats) -> Ints:
-    """The variables of positive density, by node and then from the densest down."""
-    positive = np.flatnonzero(density > 0)
-    positive = positive[np.argsort(-density[positive], kind="stable")]
-    node = pairs.node[positive].astype(np.min_scalar_type(len(pairs.room)))  # for a radix sort
-    return positive[np.argsort(node, kind="stable")]
+def knapsack(
+    order: Ints, items: Items, room: int, refill: int, best: float, effort: Effort, found: Mask
+) -> tuple[float, float, int]:
+    """The best score of the items in `order`, whose score per size falls; a bound; and the steps.
 
-
-def _dantzig(items: _Items, room: int, refill: int, way: Ints, x: Floats) -> tuple[float, int, int]:
-    """A subproblem's bound, the split item that adds most to it (or -1), and the items looked at.
-
-    Its `way` has j + 1 for an item that is taken, and -(j + 1) for one that is left. x must be 0,
-    and gets the filling.
+    The items are marked in `found`, which counts only if the score is over `best`.
     """
-    (score, size, new), total = items, 0.0
-    for step in way:
-        j = abs(step) - 1
-        x[j] = np.sign(step)
-        if step > 0:
-            total, room, refill = total + score[j], room - size[j], refill - new[j]
-    most_room, most_refill, pivot, largest, j = room, refill, -1, 0.0, 0
-    while j < len(score) and room:
-        if x[j] == 0 and size[j] <= most_room and new[j] <= most_refill:
-            amount = min(size[j], room, refill if new[j] else room)
-            x[j], room, refill = amount / size[j], room - amount, refill - min(amount, new[j])
-            total += score[j] * x[j]
-            if 0 < amount < size[j] and score[j] * x[j] >= largest:
-                pivot, largest = j, score[j] * x[j]
-        j += 1
-    return total, pivot, j
+    score, most, steps = _depth_first(order, items, room, best, effort, found)
+    fetched = 0
+    for j in order:
+        fetched += items[1][j] * (found[j] and items[2][j])
+    if fetched <= refill or score <= best:
+        return score, most, steps
+    score, bound, more = _best_first(order, items, room, refill, best, effort, found)
+    return score, min(most, bound), steps + more
 
 
-def _exchanged(items: _Items, room: int, refill: int, held: Mask, window: int) -> float:
-    """Add what fits, and swap one item for another while that pays. Returns the score.
+def _depth_first(
+    order: Ints, items: Items, room: int, best: float, effort: Effort, found: Mask
+) -> tuple[float, float, int]:
+    """Outwards from the greedy filling (Pisinger's expanding core): over the limit the next item
+    goes, and under it the next comes in. That would lose itself among small items, so it is done
+    with an ever finer tolerance. Each pass that ends gives a bound."""
+    (score, size, _), (most_steps, gap), count, core = items, effort, len(order), 0
+    density, total, taken = np.zeros(count + 1), np.zeros(count + 1), np.zeros(count, np.bool_)
+    for k, j in enumerate(order):
+        density[k] = max(score[j] / size[j], 0.0)
+        if k == core and score[j] > 0 and size[j] <= room:
+            room, total[0], taken[k], core = room - size[j], total[0] + score[j], True, core + 1
+    most, way, steps = total[0] + room * density[core], np.empty((count, 2), np.int64), 0
+    rounding = _ROUNDING * (count + 2) * most
+    while not steps or (most - best > gap * most and steps < most_steps):
+        tolerance, pruned = max((most - max(best, total[0])) / 8, gap * most / 2), 0.0
+        depth, out, into = 0, core - 1, core
+        while steps <= most_steps:
+            steps += 1
+            if room >= 0 and total[depth] > best:
+                best = total[depth]
+                for k, j in enumerate(order):
+                    found[j] = taken[k]
+            k, other, sign = (out, into, -1) if room < 0 else (into, out, 1)
+            bound = total[depth] + room * density[k] if 0 <= k < count else -np.inf
+            if bound > best + tolerance:
+                way[depth, 0], way[depth, 1], depth = k, other, depth + 1
+                total[depth] = total[depth - 1] + sign * score[order[k]]
+            else:
+                pruned = max(pruned, bound)
+                if not depth:
+                    most = min(most, max(pruned, best))
+                    break
+                k, other, depth = way[depth - 1, 0], way[depth - 1, 1], depth - 1
+            out, into = (k - 1, other) if k < core else (other, k + 1)
+            room, taken[k] = room + size[order[k]] * (1 if taken[k] else -1), not taken[k]
+    return best, most + rounding, steps + count
 
-    Only the least dense that are held and the densest that are not are swapped.
-    """
-    score, size, new = items
-    for j in range(len(held)):
-        held[j] = held[j] and size[j] <= room and new[j] <= refill
-        room, refill = room - size[j] * held[j], refill - new[j] * held[j]
+
+def _best_first(
+    order: Ints, items: Items, room: int, refill: int, best: float, effort: Effort, found: Mask
+) -> tuple[float, float, int]:
+    """Under two limits only this is quick, as it decides the large items first. A subproblem's
+    bound is Dantzig's: fill in order, and split the item at each limit. Its way has k + 1 for an
+    item that is taken, and -(k + 1) for one that is left."""
+    (score, size, fetched), ways, steps = items, [[0][:0]], 0
+    frontier, solved = [(0.0, 0, 0)][:0], 0
     while True:
-        for j in range(len(held)):
-            if not held[j] and size[j] <= room and new[j] <= refill:
-                held[j], room, refill = True, room - size[j], refill - new[j]
-        best, out, into = 0.0, 0, 0
-        outside = np.flatnonzero(~held)[:window]
-        for i in np.flatnonzero(held)[-window:]:
-            for j in outside:
-                gain = score[j] - score[i]
-                if gain > best and size[j] - size[i] <= room and new[j] - new[i] <= refill:
-                    best, out, into = gain, i, j
-        if best == 0:
-            break
-        held[out], held[into] = False, True
-        room, refill = room + size[out] - size[into], refill + new[out] - new[into]
-    total = 0.0
-    for j in range(len(held)):
-        total += score[j] * held[j]
-    return total
+        for at in range(solved, len(ways)):
+            state, bound, left, new = np.zeros(len(order), np.int64), 0.0, room, refill
+            for step in ways[at]:
+                j, state[abs(step) - 1] = order[abs(step) - 1], step
+                if step > 0:
+                    bound, left, new = bound + score[j], left - size[j], new - size[j] * fetched[j]
+            whole, limits, spare, spare_new, pivot, largest = (
+                bound,
+                (left, min(left, new)),
+                left,
+                new,
+                0,
+                0.0,
+            )
+            for k, j in enumerate(order):
+                if state[k] or score[j] <= 0 or size[j] > limits[int(fetched[j])]:
+                    continue
+                amount = min(size[j], left, new if fetched[j] else left)
+                gain = score[j] * (amount / size[j])
+                bound, left, new = bound + gain, left - amount, new - amount * fetched[j]
+                if 0 < amount < size[j] and gain >= largest:
+                    pivot, largest = k + 1, gain
+                if size[j] <= spare and size[j] * fetched[j] <= spare_new:
+                    spare, spare_new = spare - size[j], spare_new - size[j] * fetched[j]
+                    whole, state[k] = whole + score[j], 1
+            if whole > best:
+                best = whole
+                for k, j in enumerate(order):
+                    found[j] = state[k] > 0
+            heapq.heappush(frontier, (-bound, at, pivot))
+        (negated, at, pivot), solved, steps = heapq.heappop(frontier), len(ways), steps + len(order)
+        if not pivot or steps >= effort[0] or -negated * (1 - effort[1]) <= best:
+            return best, -negated * (1 + _ROUNDING * (len(order) + 2)), steps
+        for step in pivot, -pivot:
+            ways.append(ways[at].copy())
+            ways[-1].append(step)
 
 
-@kernel(_dantzig, _exchanged)
-def _search(
-    score: Floats,
-    size: Ints,
-    new: Ints,
-    start: Ints,
-    room: Ints,
-    refill: Ints,
-    most_splits: int,
-    gap: float,
-    window: int,
+KNAPSACK = knapsack, _depth_first, _best_first  # the helpers of a loop that calls it
+
+
+@kernel(*KNAPSACK)
+def _pack(
+    order: Ints, start: Ints, items: Items, room: Ints, refill: Ints, effort: Effort
 ) -> tuple[Floats, Mask, int]:
-    """Node v's items are `start[v] : start[v + 1]`."""
-    most, held, looks = np.zeros(len(room)), np.zeros(len(score), np.bool_), 0
+    most, held, steps = np.zeros(len(room)), np.zeros(len(items[0]), np.bool_), 0
     for v in range(len(room)):
-        own = slice(start[v], start[v + 1])
-        items, x, best = (score[own], size[own], new[own]), np.zeros(start[v + 1] - start[v]), 0.0
-        ways = [np.zeros(0, np.int64)]
-        bound, pivot, _ = _dantzig(items, room[v], refill[v], ways[0], x)
-        frontier = [(-bound, 0, pivot)]
-        for splits in range(most_splits + 1):
-            negated, at, pivot = heapq.heappop(frontier)
-            most[v], last = -negated, pivot < 0 or splits == most_splits
-            if last or splits & (splits - 1) == 0:  # ever more seldom, as exchanges take long
-                x[:] = 0.0
-                _dantzig(items, room[v], refill[v], ways[at], x)
-                filling = x == 1
-                found = _exchanged(items, room[v], refill[v], filling, window)
-                looks += 4 * len(x) + min(len(x), window) ** 2
-                if found > best:
-                    best, held[own] = found, filling
-            if last or most[v] - best <= gap * most[v]:
-                break
-            for step in pivot + 1, -pivot - 1:
-                ways.append(np.append(ways[at], step))
-                x[:] = 0.0
-                bound, split, seen = _dantzig(items, room[v], refill[v], ways[-1], x)
-                heapq.heappush(frontier, (-bound, len(ways) - 1, split))
-                looks += seen + len(x) // 8 + 60
-    return most, held, looks
+        own = order[start[v] : start[v + 1]]
+        _, most[v], more = knapsack(own, items, room[v], refill[v], -np.inf, effort, held)
+        steps += more
+    return most, held, steps

@@ -14,6 +14,7 @@ from kcn_pyomo.algorithms.core.search import Search
 from kcn_pyomo.algorithms.core.tree import Tree
 from kcn_pyomo.algorithms.drivers import certify, stages
 from kcn_pyomo.algorithms.drivers.solving import run
+from kcn_pyomo.algorithms.heuristics.local_search import improve
 from kcn_pyomo.algorithms.lagrangian.bound import lagrangian_bound
 from kcn_pyomo.algorithms.lagrangian.relaxation import Relaxation
 from kcn_pyomo.budget import Budget
@@ -121,18 +122,25 @@ def test_each_branch_bounds_the_placements_that_it_keeps(routes, working_set, rn
     assert node.bound <= least_with(instance, cost, decided) * (1 + 1e-7)
 
 
-def test_branching_closes_the_gap_that_half_a_large_item_leaves():
+def test_branching_and_kicks_close_the_gap_that_half_a_large_item_leaves():
     instance = families.backbone("topozoo/Abilene", 12, 2, seed=3, size_sigma=1.5)
     search = Search(instance, "queue-size", 2e-3, Budget())
     with certify.relaxed(search) as relaxation:
         relaxation.advance(60)
         relaxation.use_knapsacks()
         relaxation.advance(150)
-        relaxation.improve(relaxation.run)
+        relaxation.improve(relaxation.run, 0.0)
         at_the_root = search.bound
         Tree(search, relaxation).grow(math.inf)
     best = kcn.solve(instance, kcn.Exact(gap=1e-6)).cost
     assert at_the_root < 0.99 * best < 0.998 * search.cost <= search.bound <= best
+
+    search = Search(instance, "queue-size", 0, Budget())
+    nothing = np.zeros(search.compiled.size, dtype=bool)
+    improve(search, nothing)
+    assert search.cost > 1.001 * best  # no single cache can do better
+    improve(search, nothing, kicks=(1.0 + nothing, 0.05))
+    assert search.cost == pytest.approx(best, rel=3e-4)
 
 
 @pytest.mark.parametrize("routes", [False, True])

@@ -56,9 +56,9 @@ def test_the_best_fractions_and_their_prices_solve_the_lp(rng):
 @given(cases.randoms)
 def test_whole_items_fit_leave_no_useful_room_and_are_bounded(rng):
     pairs, score = knapsacks(rng)
-    best, most = best_whole(pairs, score), pack(pairs, score).most.sum()
-    assert most >= best - 1e-12
-    for held in best_per_node(pairs, score), pack(pairs, score).held:
+    best, packing = best_whole(pairs, score), pack(pairs, score, (10_000, 0.0))
+    assert (most := packing.most.sum()) >= best - 1e-12
+    for held in best_per_node(pairs, score), packing.held:
         assert fits(pairs, held)
         more = np.eye(pairs.size, dtype=bool)[~held & (score > 0)]
         assert not any(fits(pairs, held | one) for one in more)
@@ -88,7 +88,7 @@ def tied_knapsacks(rng):
 @given(cases.randoms)
 def test_knapsacks_of_many_tied_items_are_solved(rng):
     pairs, score, best = tied_knapsacks(rng)
-    most, x, _ = pack(pairs, score, SETTINGS.bounding_splits)
+    most, x, _ = pack(pairs, score, SETTINGS.bounding_knapsack)
     assert (best <= most).all()
     assert most == pytest.approx(best, rel=1e-4)
     assert pairs.per_node(x * score) == pytest.approx(best, rel=1e-3)
@@ -99,4 +99,9 @@ def test_knapsacks_of_many_tied_items_are_solved(rng):
 @given(cases.randoms)
 def test_a_knapsack_bound_holds_however_little_is_tried(rng):
     pairs, score, best = tied_knapsacks(rng)
-    assert (best <= pack(pairs, score, rng.choice((0, 1, 3, 30))).most).all()
+    effort = rng.choice((0, 1, 30, 300, 3000)), rng.choice((0.0, 1e-3, 0.1))
+    assert (best <= pack(pairs, score, effort).most).all()
+    pairs, score = knapsacks(rng)  # these may have refill limits
+    most, held, _ = pack(pairs, score, effort)
+    assert fits(pairs, held)
+    assert most.sum() >= best_whole(pairs, score) - 1e-12

@@ -100,7 +100,7 @@ def test_that_nothing_is_stable_is_proved(instance, file):
     assert kcn.verify(file) == kcn.Verification(True, None, math.inf)
 
 
-@pytest.mark.parametrize("limit", [{"time_limit": 0}, {"work_limit": 0.02}, {"work_limit": 0.1}])
+@pytest.mark.parametrize("limit", [{"time_limit": 0}, {"work_limit": 0.02}, {"work_limit": 0.05}])
 def test_a_limit_leaves_a_proof_of_the_gap_so_far(limit, file):
     solution = kcn.solve(sized(), kcn.Auto(gap=1e-9), proof=file, **limit)
     found = kcn.verify(file)

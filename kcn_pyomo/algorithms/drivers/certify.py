@@ -66,7 +66,7 @@ def every_stage(search: Search, relaxation: Relaxation) -> list[Stage]:
         by_item,
         penalty,
         knapsacks,
-        stages.Anneal(search, relaxation, steps, penalty, knapsacks),
+        stages.Kicks(search, relaxation, steps, penalty),
         stages.BranchAndBound(search, relaxation, steps, by_item, penalty, knapsacks),
     ]
 

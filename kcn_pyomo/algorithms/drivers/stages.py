@@ -9,7 +9,6 @@ import numpy as np
 from kcn_pyomo.algorithms.core.search import Search
 from kcn_pyomo.algorithms.core.stage import Stage
 from kcn_pyomo.algorithms.core.tree import Tree
-from kcn_pyomo.algorithms.heuristics.local_search import Annealing, improve
 from kcn_pyomo.algorithms.lagrangian.relaxation import Relaxation
 from kcn_pyomo.formulation.compiling import Loads
 from kcn_pyomo.settings import SETTINGS
@@ -87,7 +86,7 @@ class Penalty(_OnRelaxation):
         run = self.relaxation.penalised(self.steps_in(work))
         self.relaxation.round(run)
         if not self.search.over:
-            self.relaxation.improve(run)
+            self.relaxation.improve(run, SETTINGS.kicks_after_penalty * work)
 
     def share(self) -> float:
         """Where the relaxation has moved on, what it last found says little."""
@@ -130,26 +129,17 @@ class KnapsackSteps(_Stepping):
         self._penalty.start_afresh()
 
 
-class Anneal(_OnRelaxation):
-    """Local search from the incumbent, after an annealing that is slower each time."""
+class Kicks(_OnRelaxation):
+    """Iterated local search from the incumbent."""
 
-    name, growth = "annealing", 0.0
+    name = "iterated local search"
 
     def least_work(self) -> float:
-        part = self.relaxation.run.compiled
-        if part.equal_sizes or self.search.cost == math.inf:
-            return math.inf
-        return self._sweep_work() * SETTINGS.annealing_sweeps * 2**self.runs
+        sweep = SETTINGS.sweeping.of(self.relaxation.run.compiled.term_count)
+        return SETTINGS.first_kicks * sweep if self.search.compiled.size else math.inf
 
     def run(self, work: float) -> None:
-        run, sweeps = self.relaxation.run, math.ceil(work / self._sweep_work())
-        held = self.search.best_in(run.compiled)
-        improve(self.search, held, run.compiled, annealing=Annealing(run.worth, sweeps))
-
-    def _sweep_work(self) -> float:
-        part = self.relaxation.run.compiled
-        visits = np.count_nonzero(np.diff(part.node_start))
-        return SETTINGS.annealing.call * visits + SETTINGS.annealing.element * part.term_count
+        self.relaxation.improve(None, work)
 
 
 class ByItem(_OnRelaxation):

@@ -1,67 +1,28 @@
-"""Local search: improve a placement one cache at a time, by swapping items in and out."""
+"""Iterated local search, in which one cache at a time takes its best knapsack.
 
-from collections.abc import Iterator
-from itertools import takewhile
-from typing import NamedTuple
+A cache values each item at the links' present prices, and keeps its new knapsack if the cost falls.
+Then the caches for which that matters respond. An item is worth little to a cache while a neighbour
+holds it, so no single response would move it. A kick does: it forces one pair in or out, and is
+undone if the responses do not make up for that.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from kcn_pyomo.algorithms.core.search import Search
-from kcn_pyomo.arrays import Floats, Ints, Mask, numbered, sum_by
-from kcn_pyomo.costs.link_costs import LinkCosts
+from kcn_pyomo.arrays import Floats, Ints, Mask, offsets
+from kcn_pyomo.costs.link_costs import LinkCosts, chords
 from kcn_pyomo.formulation.compiling import Loads
-from kcn_pyomo.formulation.coverage import Coverage, Holding, Reach
-from kcn_pyomo.formulation.interface import Pairs
-from kcn_pyomo.knapsacks.fractional import room_prices
-from kcn_pyomo.knapsacks.whole import pack
+from kcn_pyomo.formulation.coverage import Holding, Streams
+from kcn_pyomo.formulation.forest import Forest
+from kcn_pyomo.kernels import kernel
+from kcn_pyomo.knapsacks.fractional import Prices, room_prices
+from kcn_pyomo.knapsacks.whole import KNAPSACK, Effort, Items, knapsack
 from kcn_pyomo.settings import SETTINGS
 
 _KNEE = 1 - 1e-6
 _TIE = 1e-12  # of the cost: above rounding, and below any gap
-
-
-class _PenalisedCosts:
-    """The costs, going on as a steep line past a load of 1, so that swaps head for stability.
-
-    Past a limit the line starts at that row's `price`, so that the cheapest remedy comes first.
-    """
-
-    def __init__(self, costs: LinkCosts, peak_load: Floats, price: Floats) -> None:
-        self._costs = costs
-        self._penalty = 0.0
-        if peak_load.max(initial=0.0) > _KNEE:
-            steepest = costs.tangents(np.minimum(peak_load, _KNEE)).slope.max()
-            usual = costs.value(np.minimum(peak_load, 0.9)).sum()
-            self._penalty = float(max(steepest, 1e9 * usual)) or 1.0
-        gentle = SETTINGS.limit_penalty[0] * np.maximum(price, 1e-2 * price.max(initial=0.0))
-        self._slope = np.where(costs.is_limit, gentle, self._penalty)
-
-    def steepen(self, load: Floats) -> bool:
-        """At the limits that are broken, if there are any."""
-        broken = self._costs.is_limit & (load > _KNEE) & (self._slope < self._penalty)
-        self._slope[broken] *= SETTINGS.limit_penalty[1]
-        return bool(broken.any())
-
-    def value(self, load: Floats, links: Ints | None = None) -> Floats:
-        below = np.minimum(np.maximum(load, 0.0), _KNEE)
-        value = self._costs.value(below, links)
-        slope = self._slope if links is None else self._slope[links]
-        return value + slope * np.maximum(load - _KNEE, 0.0) if self._penalty else value
-
-    def slope(self, load: Floats) -> Floats:
-        slope = self._costs.tangents(np.clip(load, 0.0, _KNEE)).slope
-        return np.where(load > _KNEE, self._slope, slope)
-
-
-class Annealing(NamedTuple):
-    """A start for local search, in which caches value items partly at the relaxation's `worth`.
-
-    An item is worth little to a cache while a neighbour holds it, so no single cache would take it
-    over. The relaxation's worth is blind to who holds what, and lets items move.
-    """
-
-    worth: Floats
-    sweeps: int
 
 
 def improve(
@@ -69,172 +30,289 @@ def improve(
     held: Mask,
     compiled: Loads | None = None,
     at: tuple[Floats, Floats] | None = None,
-    annealing: Annealing | None = None,
+    kicks: tuple[Floats, float] | None = None,
 ) -> None:
     """Sweep over the caches until a sweep gains next to nothing, and offer the result.
 
     `held` is over `compiled`, by default the search's. With a choice of route, requests choose at
-    the rows' prices and loads in `at`, by default those of the incumbent.
+    the rows' prices and loads in `at`, by default those of the incumbent. `kicks` are each pair's
+    chance of one, and the work for them all.
     """
     compiled = search.compiled if compiled is None else compiled
     slope, load = at or (search.prices(), search.incumbent.load)
 
-    def set_up() -> tuple[Coverage, Holding]:
+    def set_up() -> _LocalSearch:
         forest = compiled.as_forest(slope)
-        if forest is not compiled:
-            forest = forest.anchored(held, load)
-        return (coverage := search.coverage_of(forest)), Holding(coverage, held)
+        forest = forest if forest is compiled else forest.anchored(held, load)
+        return _LocalSearch(search, forest, held, slope, compiled.peak_load)
 
-    if ready := search.budget.attempt(set_up):
-        coverage, holding = ready
-        costs = _PenalisedCosts(search.costs, compiled.peak_load, slope)
-        if annealing:
-            _anneal(search, coverage, holding, costs, annealing)
-        for _ in range(SETTINGS.sweeps + SETTINGS.limit_sweeps * bool(compiled.meter.limits)):
-            saved = _sweep(search, coverage, holding, costs)
-            enough = max(search.target_gap, SETTINGS.sweep_gap * min(search.gap, 1.0))
-            settled = saved <= SETTINGS.sweep_gain * enough * costs.value(holding.load).sum()
-            if settled and not costs.steepen(holding.load):
-                break
-        held = holding.held
+    if compiled.size and (local := search.budget.attempt(set_up)):
+        local.sweep()
+        if kicks:
+            local.kick(*kicks)
+            local.sweep()
+        held = local.holding.held
     search.offer(compiled.placement_keys(held), slope if at else None)
 
 
-def _sweep(search: Search, coverage: Coverage, holding: Holding, costs: _PenalisedCosts) -> float:
-    forest, held = coverage.forest, holding.held
-    search.budget.spend(SETTINGS.sweeping.of(forest.term_count))
-    # Among equal placements, what is in the cache now should stay.
-    bonus = ~forest.fetched * (_TIE * costs.value(holding.load).sum())
-    # By convexity, a swap that does not pay on the linearised cost does not pay at all.
-    worth = forest.savings(held, costs.slope(holding.load)) + bonus
-    if not forest.counts_slots:
-        return _repack(search, coverage, holding, costs, worth, bonus)
-    free = forest.slots - np.bincount(forest.node[held], minlength=len(forest.slots))
-    weakest_in = forest.per_node(np.where(held, worth, np.inf), np.minimum)
-    weakest_in[free > 0] = 0.0
-    strongest_out = forest.per_node(np.where(held, 0.0, worth), np.maximum)
-    hopeful = np.where(
-        held, worth < forest.spread(strongest_out), worth > forest.spread(weakest_in)
-    )
-    saved = 0.0
-    for node, variables in _by_node(search, forest, hopeful):
-        reach = coverage.reach(variables)
-        saved += _swap(holding, reach, costs, free[node], bonus[variables])
-        search.budget.spend(SETTINGS.swapping.of(len(reach.stream)))
-    return saved
-
-
-def _by_node(search: Search, pairs: Pairs, among: Mask) -> Iterator[tuple[int, Ints]]:
-    variables = np.flatnonzero(among)
-    nodes, first = np.unique(pairs.node[variables], return_index=True)
-    groups = zip(nodes.tolist(), np.split(variables, first)[1:], strict=True)
-    return takewhile(lambda _: not search.budget.spent, groups)
-
-
-def _swap(
-    holding: Holding, reach: Reach, costs: _PenalisedCosts, free: int, bonus: Floats
-) -> float:
-    """Exchange the node's least useful items for the most useful others. Return the saving."""
-    shifts, held = holding.shifts(reach), holding.held[reach.variables]
-    rise = -holding.gains(reach, shifts, costs) - np.where(held, -bonus, bonus)
-    order = np.argsort(rise, kind="stable")
-    entering, leaving = order[~held[order] & (rise[order] < 0)], order[held[order]]
-    pairs = min(len(entering), free + len(leaving))
-    loss = np.concatenate((np.zeros(min(free, pairs)), rise[leaving]))[:pairs]
-    # Items that share links are worth more together than apart, so try even a doubtful swap.
-    count = min(pairs, max(1, int((rise[entering[:pairs]] + loss < 0).sum())))
-    while count:
-        flipped = np.zeros(len(held), dtype=bool)
-        flipped[entering[:count]] = flipped[leaving[: max(count - free, 0)]] = True
-        if saved := _flip_if_it_pays(holding, reach, costs, shifts, flipped, bonus):
-            return saved
-        count //= 2
-    return 0.0
-
-
-def _repack(
+def kick(
     search: Search,
-    coverage: Coverage,
-    holding: Holding,
-    costs: _PenalisedCosts,
-    worth: Floats,
-    bonus: Floats,
-) -> float:
-    """Let each cache in turn take its best knapsack, at the exact value of each item alone."""
-    forest, held = coverage.forest, holding.held
-    prices = room_prices(forest, worth)[0]
-    # A better knapsack differs from the fractional one by reduced costs that add up to less.
-    slack = prices.most(forest, worth) - forest.per_node(worth * held)
-    reduced = worth - prices.charge(forest)
-    hopeful = (np.where(held, reduced, -reduced) < forest.spread(slack)) & (held | (worth > 0))
-    room, refill = forest.left(held & ~hopeful)
-    saved = 0.0
-    for node, variables in _by_node(search, forest, hopeful):
-        cache, reach = (
-            _cache(forest, variables, room[node], refill[node]),
-            coverage.reach(variables),
-        )
-        saved += _refill(search, holding, costs, cache, reach, bonus[variables])
-    return saved
-
-
-def _anneal(
-    search: Search, coverage: Coverage, holding: Holding, costs: _PenalisedCosts, plan: Annealing
+    loads: Loads,
+    held: Mask,
+    x: Floats,
+    near: Mask,
+    work: float,
+    at: tuple[Floats, Floats] | None = None,
 ) -> None:
-    forest, rng = coverage.forest, search.rng
-    caches = [
-        (_cache(forest, own, forest.room[node], forest.refill[node]), coverage.reach(own))
-        for node, own in _by_node(search, forest, np.ones(forest.size, dtype=bool))
-    ]
-    for heat in np.linspace(1, 0, plan.sweeps, endpoint=False):
-        search.report()
-        for cache, reach in takewhile(lambda _: not search.budget.spent, caches):
-            blend = heat * SETTINGS.annealing_blend * rng.random(cache.size)
-            noise = 1 + heat * SETTINGS.annealing_noise * rng.normal(size=cache.size)
-            bonus = noise * blend * plan.worth[reach.variables]
-            _refill(search, holding, costs, cache, reach, bonus, noise * (1 - blend))
+    """Kick a placement, most of all where a relaxation's x differs from it or is not whole.
+
+    Of the pairs that neither has, only the `near` ones take part.
+    """
+    part = loads.restricted(held | (x > 0) | near)
+    search.budget.spend(SETTINGS.restricting.of(loads.term_count))
+    own, chance = np.searchsorted(loads.keys, part.keys), np.abs(x - held) + x * (1 - x)
+    improve(search, held[own], part, at, (chance[own] + SETTINGS.kick_floor, work))
 
 
-def _cache(pairs: Pairs, variables: Ints, room: int, refill: int) -> Pairs:
-    columns = variables, 0 * variables, pairs.item_size[variables], pairs.fetched[variables]
-    return Pairs(*columns, np.array([room]), np.array([refill]), variables[:0])
+class _Curves(NamedTuple):
+    """Each row's cost has `slopes[row, k]` from `knots[row, k]` on. Its load is on `piece[row]`."""
+
+    knots: Floats
+    slopes: Floats
+    piece: Ints
+    load: Floats
+    least_price: Floats  # a limit has no cost to warn of it, so items are valued at its multiplier
+    price: Floats
 
 
-def _refill(
-    search: Search,
-    holding: Holding,
-    costs: _PenalisedCosts,
-    cache: Pairs,
-    reach: Reach,
-    bonus: Floats,
-    weight: Floats | float = 1.0,
+class _Caches(NamedTuple):
+    """A `Forest`'s variables, and what the search knows of them."""
+
+    node: Ints
+    node_start: Ints
+    room: Ints
+    refill: Ints
+    charge: Floats  # the price of its room
+    bonus: Floats  # for holding it, beyond what it saves
+    reach: Ints  # the work of going over its streams, in looks
+    held: Mask
+    holders: Ints  # per stream
+    items: Items  # with the values when their cache last responded
+    order: Ints  # at each node, by falling value per size
+    taken: Mask  # by the knapsack that is being tried
+    waiting: Mask  # per node: to respond
+    seen: Ints  # per term, and `asked` per variable: the looks when it was last passed
+    asked: Ints
+    looks: Ints  # one count
+    most: int  # and the rest are `SETTINGS.responses`
+    effort: Effort
+    near: float
+    moved: float
+
+
+class _LocalSearch:
+    """Past a load of 1 the costs go on as a steep line, so that the search heads for stability.
+
+    Past a limit that line starts gently, so that the cheapest remedy comes first.
+    """
+
+    def __init__(
+        self, search: Search, forest: Forest, held: Mask, price: Floats, peak: Floats
+    ) -> None:
+        self._search, self._costs, coverage = search, search.costs, search.coverage_of(forest)
+        self.holding, self._streams, costs = Holding(coverage, held), coverage.streams, search.costs
+        self._usual = float(costs.value(np.clip(self.holding.load, 0.0, 0.9)).sum())
+        self._penalty = max(costs.tangents(np.minimum(peak, _KNEE)).slope.max(), 1e9 * self._usual)
+        self._least_price = costs.is_limit * price
+        gentle = SETTINGS.limit_penalty[0] * np.maximum(price, 1e-2 * price.max())
+        self._steepest = np.where(costs.is_limit, gentle, self._penalty or 1.0)
+        # Among equal placements, what is in the cache now should stay.
+        bonus, holding, streams = (
+            ~forest.fetched * (_TIE * self._usual),
+            self.holding,
+            self._streams,
+        )
+        value, size = forest.savings(held, self._curves().price) + bonus, forest.item_size
+        rents = Prices(*np.mean(room_prices(forest, value), axis=0))
+        reach = np.diff(offsets(streams.end - streams.first)[streams.start]) + 10
+        fields: list[Any] = [
+            *(forest.node, forest.node_start, forest.room, forest.refill),
+            *(rents.charge(forest), bonus, reach, holding.held, holding.holders),
+            *((value, size, forest.fetched), np.lexsort((-value / size, forest.node))),
+            *(np.zeros(count, dtype=bool) for count in (forest.size, len(forest.room))),
+            *(np.zeros(count, dtype=np.int64) for count in (forest.term_count, forest.size, 1)),
+        ]
+        self._caches = _Caches._make([*fields, *SETTINGS.responses])
+        search.budget.spend(SETTINGS.sweeping.of(forest.term_count))
+
+    def sweep(self) -> None:
+        search, costs = self._search, self._costs
+        nodes = np.flatnonzero(np.diff(self._caches.node_start))
+        enough = max(search.target_gap, SETTINGS.sweep_gap * min(search.gap, 1.0))
+        for _ in range(SETTINGS.sweeps + SETTINGS.limit_sweeps * costs.is_limit.any()):
+            if (
+                self._run(~nodes, np.zeros(len(nodes)))
+                <= SETTINGS.sweep_gain * enough * self._usual
+            ):
+                broken = costs.is_limit & (self.holding.load > _KNEE)
+                if search.budget.spent or not (broken & (self._steepest < self._penalty)).any():
+                    break
+                self._steepest[broken] *= SETTINGS.limit_penalty[1]
+
+    def kick(self, chance: Floats, work: float) -> None:
+        """At first a kick may stay though it raises the cost a little, as in annealing."""
+        search, budget, count = self._search, self._search.budget, 1
+        self._steepest[:], until = self._penalty or 1.0, budget.work + work
+        caches = np.count_nonzero(np.diff(self._caches.node_start))
+        heat = SETTINGS.kick_heat * min(search.gap, 1.0) * self._usual / caches
+        while (before := budget.work) < until and not budget.spent:
+            search.report()
+            slack = search.rng.exponential(heat * (until - before) / work, count)
+            self._run(search.rng.choice(len(chance), count, p=chance / chance.sum()), slack)
+            count *= 2 if budget.work - before < min(work / 20, SETTINGS.kicking_run) else 1
+
+    def _run(self, kicks: Ints, slack: Floats) -> float:
+        if self._search.budget.spent:
+            return 0.0
+        caches, looks = self._caches, self._caches.looks[0]
+        saved = _iterate(self._streams.link, kicks, slack, self._streams, self._curves(), caches)
+        work = SETTINGS.tabling.of(len(self._steepest)) + SETTINGS.look * (caches.looks[0] - looks)
+        self._search.budget.spend(work)
+        return saved
+
+    def _curves(self) -> _Curves:
+        """Chords, which are shortest at the present loads."""
+        load, count = self.holding.load, SETTINGS.local_chords
+        middle = np.clip(load, 0.0, _KNEE)
+        knots, slopes = _pieces(self._costs, middle, count)
+        slopes = np.vstack((slopes, np.maximum(self._steepest, slopes[-1]))).T.copy()
+        piece = np.where(load > _KNEE, 2 * count + 1, count)
+        price = np.maximum(slopes[np.arange(len(load)), piece], self._least_price)
+        return _Curves(knots.T.copy(), slopes, piece, load, self._least_price, price)
+
+
+def _pieces(costs: LinkCosts, load: Floats, count: int) -> tuple[Floats, Floats]:
+    width, slope = chords(costs, load, _KNEE - load, 1e-5, count)
+    down, up = load - width[:count].cumsum(axis=0), load + width[count:].cumsum(axis=0)
+    knee, far = np.full((2, len(load)), [[_KNEE], [np.inf]])
+    last = (costs.value(knee) - costs.value(up[-1])) / np.maximum(_KNEE - up[-1], 1e-300)
+    knots = np.vstack((-far, down[-2::-1], load, up, knee, far))
+    return knots, np.maximum.accumulate(np.vstack((slope[count - 1 :: -1], slope[count:], last)))
+
+
+def _value(j: int, streams: Streams, curves: _Curves, caches: _Caches) -> float:
+    """What holding the pair saves, at the present prices."""
+    value, own = caches.bonus[j], caches.held[j]
+    caches.looks[0] += caches.reach[j]
+    for term in range(streams.start[j], streams.start[j + 1]):
+        for s in range(streams.first[term], streams.end[term]):
+            value += streams.load[s] * curves.price[streams.link[s]] * (caches.holders[s] == own)
+    return value
+
+
+def _flip(j: int, streams: Streams, curves: _Curves, caches: _Caches) -> float:
+    """Take the pair in or out, and return the rise in cost."""
+    own, knots, slopes = caches.held[j], curves.knots, curves.slopes
+    sign, caches.held[j] = 1 if own else -1, not own
+    rise = sign * caches.bonus[j]
+    caches.looks[0] += 3 * caches.reach[j]
+    for term in range(streams.start[j], streams.start[j + 1]):
+        for s in range(streams.first[term], streams.end[term]):
+            if caches.holders[s] == own:
+                row = streams.link[s]
+                load, k = curves.load[row], curves.piece[row]
+                curves.load[row] = goal = load + sign * streams.load[s]
+                while goal < knots[row, k] or goal > knots[row, k + 1]:
+                    up = 1 if goal > knots[row, k + 1] else 0
+                    rise += slopes[row, k] * (knots[row, k + up] - load)
+                    load, k = knots[row, k + up], k + 2 * up - 1
+                rise += slopes[row, k] * (goal - load)
+                curves.piece[row] = k
+                curves.price[row] = max(slopes[row, k], curves.least_price[row])
+            caches.holders[s] -= sign
+    return rise
+
+
+def _respond(
+    v: int, fixed: int, streams: Streams, curves: _Curves, caches: _Caches, log: list[int]
 ) -> float:
-    """Take the best knapsack, where an item scores `weight` times its value, and its bonus."""
-    shifts, had = holding.shifts(reach), holding.held[reach.variables]
-    value = np.where(had, -1.0, 1.0) * holding.gains(reach, shifts, costs)
-    _, best, work = pack(cache, score := weight * value + bonus)
-    search.budget.spend(work + SETTINGS.repacking.of(len(reach.stream)))
-    return _flip_if_it_pays(holding, reach, costs, shifts, best != had, score - value)
+    """Let a cache take its best knapsack beside the `fixed` pair, if that lowers the cost or its
+    own does not fit. The flips go in the `log`. Returns the rise in cost."""
+    held, (value, size, fetched) = caches.held, caches.items
+    order = caches.order[caches.node_start[v] : caches.node_start[v + 1]]
+    room, refill, score, used, new = caches.room[v], caches.refill[v], 0.0, 0, 0
+    for k in range(len(order)):
+        j = order[k]
+        value[j] = _value(j, streams, curves, caches) if j != fixed else -np.inf
+        while k and value[order[k - 1]] * size[j] < value[j] * size[order[k - 1]]:
+            order[k], order[k - 1], k = order[k - 1], j, k - 1  # it is nearly sorted already
+        if held[j] and j == fixed:
+            room, refill = room - size[j], refill - size[j] * fetched[j]
+        elif held[j]:
+            score, used, new = score + value[j], used + size[j], new + size[j] * fetched[j]
+    order, taken = order[: len(order) - (order[-1] == fixed)], caches.taken
+    least = score * (1 + 1e-14) if used <= room and new <= refill else -np.inf
+    best, _, steps = knapsack(order, caches.items, room, refill, least, caches.effort, taken)
+    first, rise, caches.looks[0] = len(log), 0.0, caches.looks[0] + 4 * steps + 100
+    for j in order[: len(order) if best > least else 0]:
+        if taken[j] != held[j]:
+            log.append(j)
+            rise += _flip(j, streams, curves, caches)
+    while rise >= 0 and least > -np.inf and len(log) > first:
+        _flip(log.pop(), streams, curves, caches)
+    return rise if len(log) > first else 0.0
 
 
-def _flip_if_it_pays(
-    holding: Holding,
-    reach: Reach,
-    costs: _PenalisedCosts,
-    shifts: Floats,
-    flipped: Mask,
-    bonus: Floats,
+def _wake(j: int, streams: Streams, curves: _Curves, caches: _Caches, queue: list[int]) -> None:
+    """A copy that came makes its item worth less to the caches on the same paths, and one that went
+    more. They respond if its value has moved, and is near the price of its room or past that."""
+    held, node, sign = caches.held, caches.node, -1 if caches.held[j] else 1
+    stamp = caches.looks[0] = caches.looks[0] + 2 * caches.reach[j]
+    for term in range(streams.start[j], streams.start[j + 1]):
+        for s in range(streams.first[term], streams.end[term]):
+            t = streams.term[s] if caches.holders[s] <= 1 + held[j] else -1
+            while t >= 0 and caches.seen[t] != stamp:
+                u, caches.seen[t], t = streams.variable[t], stamp, streams.parent[t]
+                if held[u] == held[j] and caches.asked[u] != stamp and not caches.waiting[node[u]]:
+                    now, caches.asked[u] = _value(u, streams, curves, caches), stamp
+                    charge = caches.charge[u]
+                    if (
+                        min(
+                            sign * (now - charge) + caches.near * charge,
+                            sign * (now - caches.items[0][u]) - caches.moved * charge,
+                        )
+                        > 0
+                    ):
+                        caches.waiting[node[u]] = True
+                        queue.append(node[u])
+
+
+@kernel(_value, _flip, _respond, _wake, *KNAPSACK)
+def _iterate(
+    _: Ints, kicks: Ints, slack: Floats, streams: Streams, curves: _Curves, caches: _Caches
 ) -> float:
-    """`bonus` is what holding each variable is worth, beyond what it saves."""
-    if not flipped.any():
-        return 0.0
-    bonus = np.where(holding.held[reach.variables], -bonus, bonus)
-    touched, link = numbered(reach.group_link)
-    before = costs.value(holding.load[touched], touched)
-    moved = sum_by(link, shifts * flipped[reach.group_owner], len(touched))
-    after = costs.value(holding.load[touched] + moved, touched)
-    saved = float((before - after).sum() + bonus[flipped].sum())
-    if saved <= 1e-13 * before.sum():
-        return 0.0
-    holding.flip(reach, flipped, shifts)
+    """A kick is a pair, or ~v for node v to respond. It stays if it costs no more than its `slack`.
+
+    Returns the saving.
+    """
+    saved = 0.0
+    for kick in range(len(kicks)):
+        fixed = kicks[kick]
+        queue, log = ([caches.node[fixed]], [fixed]) if fixed >= 0 else ([~fixed], [fixed][:0])
+        rise, told, turn = _flip(fixed, streams, curves, caches) if log else 0.0, 0, 0
+        while turn < min(len(queue), caches.most):
+            caches.waiting[queue[turn]] = True
+            rise += _respond(queue[turn], fixed, streams, curves, caches, log)
+            for at in range(told, len(log)):
+                _wake(log[at], streams, curves, caches, queue)
+            caches.waiting[queue[turn]], told, turn = False, len(log), turn + 1
+            if turn == len(queue) and fixed >= 0:  # now its own cache may think again
+                queue.append(caches.node[fixed])
+                fixed = -1
+        for v in queue:
+            caches.waiting[v] = False
+        if rise <= slack[kick]:
+            saved -= rise
+        while rise > slack[kick] and log:
+            _flip(log.pop(), streams, curves, caches)
     return saved

@@ -45,9 +45,13 @@ class LagrangianBound:
         """The tighter bound from knapsacks that split no large item."""
         if self.compiled.equal_sizes:
             return self
-        most, _, work = pack(self.compiled, self.worth, SETTINGS.bounding_splits)
+        most, _, work = pack(self.compiled, self.worth, SETTINGS.bounding_knapsack)
         budget.spend(work)
         return replace(self, most=np.minimum(self.most, most))
+
+    def near(self, share: float) -> Mask:
+        """The pairs that are worth this share of the price of their room."""
+        return (self.worth >= share * self.prices[0].charge(self.compiled)) & (self.worth > 0)
 
     def fixing(self, cutoff: float) -> tuple[Mask, Mask]:
         """Reduced-cost fixing: which variables a placement of cost `cutoff` or less is free to

@@ -110,10 +110,7 @@ class PDHG:
         compiled = self.compiled
         elements = compiled.term_count + compiled.size + len(compiled.base_load)
         work = SETTINGS.stepping[compiled.splits_requests].of(elements) + compiled.pricing_work
-        if self.packings:
-            work += SETTINGS.mixing.of(compiled.size)
-            work += self.packings.packing_work / SETTINGS.steps_per_packing
-        return work
+        return work + (self.packings.work if self.packings else 0.0)
 
     def bound(self) -> LagrangianBound:
         """It bounds the placements of `compiled`, and no others."""

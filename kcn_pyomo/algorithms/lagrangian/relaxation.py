@@ -12,7 +12,7 @@ import numpy as np
 
 from kcn_pyomo.algorithms.core.search import Search
 from kcn_pyomo.algorithms.heuristics.filling import filled
-from kcn_pyomo.algorithms.heuristics.local_search import improve
+from kcn_pyomo.algorithms.heuristics.local_search import kick
 from kcn_pyomo.algorithms.lagrangian.bound import (
     LagrangianBound,
     lagrangian_bound,
@@ -122,12 +122,27 @@ class Relaxation:
                 )
             search.offer(keys)
 
-    def improve(self, run: PDHG) -> None:
-        """Offer the result of a local search from the iterate's largest fractions."""
-        wider, at = (self.loads, self.run.compiled), (run.links.lines.slope, run.links.point)
-        part = next((f for f in wider if f.term_count < SETTINGS.local_search_terms), run.compiled)
-        keys = run.compiled.placement_keys(run.rounded())
-        improve(self._search, contains(keys, part.keys), part, at)
+    def improve(self, run: PDHG | None, work: float) -> None:
+        """Offer the result of a local search from the largest fractions of a run, or else from the
+        incumbent."""
+        search, near = self._search, self._latest.near(SETTINGS.kicked_share)
+        keys = run.compiled.placement_keys(run.rounded()) if run else search.keys
+        at = (run.links.lines.slope, run.links.point) if run else None
+        kick(
+            search,
+            self.loads,
+            contains(keys, self.loads.keys),
+            self.spread(self.run.x),
+            near,
+            work,
+            at,
+        )
+
+    def spread(self, values: Floats) -> Floats:
+        """From the working set to all the pairs."""
+        every = np.zeros(self.loads.size)
+        every[np.searchsorted(self.loads.keys, self.run.compiled.keys)] = values
+        return every
 
     @property
     def footprint(self) -> int:
@@ -148,7 +163,7 @@ class Relaxation:
     def dive(self) -> None:
         search, rest = self._search, self.loads
         if rest.size:
-            self.improve(self.penalised(SETTINGS.dive_steps))
+            self.improve(self.penalised(SETTINGS.dive_steps), SETTINGS.dive_kicks)
         elif (plan := search.offer(rest.held, gap=SMALLEST_GAP)) and plan.slope is not None:
             self._keep(routing_bound(rest, search.costs, plan.load, plan.slope))
 
@@ -195,16 +210,15 @@ class Relaxation:
         self._keep(self._bound_all(run.links, state))
         if search.over:
             return False
-        members, x = np.searchsorted(every.keys, run.compiled.keys), np.zeros(every.size)
-        x[members] = run.x
-        share = SETTINGS.working_share[self.on_knapsacks]
+        x, share = self.spread(run.x), SETTINGS.working_share[self.on_knapsacks]
         wanted, bound = self._wanted(x, share), self._latest.value
         gap = min(search.cost, 2 * abs(bound)) - bound
         held_back = on_the_set - bound >= SETTINGS.held_back * gap
         if np.count_nonzero(wanted) > SETTINGS.worth_shrinking * run.compiled.size:
             if not held_back:
                 return False
-            wanted[members] = True  # or the pairs that leave now would be the next to come back
+            # Or the pairs that leave now would be the next to come back.
+            wanted[np.searchsorted(every.keys, run.compiled.keys)] = True
         self._restrict(wanted, x, state, run.links, run.steps)
         self.run.packings = run.packings and run.packings.on(self.run.compiled)
         return held_back
@@ -214,12 +228,11 @@ class Relaxation:
         return self._tightened(lagrangian_bound(self.loads, links.lines, duals))
 
     def _wanted(self, x: Floats, share: float) -> Mask:
-        worth, charge = self._latest.worth, self._latest.prices[0].charge(self.loads)
         if self.on_knapsacks:  # what a large item leaves is filled with far less dense ones
-            _, packed, work = pack(self.loads, worth)
+            _, packed, work = pack(self.loads, self._latest.worth)
             self._search.budget.spend(work)
             x = x + packed
-        return (x > 0) | ((worth >= share * charge) & (worth > 0))
+        return (x > 0) | self._latest.near(share)
 
     def _restrict(
         self, kept: Mask, x: Floats, state: Floats, links: LinkPrices, steps: int
