@@ -60,5 +60,5 @@ def _compiler(loop: Any, helpers: tuple[Any, ...]) -> tuple[Any, bool, Callable[
     compiler, stored = numba.njit(nogil=True, error_model="numpy")(loop), False
     with suppress(RuntimeError):  # there may be no folder in which it can keep the code
         compiler.enable_caching()
-        stored = any(Path(compiler.stats.cache_path).glob(f"*.{loop.__qualname__}-*.nbi"))
+        stored = any(Path(str(compiler.stats.cache_path)).glob(f"*.{loop.__qualname__}-*.nbi"))
     return compiler, stored, numba.typeof

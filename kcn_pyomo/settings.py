@@ -106,7 +106,7 @@ class Settings:
     # Dantzig-Wolfe
     master_rows: int = 1500  # links and nodes; the LP is dense in them, and beyond this too slow
     chords: int = 10  # on either side of a link's expected load; more are truer, and slower
-    finest_item_gap: float = 1e-5  # chords and tolerances are no finer than for this gap
+    item_gaps: tuple[float, float] = (1e-5, 1e-3)  # tolerances are for an aim between these
     master_rounds: int = 6  # on one LP; the next is made around its mix, without stale columns
     master_pace: float = 0.8  # of the way from the best prices to the LP's; all the way oscillates
     master_trust: float = 0.5  # the share by which an LP may change a price of room
@@ -126,6 +126,14 @@ class Settings:
     rounds_before_splits: int = 2  # more fix more sites first, and delay the bound
     location_rounds: int = 40  # at most; more tighten the hardest items only
     most_savings: int = 1_000_000  # problems with more are not split further, to save memory
+
+    # Decomposition by item and cache
+    least_pair_price: float = 0.6  # of its room's; more is quicker to price, and starts lower
+    pair_pace: tuple[float, float] = (0.015, 0.2)  # of its price: more each round, and at most
+    mixing_sweeps: int = 60  # more settle the prices of a round, and take longer than to price
+    pricing_steps: int = 50_000  # for each knapsack; more tighten the bound, and slow each round
+    root_rounds: int = 30  # more tighten every branch, and put them off
+    branch_rounds: int = 6  # more give tighter branches, and fewer of them
 
     # Branch and bound
     branch_steps: int = 100  # of PDHG; more give tighter branches, and fewer of them

@@ -6,17 +6,19 @@ import math
 import numpy as np
 import pytest
 from hypothesis import given, settings
+from scipy import sparse
 
 import kcn_pyomo as kcn
 from kcn_pyomo.algorithms.core.search import Search
 from kcn_pyomo.algorithms.core.tree import Tree
+from kcn_pyomo.algorithms.decomposition.by_item_and_cache import ByItemAndCache
 from kcn_pyomo.algorithms.decomposition.dantzig_wolfe import DantzigWolfe, Pricing
 from kcn_pyomo.algorithms.decomposition.facility_location import Parts, locate
 from kcn_pyomo.algorithms.drivers import certify
 from kcn_pyomo.algorithms.lagrangian.relaxation import Relaxation
 from kcn_pyomo.budget import Budget
 from kcn_pyomo.generators import families
-from kcn_pyomo.knapsacks.fractional import Prices
+from kcn_pyomo.knapsacks.whole import pack
 from tests import cases
 from tests.algorithms.test_bounds import CountedBudget
 from tests.algorithms.test_real_units import check, drawn, least_with, optimum
@@ -74,17 +76,19 @@ def test_any_prices_give_a_valid_bound(rng):
     choices = search.compiled
     slope = search.costs.tangents(draw.uniform(0, 0.9, len(choices.base_load))).slope
     slope *= draw.choice((0, 1, 1, 1, 5), len(slope))
-    pricing = Pricing(search, choices, slope, np.zeros(len(choices.rate)))
-    usual = choices.term_weights(slope).mean() / choices.item_size.mean()
-    prices = pricing.vector(slope, Prices(*usual * draw.random((2, len(choices.room))) ** 3))
+    paid, each = np.zeros(len(choices.rate)), sparse.eye_array(choices.size, format="csr")
+    price = choices.term_weights(slope).mean() * draw.random(choices.size) ** 3
     undecided = np.zeros(choices.size, dtype=bool)
-    bound, _ = pricing.at(prices, undecided, undecided, 0.0)
+    pricing = Pricing(search, choices, slope, paid, each)
+    bound, _ = pricing.at(np.append(slope, price), undecided, undecided, 0.0)
+    bound -= pack(choices, price).most.sum()
     assert bound <= optimum(instance, cost) * (1 + 1e-9)
 
 
-@settings(max_examples=30)
+@pytest.mark.parametrize("by_cache", [False, True])
+@settings(max_examples=25)
 @given(cases.randoms)
-def test_the_root_and_its_branches_bound_the_placements_that_they_keep(rng):
+def test_the_root_and_its_branches_bound_the_placements_that_they_keep(by_cache, rng):
     if not (start := started(rng, loads=(0.5, 0.9, 1.3))):
         return
     instance, cost, search = start
@@ -92,17 +96,39 @@ def test_the_root_and_its_branches_bound_the_placements_that_they_keep(rng):
     relaxation.advance(rng.choice((1, 30)))
     if math.isinf(search.bound):
         return
-    node = root = DantzigWolfe(search, choices, relaxation.run)
-    root.settle()
+    if by_cache:
+        start = relaxation.best, relaxation.run.x, relaxation.run.links.point
+        node = root = ByItemAndCache(search, choices, *start)
+        root.advance(rng.choice((1, 12)))
+    else:
+        node = root = DantzigWolfe(search, choices, relaxation.run)
+        root.settle()
     decided = {}
     for key in rng.sample(choices.keys.tolist(), min(choices.size, 2)):
         held = not any(decided.values()) and rng.random() < 0.5  # a second one may not fit
         decided[search.tables.labelled_pairs(np.array([key]))[0]] = held
         node = node.branch(key, held=held)
     assert node.bound <= least_with(instance, cost, decided) * (1 + 1e-7)
-    root.dive()
-    Tree(search, root).grow(math.inf)
+    with cases.tuned(dive_kicks=1e-3):
+        root.dive()
+        Tree(search, root).grow(0.1 if by_cache else math.inf)
     check(instance, cost, search.solution("auto", seeks_gap=True))
+
+
+def test_whole_items_and_whole_knapsacks_together_bound_more_than_either():
+    instance = families.backbone("sndlib/nobel-us", 12, 1, seed=2, size_sigma=0.5)
+    search = Search(instance.with_alternatives(paths=3, nearby=8), "queue-size", 1e-5, Budget())
+    with certify.relaxed(search, finish=False) as relaxation:
+        relaxation.advance(200)
+        by_item = DantzigWolfe(search, search.choices, relaxation.run)
+        by_item.settle()
+        relaxation.use_knapsacks()
+        relaxation.advance(400)
+    run = relaxation.run
+    both = ByItemAndCache(search, search.choices, relaxation.best, run.x, run.links.point)
+    both.advance(40)
+    both.dive()
+    assert 1.0005 * max(by_item.bound, run.value()) < both.bound <= search.cost
 
 
 @pytest.fixture(scope="module")

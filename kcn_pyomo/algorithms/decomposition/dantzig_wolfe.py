@@ -44,38 +44,26 @@ class Plans(NamedTuple):
 
 
 class Pricing:
-    """Prices are one vector, for the rows of `Plans.use`.
+    """Prices are one vector, for the rows of `Plans.use`: the loads, and then the rows of `shares`,
+    which say what each pair takes of something.
 
     Commodities that no variable can help count as one more item, the last.
     """
 
-    def __init__(self, search: Search, choices: Choices, slope: Floats, paid: Floats) -> None:
+    def __init__(
+        self, search: Search, choices: Choices, slope: Floats, paid: Floats, shares: SparseMatrix
+    ) -> None:
         """`paid` is a guess at what each commodity pays for its item, at these prices of loads."""
-        self._search, self.choices = search, choices
+        self._search, self.choices, self._shares = search, choices, shares
         items, self.item = numbered(search.tables.pair(choices.keys)[1])
         self.items, (_, commodity, variable) = len(items) + 1, choices.claims
         self._item_asked = np.full(len(choices.rate), len(items))
         self._item_asked[commodity] = self.item[variable]
-        self._limit = np.array(choices.usable[: 1 + choices.limits_refill]).ravel()
-        cells, shape = (choices.node, np.arange(choices.size)), (len(choices.room), choices.size)
-        size = sparse.csr_array((choices.item_size.astype(np.float64), cells), shape)
-        sizes = sparse.vstack((size, size * choices.fetched), "csr")[: len(self._limit)]
-        self._shares = sparse.diags_array(1 / np.maximum(self._limit, 1)) @ sizes
         self._held = np.zeros(choices.size, dtype=bool)
         served = choices.server_price(choices.term_weights(slope))
         self._kept = np.maximum(served - paid, 0.0)
         stake = sum_by(self._item_asked, served, self.items)
         self.stake = stake / (stake.sum() or 1.0)  # each item's share of the cost of no caching
-
-    def vector(self, slope: Floats, prices: Prices) -> Floats:
-        return np.append(slope, np.concatenate(prices)[: len(self._limit)] * self._limit)
-
-    def slope_and_rents(self, prices: Floats) -> tuple[Floats, Prices]:
-        """The inverse of `vector`."""
-        slope, rent = np.split(prices, [len(self.choices.base_load)])
-        rents = np.zeros(2 * len(self.choices.room))
-        rents[: len(rent)] = rent / np.maximum(self._limit, 1)
-        return slope, Prices(*np.split(rents, 2))
 
     def parts(self, price: Floats, prices: Floats) -> Parts:
         """The items' problems, where `price` is that of each option at these `prices`."""
@@ -88,12 +76,12 @@ class Pricing:
         return Parts(every, np.zeros(self.items), none, none, *sites, *clients, *savings)
 
     def at(self, prices: Floats, ones: Mask, zeros: Mask, slack: float) -> tuple[float, Plans]:
-        """A bound on the placements with these variables decided, and a plan for each item.
+        """What the links and the items cost at least, with these variables decided; and the plans.
 
-        The bound is within `slack` of the best for these prices, unless that takes too long.
+        That is within `slack` of the best for these prices, unless that takes too long.
         """
         choices = self.choices
-        slope, rent = np.split(prices, [len(choices.base_load)])
+        slope = prices[: len(choices.base_load)]
         price = choices.term_weights(slope)
         self._search.budget.spend(SETTINGS.pricing.of(choices.term_count))
         served, items = choices.server_price(price), self.parts(price, prices)
@@ -102,7 +90,7 @@ class Pricing:
         )
         top = np.minimum(choices.peak_load, 1.0)
         lines = lines_with_slope(self._search.costs, slope, choices.base_load, top)
-        terms = np.concatenate((lines.intercept, slope * choices.base_load, served, -most, -rent))
+        terms = np.concatenate((lines.intercept, slope * choices.base_load, served, -most))
         return float(terms.sum() - ROUNDING * np.abs(terms).sum()), self._plans(slope, price)
 
     def _plans(self, slope: Floats, price: Floats) -> Plans:
@@ -195,16 +183,28 @@ class DantzigWolfe:
         """The steps of `run` give the first prices."""
         slope, rents = run.links.lines.slope, Prices(*np.mean(run.bound().prices, axis=0))
         self._search, self._choices = search, choices
-        self.pricing = Pricing(search, choices, slope, run.multipliers.duals(slope))
-        self._prices = self.pricing.vector(slope, rents)
+        self._limit = np.array(choices.usable[: 1 + choices.limits_refill]).ravel()
+        cells, shape = (choices.node, np.arange(choices.size)), (len(choices.room), choices.size)
+        size = sparse.csr_array((choices.item_size.astype(np.float64), cells), shape)
+        sizes = sparse.vstack((size, size * choices.fetched), "csr")[: len(self._limit)]
+        shares = sparse.diags_array(1 / np.maximum(self._limit, 1)) @ sizes
+        self.pricing = Pricing(search, choices, slope, run.multipliers.duals(slope), shares)
+        self._prices = np.append(slope, np.concatenate(rents)[: len(self._limit)] * self._limit)
         self._point = np.minimum(run.links.point, choices.peak_load)
         self._magnitude = search.costs.total(self._point) or 1.0
-        self._gap = max(search.target_gap, SETTINGS.finest_item_gap)
+        self._gap = max(search.target_gap, SETTINGS.item_gaps[0])
         self._ones, self._zeros = np.zeros((2, choices.size), dtype=bool)
         self._plans: Plans | None = None
         self._weight, self._x = np.empty(0), np.zeros(choices.size)
         self.bound = search.bound
         self.best = -math.inf, self._prices  # our own highest bound, with its prices
+
+    def slope_and_rents(self, prices: Floats) -> tuple[Floats, Prices]:
+        """The rents are for a unit of size, where the prices are for a node's whole limit."""
+        slope, rent = np.split(prices, [len(self._point)])
+        rents = np.zeros(2 * len(self._choices.room))
+        rents[: len(rent)] = rent / np.maximum(self._limit, 1)
+        return slope, Prices(*np.split(rents, 2))
 
     def settle(self) -> None:
         """Bound all placements. The LP knows few plans at first, and is trusted little."""
@@ -295,6 +295,7 @@ class DantzigWolfe:
     def _priced(self, prices: Floats) -> tuple[float, Plans]:
         slack = SETTINGS.pricing_slack * self._gap * self._magnitude
         bound, plans = self.pricing.at(prices, self._ones, self._zeros, slack)
+        bound -= prices[len(self._point) :].sum() * (1 + ROUNDING)
         self.bound = max(self.bound, bound)
         self.best = max(self.best, (bound, prices), key=lambda each: each[0])
         return bound, plans

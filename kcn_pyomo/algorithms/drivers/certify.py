@@ -54,12 +54,13 @@ def relax(search: Search, *, only_bound: bool = False) -> None:
             schedule(search, chosen, patience=SETTINGS.patience[only_bound])
 
 
-def every_stage(search: Search, relaxation: Relaxation) -> list[Stage]:
+def every_stage(search: Search, relaxation: Relaxation, *, provable: bool = False) -> list[Stage]:
     """Among them, these have something to try until the gap is closed or the tree is exhausted."""
     steps = stages.Steps(search, relaxation)
     by_item = stages.ByItem(search, relaxation, steps)
     penalty = stages.Penalty(search, relaxation, by_item)
     knapsacks = stages.KnapsackSteps(search, relaxation, penalty)
+    both = [] if provable else [stages.ByItemAndCache(search, relaxation, knapsacks)]
     return [
         steps,
         stages.OuterApproximation(search, relaxation, steps),
@@ -67,7 +68,8 @@ def every_stage(search: Search, relaxation: Relaxation) -> list[Stage]:
         penalty,
         knapsacks,
         stages.Kicks(search, relaxation, steps, penalty),
-        stages.BranchAndBound(search, relaxation, steps, by_item, penalty, knapsacks),
+        *both,
+        stages.BranchAndBound(search, relaxation, steps, by_item, penalty, knapsacks, *both),
     ]
 
 

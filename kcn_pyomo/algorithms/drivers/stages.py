@@ -189,6 +189,44 @@ class ByItem(_OnRelaxation):
             self.tree.grow(work)
 
 
+class ByItemAndCache(_OnRelaxation):
+    """With sizes and routes, whole items and whole knapsacks each close a part of the gap.
+
+    The first run bounds the root, and the others branch.
+    """
+
+    name = "decomposition"
+    _tree: Tree | None = None  # not `tree`, as a proof cannot state these bounds
+
+    @property
+    def tried(self) -> bool:
+        return self.runs > 1
+
+    def share(self) -> float:
+        return super().share() if self.tried else 1.0
+
+    def least_work(self) -> float:
+        choices = self.search.choices
+        if not (choices and self.relaxation.on_knapsacks and fits_an_lp(choices)):
+            return math.inf
+        work = SETTINGS.root_rounds * SETTINGS.decomposing.of(choices.term_count)
+        return work if not self._tree or self._tree.can_grow else math.inf
+
+    def run(self, work: float) -> None:
+        from kcn_pyomo.algorithms.decomposition import by_item_and_cache
+
+        search, relaxation, run = self.search, self.relaxation, self.relaxation.run
+        if self._tree:
+            return self._tree.grow(work)
+        assert search.choices is not None
+        start = relaxation.best, relaxation.spread(run.x), run.links.point
+        root = by_item_and_cache.ByItemAndCache(search, search.choices, *start)
+        root.advance(SETTINGS.root_rounds)
+        search.prove(root.bound)
+        root.dive()
+        self._tree = Tree(search, root)
+
+
 class BranchAndBound(_OnRelaxation):
     """On PDHG's bounds. Its leaves are single placements, so after it there is nothing to try."""
 
