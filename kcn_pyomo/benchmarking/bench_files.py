@@ -38,10 +38,6 @@ def write_table(records: Sequence[Record], path: Path) -> None:
     write_csv(path, header, ([record.get(column) for column in header] for record in records))
 
 
-def write_records(kind: type, records: Sequence[object], path: Path) -> None:
-    write_table(list(map(vars, records)), path)
-
-
 def write_all(
     rows: Sequence[BenchRow], folder: Path, figures: dict[str, Any], latex: FilePath | None = None
 ) -> None:

@@ -15,7 +15,7 @@ import numpy as np
 
 from kcn_pyomo.algorithms.core.methods import Auto
 from kcn_pyomo.algorithms.drivers.solving import solve
-from kcn_pyomo.benchmarking.bench_files import write_records
+from kcn_pyomo.benchmarking.bench_files import write_table
 from kcn_pyomo.benchmarking.bench_rows import is_below
 from kcn_pyomo.benchmarking.trials import TrialResult
 from kcn_pyomo.costs.named import Cost, cost_name
@@ -125,7 +125,7 @@ def main(arguments: list[str] | None = None) -> None:
         given.proofs.mkdir(parents=True, exist_ok=True)
     for name in given.names or HARD:
         record = records[name] = remade(name, records.get(name), given.time_limit, given.proofs)
-        write_records(Record, [records[known] for known in HARD if known in records], TABLE)
+        write_table([vars(records[known]) for known in HARD if known in records], TABLE)
         gap, proved = 1 - record.lower_bound / record.cost, 1 - record.proved_bound / record.cost
         print(f"{name}: cost {record.cost:.6g}, gap {gap:.3%}, proved {proved:.3%}", flush=True)
 

@@ -13,9 +13,8 @@ from kcn_pyomo.benchmarking.bench_rows import BenchRow, suffix, summarise
 from kcn_pyomo.benchmarking.trials import Problem, Trial
 from kcn_pyomo.budget import Progress
 from kcn_pyomo.errors import check_count, import_extra
-from kcn_pyomo.generators.built_in import load_instance
+from kcn_pyomo.generators.built_in import WORST_CASES, load_instance
 from kcn_pyomo.generators.names import BUILT_IN
-from kcn_pyomo.generators.worst_cases import WORST_CASES
 from kcn_pyomo.io.text.source import FilePath
 from kcn_pyomo.report.figures import new_figure
 

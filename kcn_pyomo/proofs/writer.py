@@ -197,10 +197,8 @@ class Draft:
             level = Pairs(*map(np.append, columns, (0, len(room), unit, False, 0, 0, 0)))
             rents = room_prices(level, score := np.append(worth[variable], 0))[0]
             excess, charge = rents.most(level, score)[:-1] - most, rents.charge(level)[:-1]
-            doubt = charge / (
-                np.abs(score[:-1] - charge) + np.abs(excess[case]) + 1e-16 * score[:-1]
-            )
-            doubt *= self.to_split(excess, case, len(cases[0][1]))[case]
+            margin = np.abs(score[:-1] - charge) + np.abs(excess[case]) + 1e-16 * score[:-1]
+            doubt = charge / margin * self.to_split(excess, case, len(cases[0][1]))[case]
             pivot = largest_in_group(case, doubt) & (doubt > 0)
             parent = case[pivot]
             for at in np.setdiff1d(np.arange(len(cases)), parent).tolist():
@@ -242,9 +240,8 @@ def both_sides(cases: list[tuple[int, Case]], which: Ints, keys: Ints) -> list[t
 
 def decided(pairs: Pairs, case: Case) -> tuple[Mask, Mask]:
     """The variables that the case holds, and those that it bars or has no room for."""
-    ones, zeros = (
-        np.isin(pairs.keys, [key for key, held in case if held == side]) for side in (True, False)
-    )
+    ones = np.isin(pairs.keys, [key for key, held in case if held])
+    zeros = np.isin(pairs.keys, [key for key, held in case if not held])
     return ones, zeros | ~(ones | pairs.fit_in(*pairs.left(ones)))
 
 

@@ -1,7 +1,6 @@
 """A map of the network with its layout, and a chart of the busiest links, on matplotlib axes."""
 
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import networkx as nx
@@ -21,6 +20,7 @@ from kcn_pyomo.report.figures import COLOURS, literal, new_figure, tidy
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_Failures = Sequence[FailureResult]
 _MOST_NODES = 80  # a map of more cannot be read, so it shows a part
 _NODES_IN_PART = 56
 _NEIGHBOURS = 2  # links shown beside each of the busiest, to tell where its traffic flows
@@ -33,49 +33,95 @@ _SIDES = np.array([(0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (
 _NODE = {"label": "node", "s": 30, "c": "white", "edgecolors": "#59636e"}
 _CACHE = {"label": "cache in use", "s": 42, "c": "#0b3d66", "marker": "s", "edgecolors": "white"}
 _SOURCE = {"label": "source", "s": 170, "c": "#d3f0e4", "edgecolors": "#009e73", "zorder": 2.6}
+_LABEL: Any = {"textcoords": "offset points", "ha": "center", "va": "center", "color": "#1f2328"}
+_HALO = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.3}
 _DANGEROUS: dict[str, Any] = {"label": "must not fail", "c": "#d6008f", "marker": "x", "zorder": 4}
 _ORIGIN = {"label": "origin", "s": 135, "c": "none", "marker": "D", "edgecolors": "#8250df"}
 
 
-@dataclass(frozen=True)
-class Layout:
-    """`shown` lists nodes, the busiest first, and `links` those between them.
+class Map:
+    """One layout for all these states. `shown` lists its nodes, the busiest first.
 
-    `at` has every node's place. Only those shown have a meaningful one, unless the instance has
-    `coordinates`. `aspect` is how much longer a unit of y is drawn than one of x.
+    The others have a meaningful place only if the instance has coordinates. The aspect is how much
+    longer a unit of y is drawn than one of x.
     """
 
-    shown: Ints
-    links: Ints
-    at: Floats
-    coordinates: bool
-    aspect: float
+    def __init__(self, tables: Tables, states: Sequence[Evaluation]) -> None:
+        links, count = tables.links, len(tables.nodes)
+        busiest = _busiest_first(states)
+        if count > _MOST_NODES:
+            shown = _part_that_matters(tables, busiest)
+        else:
+            ends = np.stack((links.source, links.target), axis=1)[busiest].ravel().tolist()
+            shown = list(dict.fromkeys([*ends, *range(count)]))
+        inner = np.flatnonzero(np.isin(links.source, shown) & np.isin(links.target, shown))
+        places = (node.position for node in tables.node_records)
+        known = {at: np.array(place, float) for at, place in enumerate(places) if place}
+        coordinates, aspect = len({tuple(place) for place in known.values()}) > 1, 1.0
+        if coordinates:
+            at = _completed(known, _graph(tables, range(count), np.arange(len(links))))
+            if (np.abs(at) <= [190, 90]).all():  # away from the equator, longitude is the shorter
+                aspect = float(1 / np.cos(np.radians(min(abs(at[:, 1].mean()), 65))))
+        else:
+            at = np.zeros((count, 2))
+            at[shown] = _by_hops(_graph(tables, shown, inner))
+        if len(shown) > 1:
+            least = _LEAST_APART * np.ptp(at * [1, aspect], axis=0).max()
+            at[shown] = _moved_apart(at[shown] * [1, aspect], least) / [1, aspect]
+        self.shown, self._links = np.array(shown, dtype=np.int64), inner
+        self._tables, self._at, self._coordinates, self._aspect = tables, at, coordinates, aspect
 
+    def draw(self, ax: "Axes", keys: Ints, state: Evaluation, dangerous: _Failures) -> None:
+        """The placement `keys`, the loads of its `state`, and a cross on what is `dangerous`."""
+        self._draw_links(ax, state)
+        tables, at, shown, demand = self._tables, self._at, self.shown, self._tables.demand
+        caching = np.isin(shown, tables.pair(keys)[0])
+        for which, style in (
+            (~caching, _NODE),
+            (caching, _CACHE),
+            (np.isin(shown, demand.source[demand.rate > 0]), _SOURCE),
+            (np.isin(shown, tables.items.servers), _ORIGIN),
+        ):
+            if which.any():
+                keywords: dict[str, Any] = {"zorder": 3, "linewidths": 0.9, **style}
+                ax.scatter(*at[shown[which]].T, **keywords)
+        ends = (tables.nodes.positions(f.get("link") or [f["cache"]], "") for f in dangerous)
+        if crosses := [at[nodes].mean(axis=0) for nodes in ends if np.isin(nodes, shown).all()]:
+            ax.scatter(*np.array(crosses).T, **_DANGEROUS)
+        if len(shown) < len(tables.nodes):
+            part = f"The {len(shown)} nodes around the busiest links, of {len(tables.nodes):,}"
+            ax.set_title(part, loc="left", fontsize=9, color="#59636e")
+            if self._coordinates:
+                ax.scatter(*at.T, s=5, c=_IDLE, linewidths=0, zorder=0, rasterized=True)
+        ax.set_aspect(self._aspect, adjustable="datalim")
+        ax.margins(0.12 if len(shown) < 15 else 0.05)
+        ax.set_axis_off()
+        if len(shown):
+            place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (0, 0), "ncols": 4}
+            ax.legend(**place, frameon=False, fontsize=9, handletextpad=0.3, columnspacing=1.2)
+            _label_nodes(ax, [tables.nodes.labels[n] for n in shown], at[shown], self._aspect)
 
-def layout(tables: Tables, states: Sequence[Evaluation]) -> Layout:
-    """One layout for maps of all these states."""
-    links, count = tables.links, len(tables.nodes)
-    busiest = _busiest_first(states)
-    if count > _MOST_NODES:
-        shown = _part_that_matters(tables, busiest)
-    else:
-        ends = np.stack((links.source, links.target), axis=1)[busiest].ravel().tolist()
-        shown = list(dict.fromkeys([*ends, *range(count)]))
-    inner = np.flatnonzero(np.isin(links.source, shown) & np.isin(links.target, shown))
-    places = (node.position for node in tables.node_records)
-    known = {at: np.array(place, float) for at, place in enumerate(places) if place}
-    coordinates, aspect = len({tuple(place) for place in known.values()}) > 1, 1.0
-    if coordinates:
-        at = _completed(known, _graph(tables, range(count), np.arange(len(links))))
-        if (np.abs(at) <= [190, 90]).all():  # away from the equator, longitude is the shorter
-            aspect = float(1 / np.cos(np.radians(min(abs(at[:, 1].mean()), 65))))
-    else:
-        at = np.zeros((count, 2))
-        at[shown] = _by_hops(_graph(tables, shown, inner))
-    if len(shown) > 1:
-        least = _LEAST_APART * np.ptp(at * [1, aspect], axis=0).max()
-        at[shown] = _moved_apart(at[shown] * [1, aspect], least) / [1, aspect]
-    return Layout(np.array(shown, dtype=np.int64), inner, at, coordinates, aspect)
+    def _draw_links(self, ax: "Axes", state: Evaluation) -> None:
+        in_use = [max(e.load, _LEAST_LOAD) if e.arrival_rate else 0 for e in state.links.values()]
+        load, table = np.array(in_use, dtype=np.float64), self._tables.links
+        links = self._links[np.argsort(load[self._links], kind="stable")]  # the busiest on top
+        load, ends = load[links], (table.source[links], table.target[links])
+        colours = import_extra("matplotlib.colors", "plot")
+        scale = colours.LinearSegmentedColormap.from_list("load", _LOAD_COLOURS)
+        lines = import_extra("matplotlib.collections", "plot").LineCollection(
+            np.stack([self._at[end] for end in ends], axis=1),
+            array=load,
+            cmap=scale.with_extremes(under=_IDLE, over="#3d0010"),
+            norm=colours.Normalize(_LEAST_LOAD, 1),
+            linewidths=np.where(load > 0, 1.3, 0.8) + 4 * np.minimum(load, 1),
+            capstyle="round",
+        )
+        ax.add_collection(lines)
+        beyond = "max" if (load > 1).any() else "neither"
+        bar = ax.figure.colorbar(lines, ax=ax, shrink=0.55, pad=0.02, extend=beyond)
+        bar.set_label("link load")
+        bar.set_ticks([_LEAST_LOAD, 0.25, 0.5, 0.75, 1], labels=["0", "0.25", "0.5", "0.75", "1"])
+        bar.ax.spines["outline"].set_visible(False)
 
 
 def _busiest_first(states: Sequence[Evaluation]) -> Ints:
@@ -154,7 +200,7 @@ def plot_network(
     ax = new_figure(9, 6.5).subplots() if ax is None else ax
     tables, held = tables_of(instance), instance.pinned if placement is None else placement
     state = evaluate(instance, held, routes=routes)
-    draw_map(ax, tables, layout(tables, [state]), known_keys(tables, held), state)
+    Map(tables, [state]).draw(ax, known_keys(tables, held), state, ())
     return ax
 
 
@@ -188,70 +234,6 @@ def draw_loads(
     tidy(ax)
 
 
-def draw_map(
-    ax: "Axes",
-    tables: Tables,
-    plan: Layout,
-    keys: Ints,
-    state: Evaluation,
-    dangerous: Sequence[FailureResult] = (),
-) -> None:
-    """The placement `keys`, the loads of its `state`, and a cross on what is `dangerous`."""
-    _draw_links(ax, tables, plan, state)
-    shown, demand = plan.shown, tables.demand
-    caching = np.isin(shown, tables.pair(keys)[0])
-    for which, style in (
-        (~caching, _NODE),
-        (caching, _CACHE),
-        (np.isin(shown, demand.source[demand.rate > 0]), _SOURCE),
-        (np.isin(shown, tables.items.servers), _ORIGIN),
-    ):
-        if which.any():
-            keywords: dict[str, Any] = {"zorder": 3, "linewidths": 0.9, **style}
-            ax.scatter(*plan.at[shown[which]].T, **keywords)
-    ends = (tables.nodes.positions(f.get("link") or [f["cache"]], "") for f in dangerous)
-    if crosses := [plan.at[nodes].mean(axis=0) for nodes in ends if np.isin(nodes, shown).all()]:
-        ax.scatter(*np.array(crosses).T, **_DANGEROUS)
-    if len(shown) < len(tables.nodes):
-        part = f"The {len(shown)} nodes around the busiest links, of {len(tables.nodes):,}"
-        ax.set_title(part, loc="left", fontsize=9, color="#59636e")
-        if plan.coordinates:
-            ax.scatter(
-                plan.at[:, 0], plan.at[:, 1], s=5, c=_IDLE, linewidths=0, zorder=0, rasterized=True
-            )
-    ax.set_aspect(plan.aspect, adjustable="datalim")
-    ax.margins(0.12 if len(shown) < 15 else 0.05)
-    ax.set_axis_off()
-    if len(shown):
-        place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (0, 0), "ncols": 4}
-        ax.legend(**place, frameon=False, fontsize=9, handletextpad=0.3, columnspacing=1.2)
-        _label_nodes(ax, [tables.nodes.labels[n] for n in shown], plan.at[shown], plan.aspect)
-
-
-def _draw_links(ax: "Axes", tables: Tables, plan: Layout, state: Evaluation) -> None:
-    in_use = [max(e.load, _LEAST_LOAD) if e.arrival_rate else 0 for e in state.links.values()]
-    load = np.array(in_use, dtype=np.float64)
-    links = plan.links[np.argsort(load[plan.links], kind="stable")]  # the busiest on top
-    load, ends = load[links], (tables.links.source[links], tables.links.target[links])
-    colours = import_extra("matplotlib.colors", "plot")
-    scale = colours.LinearSegmentedColormap.from_list("load", _LOAD_COLOURS)
-    lines = import_extra("matplotlib.collections", "plot").LineCollection(
-        np.stack([plan.at[end] for end in ends], axis=1),
-        array=load,
-        cmap=scale.with_extremes(under=_IDLE, over="#3d0010"),
-        norm=colours.Normalize(_LEAST_LOAD, 1),
-        linewidths=np.where(load > 0, 1.3, 0.8) + 4 * np.minimum(load, 1),
-        capstyle="round",
-    )
-    ax.add_collection(lines)
-    bar = ax.figure.colorbar(
-        lines, ax=ax, shrink=0.55, pad=0.02, extend="max" if (load > 1).any() else "neither"
-    )
-    bar.set_ticks([_LEAST_LOAD, 0.25, 0.5, 0.75, 1], labels=["0", "0.25", "0.5", "0.75", "1"])
-    bar.set_label("link load")
-    bar.ax.spines["outline"].set_visible(False)
-
-
 def _label_nodes(ax: "Axes", labels: list[Hashable], at: Floats, aspect: float) -> None:
     """Each label takes the first side of its node that is free. With none it is left out, but for
     the first two, at the ends of the busiest link, which take the least crowded side."""
@@ -269,14 +251,4 @@ def _label_nodes(ax: "Axes", labels: list[Hashable], at: Floats, aspect: float) 
         if rank < 2 or covered.min() == 0:
             offset = offsets[covered.argmin()]
             centres, halves = np.vstack((centres, point + offset)), np.vstack((halves, half))
-            ax.annotate(
-                text,
-                tuple(place),
-                tuple(offset),
-                textcoords="offset points",
-                ha="center",
-                va="center",
-                fontsize=size,
-                color="#1f2328",
-                bbox={"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.3},
-            )
+            ax.annotate(text, tuple(place), tuple(offset), fontsize=size, bbox=_HALO, **_LABEL)

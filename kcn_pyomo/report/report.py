@@ -22,7 +22,7 @@ from kcn_pyomo.network.instance import Instance, tables_of
 from kcn_pyomo.report import wording
 from kcn_pyomo.report.comparison import Comparison, Row, caches, items_at
 from kcn_pyomo.report.markup import Html, listing, page, picture, section, table, tag
-from kcn_pyomo.report.network_plots import draw_loads, draw_map, layout
+from kcn_pyomo.report.network_plots import Map, draw_loads
 from kcn_pyomo.report.wording import counted
 
 _BUSIEST = 12
@@ -111,7 +111,7 @@ def _busiest_period(comparison: Comparison) -> Html | None:
 
 def _maps(comparison: Comparison, dangerous: list[FailureResult]) -> Html:
     tables = comparison.tables
-    plan = layout(tables, [comparison.before, comparison.after])
+    plan = Map(tables, [comparison.before, comparison.after])
     start = "only the pinned items" if len(tables.pinned) else "empty caches"
     captions = {
         "before": f"Before: {'the current placement' if len(tables.current) else start}",
@@ -121,7 +121,7 @@ def _maps(comparison: Comparison, dangerous: list[FailureResult]) -> Html:
     for name, caption in captions.items():
         keys, state = comparison.keys[name], comparison.states[name]
         marks = dangerous if name == "after" else []
-        draw = partial(draw_map, tables=tables, plan=plan, keys=keys, state=state, dangerous=marks)
+        draw = partial(plan.draw, keys=keys, state=state, dangerous=marks)
         maps.append(picture(caption, (5.8, 4.2) if small else (11, 7.6), draw))
     return section("The network", "", tag("div", *maps, kind="pair" if small else ""))
 

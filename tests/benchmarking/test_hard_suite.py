@@ -6,7 +6,7 @@ import pytest
 
 import kcn_pyomo as kcn
 from kcn_pyomo.benchmarking import hard_suite
-from kcn_pyomo.benchmarking.bench_files import write_records
+from kcn_pyomo.benchmarking.bench_files import write_table
 from kcn_pyomo.benchmarking.hard_suite import Record, checksum, read_table
 from kcn_pyomo.generators.hard import HARD
 
@@ -23,7 +23,7 @@ def small_suite(monkeypatch, tmp_path):
 
     def record(cost, bound):
         row = Record("hard/path", cost, bound, checksum(kcn.generate("path")))
-        write_records(Record, [row], hard_suite.TABLE)
+        write_table([vars(row)], hard_suite.TABLE)
 
     return record
 

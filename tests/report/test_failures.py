@@ -3,6 +3,7 @@
 import pytest
 
 import kcn_pyomo as kcn
+from kcn_pyomo.report.network_plots import Map
 from tests.algorithms.test_surviving import square
 
 
@@ -12,12 +13,8 @@ def page(instance, solution, path):
 
 
 def test_the_page_lists_failures_and_certifies_only_a_plan_that_survives(tmp_path, monkeypatch):
-    from kcn_pyomo.report import report
-
-    marked, draw = [], report.draw_map
-    monkeypatch.setattr(
-        report, "draw_map", lambda ax, **k: (marked.append(k["dangerous"]), draw(ax, **k))
-    )
+    marked, draw = [], Map.draw
+    monkeypatch.setattr(Map, "draw", lambda *a, **k: (marked.append(k["dangerous"]), draw(*a, **k)))
     safe = kcn.solve(square(), survive="links")
     text = page(square(), safe, tmp_path / "safe.html")
     assert "Optimal: no placement that keeps every load at or under 0.9 after any one link" in text

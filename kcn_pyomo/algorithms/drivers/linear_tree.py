@@ -129,9 +129,7 @@ class _Program:
         blocks = [[on_pairs, on_terms, None]]
         carried = sparse.diags_array(-1 / self._unit) @ full.matrix[rows]
         blocks += [[None, carried, sparse.eye_array(len(rows), 2 * len(rows))]]
-        for limit, counts in zip(
-            loads.usable, np.broadcast_arrays(True, loads.fetched), strict=True
-        ):
+        for limit, counts in zip(loads.usable, (True, loads.fetched), strict=True):
             share = -(loads.item_size * counts) / loads.spread(np.maximum(limit, 1))
             blocks += [[sparse.csr_array((share, cells), shape), None, None]]
         lower = np.concatenate((lower, loads.base_load[rows] / self._unit, -np.ones(2 * shape[0])))
@@ -140,10 +138,8 @@ class _Program:
         self._lp = Highs(primal_feasibility_tolerance=1e-9, dual_feasibility_tolerance=1e-9)
         self._lp.add_columns(cost, np.zeros(self._width), np.full(self._width, np.inf))
         self._lp.add_rows(lower, np.full(len(lower), np.inf), sparse.block_array(blocks))
-        for load in loads.base_load, search.incumbent.load:
-            self._cut(
-                np.minimum(load[rows], SETTINGS.comfortable_load), np.full(len(rows), -np.inf)
-            )
+        for load in np.minimum((loads.base_load, search.incumbent.load), SETTINGS.comfortable_load):
+            self._cut(load[rows], np.full(len(rows), -np.inf))
 
     def solve(self, case: Case, rounds: int) -> tuple[float, Floats]:
         """The LP's value, up to a constant, and its x. One that fails has no value, and x = 0."""

@@ -174,10 +174,8 @@ def _by_item(tables: Tables, draft: Draft, bound: _ByItem, case: Case, spare: fl
     price = choices.term_weights(slope)
     served, parts = choices.server_price(price), pricing.parts(price, bound.prices)
     saving = sparse.csr_array((parts.saving, (parts.site, parts.client)))
-    order = np.argsort(tables.demand.item, kind="stable")
-    asking = np.split(
-        order, np.searchsorted(tables.demand.item[order], range(1, len(tables.items)))
-    )
+    ends = np.bincount(tables.demand.item, minlength=len(tables.items)).cumsum()
+    asking = np.split(np.argsort(tables.demand.item, kind="stable"), ends[:-1])
     cases: list[tuple[int, Case]] = [(i, ()) for i in np.unique(tables.pair(choices.keys)[1])]
     trees: list[dict[Case, Any]] = [{(): draft.shared(choices, served, own)} for own in asking]
     ones, zeros = decided(choices, case)

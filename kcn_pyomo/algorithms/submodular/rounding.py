@@ -82,9 +82,8 @@ def _round_node(
     size, limit = forest.item_size[reach.variables], _limit(forest, reach.variables)
     while len(unsettled := np.flatnonzero(_is_fractional(y))):
         without = np.maximum(load[links] + y[owner] * at_stake, at_stake)
-        gain = reach.per_variable(
-            costs.value(without, links) - costs.value(without - at_stake, links)
-        )
+        saved = costs.value(without, links) - costs.value(without - at_stake, links)
+        gain = reach.per_variable(saved)
         winners, losers = _paired(unsettled, limit[unsettled], (gain / size)[unsettled])
         moved, change = _movable(y, size, winners, losers), np.zeros(len(y))
         change[winners], change[losers] = moved / size[winners], -moved / size[losers]
