@@ -269,7 +269,7 @@ class Settings:
     careful_dive: tuple[float, float] = (1e-3, 0.25)
     hasty_dive: tuple[float, float] = (5e-3, 1.0)
     dive_depth: int = 300
-    diving_share: float = 0.3  # of the work; more finds solutions sooner, and bounds later
+    diving_share: float = 0.4  # of the work; more finds solutions sooner, and bounds later
     prior_gain: float = 0.3  # of its price, that a first branch is hoped to gain; more explores
     prior_weight: float = 0.01  # of that hope, beside what branches have gained
     finest_error: float = 3e-6  # of an LP; the MILP does the rest
@@ -280,6 +280,39 @@ class Settings:
     shortfall_gaps: tuple[float, ...] = (0.05, 1e-4)  # of `explain`, in turn
     repair_gap: float = 1e-4  # of the MILPs that mend continuous greedy's rounding
     repair_rounds: int = 5  # more try more placements near it
+    dives_per_free_one: int = 4  # the others stay near the incumbent; fewer explore more
+    small_purchase: float = (
+        0.25  # fractions under this are tried at 0 all at once, which is quicker
+    )
+    product_error: float = 4.0  # times the tangents'; less draws more long rows, for little bound
+    marginal_pairs: int = 40  # in the MILP that ends a dive; more are much slower, and gain little
+    marginal_work: float = 2.0  # for that MILP, at most
+
+    # PDHG on a user's model
+    first_order_model: int = 2000  # terms; in a smaller one, pivots are quick enough
+    restart_steps: int = 50  # fewer adapt the step sizes sooner, and spend longer on that
+    restarts: int = 2  # in a round, which ends with cuts and a bound
+    restarting: Rate = Rate(4e-3, 2e-7)  # per nonzero and column
+    first_order_rounds: int = 30  # for one LP; more only help one that converges slowly
+    first_order_error: float = 1e-3  # the finest; the simplex method does better sooner
+    first_order_dive: float = 5e-3  # the error in a dive; more is quicker, and dearer
+    far_share: float = 0.1  # of the way to the cutoff, that a node's LP may be off by,
+    far_gap: float = 0.1  # as long as that way is under this share
+    astray: float = 0.1  # values and a bound that end this far apart go to the simplex method,
+    simplex_gaps: tuple[float, float] = (1e-2, 2e-3)  # as does such a gap, if the aim is under this
+    primal_pace: float = 1.2  # over the dual's; more moves the values sooner, and the bound later
+    least_span: float = 0.3  # of its unit, added to a value's size, so that a 0 can move
+    least_dual: float = 0.3  # likewise for a dual
+    least_weight: float = 1e-9  # of all columns', that one with no price is taken to have
+    first_dual: float = 0.05  # of the guess at a dual; more overshoots at first
+    dual_memory: float = 0.3  # the least that a restart leaves of a dual's size
+    benders_cuts: int = 30  # before the master is made anew; more are slower, and seldom bind
+    nearly_whole: float = 0.04  # more ends dives sooner, with designs that fall short
+    rounding_loss: float = 0.01  # that a dive must leave for the pairs; less finishes more designs
+    spare_pairs: float = 0.2  # of a cache's, shown to the simplex method besides; more are slower
+    easing: float = 1e-3  # of the limits' duals; much more would change what is bought
+    probe_rounds: int = 3  # in strong branching; more judge better, and take longer
+    probed_within: float = 0.42  # of a half; a binary further out seldom moves both bounds
 
 
 SETTINGS = Settings()

@@ -48,14 +48,14 @@ class Cuts:
         self.derived = np.append(self.rows.excess, self.rows.load)
         order = np.lexsort((queues.costs.queues.throughput * queues.built, queues.link))
         self._speed = rank_in_group(queues.link[order])[np.argsort(order)]  # among a link's queues
-        self.slowest = self.rows.chosen[queues.optional & (self._speed == 0)]
+        self.slowest = self.rows.chosen[self._speed == 0][self._link_row][queues.optional]
         self.delays, self._traffic = None, list[Traffic]()
         if flows and (asked := block.source_delays(columns)):
             self.delays = delays = SourceDelays(asked, self.rows, flows, columns)
             self.understated = np.append(self.understated, delays.delay)
             self._traffic = [delays.traffic]
             self.derived = np.r_[self.derived, delays.delay, delays.sent, delays.unbounded]
-        if self.source and queues.offers:
+        if self.source and (queues.offers or self.delays):
             compiled, each = self.source.compiled, np.arange(len(queues))
             loads = sparse.hstack((compiled.matrix, compiled.base_load[:, None]), format="csr")
             carried = queues.link, each, self.rows.load, queues.max_load / queues.load_factor
@@ -121,7 +121,7 @@ class Cuts:
         load = queues.max_load * np.clip(point[self.rows.load] / np.maximum(share, 1e-9), 0, 1)
         return load, share
 
-    def separate(self, point: Floats, *, whole: bool, error: float) -> bool:
+    def separate(self, point: Floats, *, whole: bool, error: float, cut_delays: bool) -> bool:
         """Put the true costs in the point, cut it off if it understated them, and say if it is
         stable. `whole` says that its placement and rates are.
 
@@ -158,9 +158,12 @@ class Cuts:
                 self._cut_placement(queue, source.crossing(queues.link[queue], point), least, wait)
         self.draw(np.flatnonzero(short), np.minimum(near, 1 - headroom)[short], steep=not decided)
         if self.delays:
-            if len(tangents := self.delays.tangents(point, near, error)):
-                self.rows_drawn.append(tangents)
+            given = point.copy()
             self.delays.evaluate(point, near, share, whole=whole)
+            cuts = [self.delays.tangents(given, near, error)] if cut_delays else []
+            if cut_delays and self.source:
+                cuts.append(self.delays.products(self._traffic[-1], given, point, error))
+            self.rows_drawn += filter(len, cuts)
         point[rows.excess] = excess
         point[rows.load] = share * load / np.where(queues.max_load > 0, queues.max_load, np.inf)
         one_rate_each = np.abs(np.bincount(self._link_row, share) - 1) < 1e-6

@@ -88,7 +88,10 @@ class CompiledModel:
         for costs in self.groups[0].costs:
             np.minimum.at(self.upper, *costs.slivers())
         self.derived |= self.mask(rows.is_open[rows.is_open >= 0] for _, rows in self.placements)
-        self.slowest = self.mask(costs.slowest for costs in self.costs)
+        self.slowest_of = np.full(len(self.lower), -1)  # for a rate's binary, its link's slowest
+        for costs in self.costs:
+            self.slowest_of[costs.rows.chosen[costs.queues.optional]] = costs.slowest
+        self.slowest = self.slowest_of == np.arange(len(self.lower))
         self.x = self.mask(rows.x for _, rows in self.placements)
         self.chooses_routes = any(flows.has_choice for flows in self.flows)
         self.counts_slots = all(len(np.unique(rows.size)) <= 1 for _, rows in self.placements)
@@ -132,6 +135,12 @@ class CompiledModel:
         least = 1 / rows.largest(self.x[column] / np.abs(value)).clip(1e-300)
         disks = self.mask([column[np.abs(value) > least[row]]])
         return self.integer & ~self.x & (disks | (self.upper - self.lower == 1))
+
+    @cached_property
+    def is_mixed(self) -> bool:
+        """Whether the LP ties pairs to binaries, routes or sources' delays, which slows pivots."""
+        tied = (self.design & (self.upper == 1)).any() or self.chooses_routes or self.delays
+        return bool(tied and self.flows) and len(self.groups) == 1 and not self.rewards_load()
 
     def inputs(self, point: Floats) -> Mask:
         """The columns of the blocks that are on, and those that their loads depend on."""
@@ -186,7 +195,9 @@ class CompiledModel:
                 return True
         return bool((self.objective[loads] < 0).any() or self.helped_by_more(loads).any())
 
-    def separate(self, point: Floats, *, rounded: bool = True, error: float = 0.0) -> bool:
+    def separate(
+        self, point: Floats, *, rounded: bool = True, error: float = 0.0, cut_delays: bool = True
+    ) -> bool:
         """Put the true loads and costs in the point, and draw cuts where it understated them.
 
         `rounded` says that its integers are whole. Returns whether every link is stable.
@@ -198,7 +209,7 @@ class CompiledModel:
         for costs in (costs for group in groups for costs in group.costs):
             decided = whole[costs.rows.chosen[costs.queues.optional]].all()
             decided &= costs.source is not None and whole[costs.source.rows.x].all()
-            stable &= costs.separate(point, whole=bool(decided), error=error)
+            stable &= costs.separate(point, whole=bool(decided), error=error, cut_delays=cut_delays)
         return stable
 
     def steepen(self) -> bool:

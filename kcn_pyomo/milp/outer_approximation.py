@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable, Iterator
+from copy import copy
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -88,6 +89,7 @@ class OuterApproximation:
         upper = model.upper if upper is None else upper
         self.model, self._with_blocks = model, with_blocks
         self.options: dict[str, Any] = {}  # for a `HighsSession`
+        self.cuts_delays = True  # a dive takes the sources' delays to first order instead
         self.solver: Any = "highs"  # of the MILP
         self.watcher: Callable[[float], None] = lambda _: None  # is told its bound as it rises
         self.user_rows, objective, offset = model.with_integers_put_in(lower, upper)
@@ -162,6 +164,14 @@ class OuterApproximation:
             if not self.changed():
                 self._gap = 0.0
 
+    def copy(self) -> Self:
+        """One that starts from this basis, and whose rows are its own from now on."""
+        twin = copy(self)
+        twin.program = replace(self.program, batches=[self.program.rows])
+        vars(twin).update(_cuts_sent=dict(self._cuts_sent))
+        twin.restart()
+        return twin
+
     def changed(self) -> bool:
         """Whether the next solve would be of another program than the last."""
         self._take_cuts()
@@ -210,7 +220,11 @@ class OuterApproximation:
         if not self.scale.fits(self.program.value(values)):
             outcome = replace(outcome, bound=-math.inf)
         point = self.program.rounded(values) if whole else values.copy()
-        return Round(outcome, point, self.model.separate(point, rounded=whole, error=error))
+        return Round(
+            outcome,
+            point,
+            self.model.separate(point, rounded=whole, error=error, cut_delays=self.cuts_delays),
+        )
 
     def _add_blocks(self, lower: Floats, upper: Floats) -> None:
         model, program, capping = self.model, self.program, self.model.rewards_load()
@@ -223,6 +237,7 @@ class OuterApproximation:
         x = np.flatnonzero(model.x & (switch >= 0) & (program.upper <= 1))
         each = np.arange(len(x))
         program.add(Rows.of(len(x), (each, x, 1.0), (each, switch[x], -1.0), upper=0.0))
+        self.stated_rows = program.row_count  # the rest are cuts
         self._take_cuts()
 
     def _take_cuts(self) -> None:

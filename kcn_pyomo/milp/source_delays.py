@@ -3,14 +3,20 @@
 A source waits `v * g(load)` in a queue, where v is what it sends there. It holds the part
 `v / load` of the link, and these parts add up to 1. If each source may have any part p instead, as
 under a scheduler that favours some, it waits `v * g(v / p)`. That is a perspective of the convex
-queue length, so tangents bound it. It is exact where no source is worth favouring, and otherwise a
-branch on the link's load makes it so.
+queue length, so tangents bound it. It is exact where no source is worth favouring.
+
+Under a tangent of g, the wait is linear in v and in `v * load`, a sum over the link's terms. By
+McCormick, for any set S of them,
+
+    v * load >= load - sum over S of B[t] * z[t] - (1 - v) * (the rest of the link's peak)
+
+That is exact where the terms are whole. Where routes split, a branch on the load closes the rest.
 """
 
 import numpy as np
 from scipy import sparse
 
-from kcn_pyomo.arrays import Floats, Mask, sum_by
+from kcn_pyomo.arrays import Floats, Ints, Mask, sum_by
 from kcn_pyomo.blocks.queues import CostRows
 from kcn_pyomo.blocks.sources import SourceDelay
 from kcn_pyomo.engine.columns import Columns
@@ -19,6 +25,7 @@ from kcn_pyomo.evaluation.evaluator import delays_by_source
 from kcn_pyomo.milp.flows import Flows, Traffic
 from kcn_pyomo.network.instance import tables_of
 from kcn_pyomo.network.queues import SATURATED
+from kcn_pyomo.settings import SETTINGS
 
 _FAINTEST = 1e-9  # a source's load, or its wait in idle delays, that a solver cannot see
 _HIGHEST_TANGENT = 0.999  # a load; steeper rows would be misread
@@ -96,14 +103,47 @@ class SourceDelays:
             (row, self._part[entry], slope * at),
             lower=0.0,
         )
-        crossed = sum_by(self.source, np.sign(sent), len(self.delay))
+        return self._new(cuts, point, error, entry, at)
+
+    def products(self, link_loads: Traffic, point: Floats, true: Floats, error: float) -> Rows:
+        """Likewise the cuts that take `v * load` term by term, for the delays that are short."""
+        queues, rows, error = self._queues, self._rows, error * SETTINGS.product_error
+        short = true[self._wait] - point[self._wait] > self._allowed(point, error)
+        short &= self._short(point, true)[self.source] & (point[self.sent] > WHOLE)
+        entry = np.flatnonzero(short)
+        queue, sent, each = self.queue[entry], point[self.sent[entry]], np.arange(len(entry))
+        unsent, top = np.append(point, 1.0)[rows.chosen[queue]] - sent, queues.max_load[queue]
+        parts = link_loads.matrix[queues.link[queue]].tocoo()
+        load = parts.data * queues.load_factor[queue][parts.row]
+        z = np.append(point[link_loads.z], 1.0)[parts.col]
+        low = z < np.minimum(unsent, 1.0)[parts.row]
+        rest = sum_by(parts.row, load * ~low, len(entry)) * (1 + 1e-12)
+        met = point[rows.load[queue]] * top - sum_by(parts.row, load * z * low, len(entry))
+        at = np.clip((met - unsent * rest) / sent, 0.0, _HIGHEST_TANGENT)
+        line = queues.times.tangents(at, queue)
+        slope = line.slope / self._idle[entry]
+        cuts = Rows.of(
+            len(entry),
+            (each, self._wait[entry], 1.0),
+            (each, self.sent[entry], 1 - line.intercept / self._idle[entry] - slope * rest),
+            (each, rows.load[queue], -slope * top),
+            (each, rows.chosen[queue], slope * rest),
+            (parts.row[low], link_loads.z[parts.col[low]], (slope[parts.row] * load)[low]),
+            lower=-slope * rest * ~queues.optional[queue],
+        )
+        safe = slope * sum_by(parts.row, load, len(entry)) < 1 / (1 - _HIGHEST_TANGENT) ** 2
+        return self._new(cuts.take(safe), point, error, entry[safe], -1 - at[safe])
+
+    def _allowed(self, point: Floats, error: float) -> Floats:
+        """Each entry's part of this share of its source's delay."""
+        crossed = sum_by(self.source, np.sign(point[self.sent]), len(self.delay))
         share = point[self.delay] / np.maximum(crossed, 1)
-        allowed = error * share[self.source] / self._seconds + 100 * _FAINTEST
-        broken = np.flatnonzero(cuts.violation(point) > allowed[entry])
-        names = zip(entry[broken].tolist(), at[broken].tolist(), strict=True)
-        new = {
-            name: row for name, row in zip(names, broken, strict=True) if name not in self._drawn
-        }
+        return error * share[self.source] / self._seconds + 100 * _FAINTEST
+
+    def _new(self, cuts: Rows, point: Floats, error: float, entry: Ints, name: Floats) -> Rows:
+        broken = np.flatnonzero(cuts.violation(point) > self._allowed(point, error)[entry])
+        names = zip(entry[broken].tolist(), name[broken].tolist(), strict=True)
+        new = {key: row for key, row in zip(names, broken, strict=True) if key not in self._drawn}
         self._drawn.update(new)
         return cuts.take(np.array(list(new.values()), dtype=np.int64))
 
