@@ -17,6 +17,7 @@ import numpy as np
 
 from kcn_pyomo.arrays import Floats, Ints, Mask
 from kcn_pyomo.embedding.diving import dive, round_at_once
+from kcn_pyomo.embedding.first_order import FirstOrder
 from kcn_pyomo.embedding.incumbent import Incumbent, Verdict
 from kcn_pyomo.embedding.plain_instances import place_anew, solve_lone_block
 from kcn_pyomo.embedding.relaxation import Box, Relaxation, Relaxed
@@ -51,12 +52,15 @@ class BranchAndCut:
         self._least_closed = math.inf  # of the bounds of the nodes that are done with
         self._overstated = False
         self._relaxation: Relaxation | None = None
-        self._diving_work = 0.0
+        self._error = max(incumbent.target_gap * SETTINGS.relaxation_error, SETTINGS.finest_error)
+        self._diving_work, self._dives = 0.0, 0
         # Pseudo-costs: for each column, down and up, the bounds gained and the distances moved.
         self._gained, self._moved = np.zeros((2, 2, len(self._root)))
         if (self._model.objective[self._model.excess] < 0).any():
             raise self._rewards_cost("The objective")
-        self._large = sum(f.compiled.term_count for f in self._model.flows) >= SETTINGS.large_model
+        terms = sum(flows.compiled.term_count for flows in self._model.flows)
+        self._large, mixed = terms >= SETTINGS.large_model, self._model.is_mixed
+        self._first_order = mixed and terms >= SETTINGS.first_order_model
         self._large |= bool(self._model.delays)  # only a dive makes up for what their rows miss
         for costs in self._model.costs:
             costs.draw_spread(SETTINGS.first_tangent_error if self._large else None)
@@ -114,32 +118,75 @@ class BranchAndCut:
         """Bound the node by its LP, dive from there, and choose one of the host's integers."""
         incumbent, budget = self._incumbent, self._budget
         box, parent = self._box(node), node.relaxed
-        lp = self._relaxation = self._relaxation or budget.attempt(partial(Relaxation, incumbent))
+        kind = FirstOrder if self._first_order and self._root.objective.any() else Relaxation
+        lp = self._relaxation = self._relaxation or budget.attempt(partial(kind, incumbent))
         if lp is None:
             return None
-        lp.watcher = lambda bound: incumbent.report("relaxation", self._whole_bound(bound))
-        if incumbent.incumbent is None and not node.limits:
+        lp.iterate, cost = parent.iterate or lp.iterate, incumbent.cost
+        if incumbent.incumbent is None and not node.limits and parent.bound == -math.inf:
+            lp.watcher = lambda bound: incumbent.report("relaxation", self._whole_bound(bound))
             round_at_once(lp, box)
             incumbent.report("rounding")
-            if self._model.chooses_routes:  # their LPs take long
+        split = self._bound(node, lp)
+        self._learn(parent, box, node.relaxed.bound)
+        if (point := node.relaxed.point) is not None and not self._done(node):
+            if self._diving_work <= SETTINGS.diving_share * budget.work or not len(split):
+                self._diving_work -= budget.work
+                dive(lp, self._neighbourhood(box, point) if len(split) else box)
+                self._diving_work += budget.work
+            incumbent.report("diving")
+            if not (node.limits or self._done(node)):
                 place_anew(lp, box)
-        error = max(incumbent.target_gap * SETTINGS.relaxation_error, SETTINGS.finest_error)
-        node.relaxed = relaxed = lp.solve(box, error)
-        self._raise_bound(node, relaxed.bound)
-        self._learn(parent, box, relaxed.bound)
-        if relaxed.point is None or self._done(node):
-            return None
-        split = np.flatnonzero(self._root.fractional(relaxed.point) & self._model.design)
-        if self._diving_work <= SETTINGS.diving_share * budget.work or not len(split):
-            self._diving_work -= budget.work
-            dive(lp, box)
-            self._diving_work += budget.work
-        incumbent.report("diving")
-        if not (node.limits or self._done(node)):
-            place_anew(lp, box)
+        if isinstance(lp, FirstOrder) and incumbent.cost < cost and not self._done(node):
+            split = self._bound(node, lp)  # it is now worth more steps
         if self._done(node):
             return None
+        if isinstance(lp, FirstOrder):
+            near, fine = SETTINGS.simplex_gaps
+            if not len(split) or (incumbent.gap < near and incumbent.target_gap < fine):
+                point = lp.iterate[0] if incumbent.incumbent is None else incumbent.incumbent
+                self._relaxation = lp.core(
+                    (lp.program.lower, lp.program.upper), point + lp.iterate[0]
+                )
+                return self._relax(node)
+            split = self._probe(node, lp, split)
         return self._best_branch(node, split)
+
+    def _bound(self, node: _Node, lp: Relaxation) -> Ints:
+        """Solve the node's LP, and return the host's integers that are not whole."""
+        lp.watcher = lambda bound: self._incumbent.report("relaxation", self._whole_bound(bound))
+        node.relaxed = relaxed = lp.solve(self._box(node), self._error)
+        self._raise_bound(node, relaxed.bound)
+        split = relaxed.point is not None and self._root.fractional(relaxed.point)
+        return np.flatnonzero(split & self._model.design)
+
+    def _neighbourhood(self, box: Box, point: Floats) -> Box:
+        """Most dives keep what the incumbent has bought and the point leans to (RINS)."""
+        best, self._dives = self._incumbent.incumbent, self._dives + 1
+        if best is None or self._dives % SETTINGS.dives_per_free_one == 1:
+            return box
+        bought = self._model.design & self._root.binary & ~self._model.slowest & (best > 0)
+        return np.where(bought & (point > 0.5), 1.0, box[0]), box[1]
+
+    def _probe(self, node: _Node, lp: FirstOrder, split: Ints) -> Ints:
+        """Strong branching on the binaries that have no pseudo-costs yet. Returns the candidates:
+        binaries before disks, and whether a link is upgraded at all before how far."""
+        start, binary = node.relaxed, self._root.binary
+        assert start.point is not None
+        first = self._model.slowest_of[split]
+        split = np.unique(np.where(np.isin(first, split), first, split))
+        split = split[binary[split]] if binary[split].any() else split
+        new = split[binary[split] & (self._moved[:, split].min(axis=0) == 0)]
+        lp.watcher = lambda _: self._incumbent.report("branching")
+        for column in new[abs(start.point[new] - 0.5) < SETTINGS.probed_within].tolist():
+            for value in 0.0, 1.0:
+                box, lp.iterate = self._box(node), start.iterate
+                box[0][column] = box[1][column] = value
+                if not self._budget.spent:
+                    self._learn(
+                        start, box, lp.solve(box, self._error, None, SETTINGS.probe_rounds).bound
+                    )
+        return split
 
     def _learn(self, parent: Relaxed, box: Box, bound: float) -> None:
         if parent.point is not None and bound > -math.inf:

@@ -7,6 +7,7 @@ import numpy as np
 
 from kcn_pyomo.arrays import Floats, Ints, Mask, sum_by
 from kcn_pyomo.blocks.placement import PlacementBlockData, PlacementRows
+from kcn_pyomo.embedding.first_order import FirstOrder
 from kcn_pyomo.embedding.relaxation import Box, Relaxation
 from kcn_pyomo.engine.rows import WHOLE, WHOLE_NOISE, fractional
 from kcn_pyomo.formulation.interface import Pairs
@@ -23,35 +24,48 @@ def round_at_once(lp: Relaxation, box: Box) -> None:
         rough = lp.solve(box, SETTINGS.hasty_error).point
     for packed in () if rough is None else _packings(lp, rough, box, 1.0):
         if lp.incumbent.incumbent is None:
-            dive(lp, packed, hasty=True)
+            exact = lp.core(packed, packed[0]) if isinstance(lp, FirstOrder) else lp
+            dive(exact, packed, hasty=True)
 
 
 def dive(lp: Relaxation, box: Box, *, hasty: bool = False) -> None:
-    """The host's binaries go first, then its disks, the pairs, and the integers that count them."""
+    """The host's binaries go first, then its disks, the pairs, and the integers that count them.
+
+    PDHG settles the binaries only, and leaves the rest to the simplex method.
+    """
     lp = lp.copy()
-    model, program, incumbent = lp.model, lp.program, lp.incumbent
-    kinds = program.binary & ~model.x, model.design, model.x, program.integer
+    model, incumbent, lp.cuts_delays = lp.model, lp.incumbent, False
+    kinds = lp.program.binary & ~model.x, model.design, model.x, lp.program.integer
     error, batch = SETTINGS.hasty_dive if hasty else SETTINGS.careful_dive
     margin = min(error, incumbent.target_gap * SETTINGS.relaxation_error)
     # Under a budget each purchase pushes a part of another out, until all buying is stopped.
-    budgeted = not program.objective[model.design].any()
-    tries, enough, offered = [box], math.inf, np.full(len(program), np.nan)
+    budgeted = not lp.program.objective[model.design].any()
+    tries, enough, offered = [box], math.inf, np.full(len(lp.program), np.nan)
+    held = nothing = np.zeros(len(offered), dtype=bool)  # not bought, unless nothing else will do
     for _ in range(SETTINGS.dive_depth):
-        point, true, value = None, None, incumbent.cost
-        for tried in tries:  # the first that is cheap enough, or else the cheapest
-            found = lp.guess(tried, error, value, rounds=1)
-            if found.point is not None and program.value(found.point) < value:
-                box, point, true, value = tried, found.point, found.true, program.value(found.point)
-                if value <= enough:
-                    break
-        if point is None or true is None:
+        step = _best_of(lp, [fixed_in(own, held, own[0]) for own in tries], error, enough)
+        if step is None and held.any():
+            held, step = nothing, _best_of(lp, tries, error, enough)
+        if step is None:
             return
+        (taken, point, true), program, rough = step, lp.program, isinstance(lp, FirstOrder)
+        box, value = tries[taken], program.value(point)
         split, whole, enough = program.fractional(point), np.floor(point + WHOLE), math.inf
         kind = next((kind for kind in kinds if (kind & split).any()), None)
-        # A source's delay is taken to first order once the design will stay near where it is.
-        for delays in () if kind is kinds[0] else model.delays:
-            program.add(delays.linearised(point, true, margin))
-        if kind is None:
+        for delays in model.delays:
+            program.add(
+                delays.linearised(point, true, SETTINGS.first_order_dive if rough else margin)
+            )
+        if kind is not kinds[0] and (rough or budgeted or kind is model.x):
+            held = kinds[0] & ~model.slowest  # the host should not think again
+            box = np.where(held, whole, box[0]), box[1]
+        if isinstance(lp, FirstOrder) and kind is not kinds[0]:
+            tries = [fixed_in(box, model.mask([lp.switch[model.x & (lp.switch >= 0)]]), whole)]
+            lp = lp.core(tries[0], point, SETTINGS.easing)
+        elif kind is model.x and model.delays and not hasty:
+            _settle_margin(lp, fixed_in((program.lower, program.upper), held, whole), point, margin)
+            return
+        elif kind is None:
             if np.allclose(point, offered, rtol=WHOLE_NOISE, atol=0):
                 return
             verdict, tries, offered = incumbent.offer(point), [box], point
@@ -61,18 +75,69 @@ def dive(lp: Relaxation, box: Box, *, hasty: bool = False) -> None:
                 return
         else:
             buying = kind & ~model.slowest  # a link's slowest rate is what is left without buying
-            if kind is model.x or (budgeted and kind is not kinds[0]):
-                box = fixed_in(box, kinds[0], whole)  # the host should not think again
-            elif hasty and kind is kinds[0]:
+            if hasty and kind is kinds[0]:
                 box = np.where(buying, whole, box[0]), box[1]
             tries = _roundings(split & (buying if any(split & buying) else kind), point, box, batch)
-            if kind is kinds[0] or (kind is model.design and budgeted):
-                tries[-1] = fixed_in(box, buying, whole) if hasty or budgeted else tries[-1]
-                if not hasty and (budgeted or point[split & buying].max(initial=0) < 0.5):
-                    enough = value + error * abs(value)
+            largest = point[split & buying].max(initial=0)
+            if (hasty or budgeted) and (kind is kinds[0] or (kind is model.design and budgeted)):
+                tries[-1] = fixed_in(box, buying, whole)
+                enough = math.inf if hasty else _hoped(lp, point) + error * abs(value)
+            elif kind is kinds[0] and largest < 0.5:
+                enough = _hoped(lp, point)
+                if 0 < largest < SETTINGS.small_purchase:
+                    tries[-1] = fixed_in(box, split & buying, whole)
             # An item of any size that is rounded up only pushes a part of another out.
             if kind is model.x and not model.counts_slots:
                 tries[:0] = _packings(lp, point, box, batch)
+
+
+def _best_of(
+    lp: Relaxation, tries: list[Box], error: float, enough: float
+) -> tuple[int, Floats, Floats] | None:
+    """The first that is cheap enough, or else the cheapest, with its point as found and as true."""
+    best, least, start, end = None, math.inf, lp.iterate, lp.iterate
+    for number, box in enumerate(tries):
+        lp.iterate, cutoff = start, min(least, lp.incumbent.cost)
+        point, _, _, true, iterate = lp.guess(box, error, cutoff, rounds=1)
+        if point is None or true is None or lp.program.value(point) >= cutoff:
+            continue
+        if (hoped := _hoped(lp, point)) < least:
+            best, least, end = (number, point, true), hoped, iterate
+        if hoped <= enough:
+            break
+    lp.iterate = end
+    return best
+
+
+def _hoped(lp: Relaxation, point: Floats) -> float:
+    """The cost if a fraction of a purchase cost its root. Else dives flee into many small ones."""
+    bought = lp.program.binary & ~lp.model.x
+    part, price = point[bought].clip(0, 1), lp.program.objective[bought].clip(0)
+    return lp.program.value(point) + float(price @ (np.sqrt(part) - part))
+
+
+def _settle_margin(lp: Relaxation, box: Box, point: Floats, margin: float) -> None:
+    """A MILP on the pairs of least reduced cost. Each limit that binds keeps a pair fractional, so
+    where there are many, rounding one pair only moves the fraction to another."""
+    incumbent, pairs, free = lp.incumbent, lp.by_margin(point), SETTINGS.marginal_pairs
+    with incumbent.budget.limited(SETTINGS.marginal_work):
+        while not incumbent.budget.spent:
+            lp.set_bounds(*fixed_in(box, lp.model.mask([pairs[free:]]), point.round()))
+            outcome, true, _ = next(lp.integral(incumbent.budget, SETTINGS.completion_gap))
+            if outcome.values is None or true is None:
+                if free >= len(pairs):
+                    return
+                free *= 2
+                continue
+            if (
+                outcome.bound >= incumbent.cost
+                or incumbent.offer(outcome.values).objective < np.inf
+            ):
+                return
+            for delays in lp.model.delays:
+                lp.program.add(delays.linearised(outcome.values, true, margin))
+            if not lp.changed():
+                return
 
 
 def fixed_in(box: Box, columns: Mask, values: Floats) -> Box:

@@ -6,17 +6,16 @@ and a price on each x, and the formulation's Lagrangian bound at those holds ove
 
 import math
 from collections.abc import Iterator
-from copy import copy
 from dataclasses import replace
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from kcn_pyomo.arrays import Floats, Mask, rank_in_group, sum_by
+from kcn_pyomo.arrays import Floats, Ints, Mask, rank_in_group, sum_by
 from kcn_pyomo.embedding.incumbent import Incumbent
 from kcn_pyomo.engine.program import Program
-from kcn_pyomo.engine.rows import WHOLE
+from kcn_pyomo.engine.rows import WHOLE, fractional
 from kcn_pyomo.engine.session import HighsSession
 from kcn_pyomo.milp.flows import KEY_BASE, multipliers
 from kcn_pyomo.milp.outer_approximation import OuterApproximation, Round
@@ -39,6 +38,7 @@ class Relaxed(NamedTuple):
     bound: float = -math.inf
     reduced: Floats | None = None
     true: Floats | None = None  # the point at its true costs
+    iterate: Any = None  # from which PDHG can go on
 
 
 class Relaxation(OuterApproximation):
@@ -50,6 +50,7 @@ class Relaxation(OuterApproximation):
     def __init__(self, incumbent: Incumbent) -> None:
         super().__init__(model := incumbent.model, scale=incumbent.scale)
         self.incumbent, width = incumbent, len(self.program)
+        self.iterate: Any = None  # the simplex method goes on from its last basis
         self._flows = [] if model.rewards_load() else model.groups[0].flows
         self._is_term = model.mask(flows.rows.z for flows in self._flows)
         self._is_x = model.mask(flows.rows.x for flows in self._flows)
@@ -84,13 +85,23 @@ class Relaxation(OuterApproximation):
         rows = len(self.user_rows) + np.concatenate([folding.same_as[:0], *spare])
         return HighsSession(folded, same_as=folding.same_as, spare_rows=rows, **_DEVEX)
 
-    def copy(self) -> "Relaxation":
-        """One that starts from this basis, and whose rows and pairs are its own from now on."""
-        twin = copy(self)
-        twin.program = replace(self.program, batches=[self.program.rows])
-        vars(twin).update(_outside=self._outside.copy(), _cuts_sent=dict(self._cuts_sent))
-        twin.restart()
+    def copy(self) -> Self:
+        vars(twin := super().copy()).update(_outside=self._outside.copy())
         return twin
+
+    def shrink_to(self, point: Floats) -> None:
+        """Keep the point's pairs, and at each of its caches a few of the next in `worth`."""
+        self._outside, self._priority = self._is_x & (point == 0), self.worth
+        held = self._per_cache(point * self._is_x)
+        wanted = self._outside & (self.program.upper > 0) & (held > 0)
+        self._admit(wanted, SETTINGS.spare_pairs * held)
+
+    def by_margin(self, point: Floats) -> Ints:
+        """The whole pairs inside, from the least reduced cost in the last LP to the greatest."""
+        rows = self.program.rows.take(slice(len(duals := self.duals())))
+        reduced = abs(self.program.objective - duals @ rows.matrix_of_width(len(point)))
+        x = np.flatnonzero(self.model.x & ~self._outside & ~fractional(point))
+        return x[np.argsort(reduced[x] / self._size[x], kind="stable")]
 
     def solve(self, box: Box, error: float) -> Relaxed:
         """Solve within these bounds, until cuts and pairs move the bound by under this share."""
@@ -166,13 +177,15 @@ class Relaxation(OuterApproximation):
             least, worth = least + paid, worth + sum_by(flows.rows.x, saved, len(worth))
         return least, worth
 
+    def _per_cache(self, values: Floats) -> Floats:
+        cache = np.unique(self._cache, return_inverse=True)[1]
+        return sum_by(cache, values, len(cache))[cache]
+
     def _admit(self, wanted: Mask, most: Floats | None = None) -> bool:
         """Bring in the best of these pairs: by default, as many as their cache has already."""
         if not len(x := np.flatnonzero(wanted)):
             return False
-        if most is None:
-            cache = np.unique(self._cache, return_inverse=True)[1]
-            most = sum_by(cache, np.where(self._outside, 0.0, self._is_x), len(cache))[cache]
+        most = self._per_cache(1.0 * (self._is_x & ~self._outside)) if most is None else most
         x = x[np.lexsort((-self._priority[x] / self._size[x], self._cache[x]))]
         admitted = rank_in_group(self._cache[x]) < np.maximum(most[x], SETTINGS.first_pairs)
         self._outside[x[admitted]] = False

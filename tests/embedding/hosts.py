@@ -13,5 +13,7 @@ SOLVERS = ["highs"] + [
 
 
 def speed_ups(forced=True):
-    """Treat every model as large, and start from a working set that is far too small."""
-    return cases.tuned(**{"large_model": 0, "first_pairs": 1, "first_share": 0} if forced else {})
+    """Treat every model as large, and start from a working set that is far too small.
+    If `forced` is 2, PDHG solves the LPs of a model that mixes decisions."""
+    tuned = {"large_model": 0, "first_pairs": 1, "first_share": 0} if forced else {}
+    return cases.tuned(**tuned, **{"first_order_model": 0} if forced == 2 else {})

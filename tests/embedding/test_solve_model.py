@@ -19,7 +19,7 @@ few = settings(max_examples=22)
 
 def check(model, objective, best, sense=pyo.minimize, solver="highs", rng=None):
     model.goal = pyo.Objective(expr=objective, sense=sense)
-    with speed_ups(rng and rng.random() < 0.5):
+    with speed_ups(rng and (2, 1, 0, 0)[int(4 * rng.random())]):
         result = kcn.solve_model(model, gap=1e-6, solver=solver)
     if math.isinf(best):
         assert (result.status, result.objective) == ("infeasible", None)
@@ -264,7 +264,7 @@ def test_a_second_solve_starts_from_the_first():
 def test_a_mixed_design_meets_its_targets_at_the_evaluators_delays(options):
     instance = kcn.generate("sndlib/polska", items=20, requests=80, sources=4, capacity=0, load=0.7)
     model = design_mixed.mixed(instance, **options)
-    with speed_ups():
+    with speed_ups(2):
         assert kcn.solve_model(model, gap=0.5 if "by_site" in options else 0.05).status == "optimal"
     for block in model.year.values():
         met = kcn.evaluate(block.built_instance(), block.placement())

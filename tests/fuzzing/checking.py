@@ -61,7 +61,8 @@ def check_model(case):
     model, sense = host.model, math.copysign(1, case.factor)
     best = min(map(host.least, host.stable), default=math.inf)
     written, values = _as_written(model), [v.value for v in _own(model, pyo.Var)]
-    limits = {"time_limit": case.time_limit, "work_limit": DELAY_WORK if host.has_delay else None}
+    work = DELAY_WORK * max(case.as_if_large, 1) ** 2  # PDHG's rounds weigh on a tiny model
+    limits = {"time_limit": case.time_limit, "work_limit": work if host.has_delay else None}
     try:
         result = kcn.solve_model(model, gap=GAP, solver=case.solver, **limits)
     except kcn.InputError as error:

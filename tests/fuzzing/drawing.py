@@ -36,7 +36,7 @@ class Case:
     gdp: str = "gdp.bigm"
     transformation: str | None = None
     solver: str = "highs"
-    as_if_large: bool = False
+    as_if_large: int = 0
     time_limit: float = 20.0
 
     def instance(self):
@@ -110,7 +110,7 @@ def draw(seed):
         gdp=rng.choice(("gdp.bigm", "gdp.hull")),
         transformation=rng.choice([None] * 12 + list(hosts.TRANSFORMATIONS)),
         solver=solver if solver in solvers else "highs",
-        as_if_large=rng.random() < 0.25,
+        as_if_large=(2, 1, 0, 0, 0, 0, 0, 0)[int(8 * rng.random())],
         time_limit=rng.choice([20.0] * 30 + [0.002, 0.01]),
     )
 
