@@ -34,6 +34,7 @@ _NODE = {"label": "node", "s": 30, "c": "white", "edgecolors": "#59636e"}
 _CACHE = {"label": "cache in use", "s": 42, "c": "#0b3d66", "marker": "s", "edgecolors": "white"}
 _SOURCE = {"label": "source", "s": 170, "c": "#d3f0e4", "edgecolors": "#009e73", "zorder": 2.6}
 _LABEL: Any = {"textcoords": "offset points", "ha": "center", "va": "center", "color": "#1f2328"}
+_LEFT_OUT: Any = {"s": 5, "c": _IDLE, "linewidths": 0, "zorder": 0, "rasterized": True}
 _HALO = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.3}
 _DANGEROUS: dict[str, Any] = {"label": "must not fail", "c": "#d6008f", "marker": "x", "zorder": 4}
 _ORIGIN = {"label": "origin", "s": 135, "c": "none", "marker": "D", "edgecolors": "#8250df"}
@@ -92,7 +93,7 @@ class Map:
             part = f"The {len(shown)} nodes around the busiest links, of {len(tables.nodes):,}"
             ax.set_title(part, loc="left", fontsize=9, color="#59636e")
             if self._coordinates:
-                ax.scatter(*at.T, s=5, c=_IDLE, linewidths=0, zorder=0, rasterized=True)
+                ax.scatter(*at.T, **_LEFT_OUT)
         ax.set_aspect(self._aspect, adjustable="datalim")
         ax.margins(0.12 if len(shown) < 15 else 0.05)
         ax.set_axis_off()

@@ -129,8 +129,9 @@ class _Program:
         blocks = [[on_pairs, on_terms, None]]
         carried = sparse.diags_array(-1 / self._unit) @ full.matrix[rows]
         blocks += [[None, carried, sparse.eye_array(len(rows), 2 * len(rows))]]
-        for limit, counts in zip(loads.usable, (True, loads.fetched), strict=True):
-            share = -(loads.item_size * counts) / loads.spread(np.maximum(limit, 1))
+        sizes = loads.item_size, loads.item_size * loads.fetched
+        for limit, size in zip(loads.usable, sizes, strict=True):
+            share = -size / loads.spread(np.maximum(limit, 1))
             blocks += [[sparse.csr_array((share, cells), shape), None, None]]
         lower = np.concatenate((lower, loads.base_load[rows] / self._unit, -np.ones(2 * shape[0])))
         self._width = self._first_load + 2 * len(rows)
