@@ -32,8 +32,10 @@ def climb(
     gradient = budget.attempt(lambda: gradient_of(search, method))
     while gradient and taken < steps and not budget.spent:
         budget.report(f"continuous greedy: step {taken + 1:,} of {steps:,}")
-        estimate = partial(gradient, np.clip(y, 0.0, 1.0), rng)  # of which a sample may take long
-        weights = budget.attempt(estimate) if method.gradient == "sampling" else estimate()
+        estimate = partial(gradient, np.clip(y, 0.0, 1.0), rng)
+        # A sample may take long, and so may the first series, before its loop is compiled.
+        quick = taken and method.gradient != "sampling"
+        weights = estimate() if quick else budget.attempt(estimate)
         if weights is None:
             break
         vertex = linear_step(weights) if linear_step else best_fractions(forest, weights)
