@@ -16,8 +16,8 @@ from kcn_pyomo.errors import check_number
 
 StopReason = Literal["gap", "finished", "time-limit", "work-limit", "interrupted"]
 Progress = Callable[[str], None]
+Span = AbstractContextManager[None]
 Result = TypeVar("Result")
-
 
 _POLL_SECONDS = 0.01  # how late abandonable work may notice that the budget is spent
 
@@ -107,36 +107,29 @@ class Budget:
     def spend(self, work: float) -> None:
         self.work += float(work)
 
-    @contextmanager
-    def limited(self, work: float, progress: Progress | None = None) -> Iterator[None]:
+    def limited(self, work: float, progress: Progress | None = None) -> Span:
         """For a while, count as spent after this much more work, and report to this `progress`."""
-        outer = self._work_limit, self._progress
-        self._work_limit, self._progress = min(outer[0], self.work + work), progress or outer[1]
-        try:
-            yield
-        finally:
-            self._work_limit, self._progress = outer
+        return self._meanwhile(self._time_limit, min(self._work_limit, self.work + work), progress)
 
-    @contextmanager
-    def reserving(self, seconds: float) -> Iterator[None]:
+    def reserving(self, seconds: float) -> Span:
         """For a while, stop this much sooner, to leave time for what must follow."""
-        limit, self._time_limit = self._time_limit, self._time_limit - seconds
+        return self._meanwhile(self._time_limit - seconds, self._work_limit)
+
+    def overrunning(self, seconds: float) -> Span:
+        """For what a result cannot do without: no work limit, and this much more time."""
+        return self._meanwhile(self._time_limit + seconds, math.inf)
+
+    @contextmanager
+    def _meanwhile(self, seconds: float, work: float, to: Progress | None = None) -> Iterator[None]:
+        outer = self._time_limit, self._work_limit, self._progress
+        self._time_limit, self._work_limit, self._progress = seconds, work, to or self._progress
         try:
             yield
         finally:
-            self._ran_out, self._time_limit = self._ran_out or self.remaining == 0, limit
+            self._ran_out |= self.remaining == 0
+            self._time_limit, self._work_limit, self._progress = outer
 
-    @contextmanager
-    def overrunning(self, seconds: float) -> Iterator[None]:
-        """For what a result cannot do without: no work limit, and this much more time."""
-        limit, self._work_limit = self._work_limit, math.inf
-        try:
-            with self.reserving(-seconds):
-                yield
-        finally:
-            self._work_limit = limit
-
-    def importing(self) -> AbstractContextManager[None]:
+    def importing(self) -> Span:
         return CLOCK.stopped()
 
     def stop_reason(self, *, closed: bool) -> StopReason:

@@ -29,23 +29,28 @@ _ROUNDING = 1e-12
 _DEGREE = 14
 
 
+def _check_rising(value: Floats, at: Floats | Ints, noise: Floats, what: str, unit: str) -> None:
+    """Refuse a function whose values at these loads or queue lengths are negative, or fall."""
+    for k in np.flatnonzero(~np.isfinite(value) | (value < 0))[:1]:
+        raise InputError(
+            f"{what} is {value[k]:g} at {unit} {at[k]:.6g}. "
+            f"It must be finite and not negative at every {unit}."
+        )
+    for k in np.flatnonzero(np.diff(value) < -noise[:-1])[:1]:
+        raise InputError(
+            f"{what} is not monotone: it falls from {value[k]:.9g} at {unit} {at[k]:.6g} to "
+            f"{value[k + 1]:.9g} at {unit} {at[k + 1]:.6g}. Use a non-decreasing function."
+        )
+
+
 def check_curve(curve: Curve, what: str) -> None:
     """Refuse a curve that breaks the paper's Assumption 1 on a fine grid, and say where."""
     load = _CHECKED_LOADS
     with np.errstate(all="ignore"):
         value = curve(load)
-    for k in np.flatnonzero(~np.isfinite(value) | (value < 0))[:1]:
-        raise InputError(
-            f"{what} is {value[k]:g} at load {load[k]:.6g}. "
-            "It must be finite and not negative at every load in [0, 1)."
-        )
-    # Formulas such as 1/(1-x) - 1 round at the size of their parts, not of their result.
-    noise = _ROUNDING * (value + value[load <= 0.5][-1])
-    for k in np.flatnonzero(np.diff(value) < -noise[:-1])[:1]:
-        raise InputError(
-            f"{what} is not monotone: it falls from {value[k]:.9g} at load {load[k]:.6g} to "
-            f"{value[k + 1]:.9g} at load {load[k + 1]:.6g}. Use a non-decreasing function."
-        )
+        # Formulas such as 1/(1-x) - 1 round at the size of their parts, not of their result.
+        noise = _ROUNDING * (value + value[load <= 0.5][-1])
+    _check_rising(value, load, noise, what, "load")
     share = (load[1:-1] - load[:-2]) / (load[2:] - load[:-2])
     chord = value[:-2] + share * (value[2:] - value[:-2])
     for k in np.flatnonzero(value[1:-1] > chord + noise[2:])[:1]:
@@ -114,26 +119,10 @@ class _ExpectedCost:
 
     def __init__(self, function: Function, name: str, channels: int, deterministic: bool) -> None:
         self._head = _md1_head if deterministic else partial(_mmk_head, channels=channels)
-        values = np.empty(LONGEST_QUEUE + 1)
-        for length in range(len(values)):
-            try:
-                values[length] = function(length)
-            except (ArithmeticError, ValueError, TypeError) as error:
-                raise InputError(
-                    f"The cost {name!r} fails at queue length {length} ({error}). It must give a "
-                    "number for every length, and grow slower than any exponential."
-                ) from error
-        for n in np.flatnonzero(~np.isfinite(values) | (values < 0))[:1]:
-            raise InputError(
-                f"The cost {name!r} is {values[n]:g} at queue length {n}. "
-                "It must be finite and not negative."
-            )
+        lengths, needs = np.arange(LONGEST_QUEUE + 1), "and grow slower than any exponential"
+        values = _at_each(function, f"The cost {name!r}", "queue length", needs, lengths)
+        _check_rising(values, lengths, np.zeros(len(values)), f"The cost {name!r}", "queue length")
         self.empty, self.steps = values[0], np.diff(values)
-        for n in np.flatnonzero(self.steps < 0)[:1]:
-            raise InputError(
-                f"The cost {name!r} is not monotone: it falls from {values[n]:g} at queue length "
-                f"{n} to {values[n + 1]:g} at {n + 1}. Use a non-decreasing function."
-            )
 
     def __call__(self, load: Floats) -> Floats:
         head, ratio = self._head(load)
@@ -238,7 +227,7 @@ class LoadCost(UserCost):
         with suppress(Exception), np.errstate(all="ignore"):  # if not due to arrays, it comes again
             if np.shape(function(np.array([0.25, 0.5, 0.75]))) == (3,):
                 return partial(_at_all, function)
-        return partial(_at_each, function)
+        return partial(_at_each, function, "The cost function", "load", "from 0 to under 1")
 
 
 class QueueLengthCost(UserCost):
@@ -255,14 +244,14 @@ def _at_all(function: Function, load: Floats) -> Floats:
     return np.asarray(function(load.copy()), dtype=np.float64)
 
 
-def _at_each(function: Function, load: Floats) -> Floats:
-    values = np.empty(len(load))
-    for at, point in enumerate(load.tolist()):
+def _at_each(function: Function, what: str, unit: str, needs: str, at: Floats | Ints) -> Floats:
+    values = np.empty(len(at))
+    for k, point in enumerate(at.tolist()):
         try:
-            values[at] = float(function(point))
+            values[k] = float(function(point))
         except (ArithmeticError, ValueError, TypeError) as error:
             raise InputError(
-                f"The cost function fails at load {point:.9g} ({error}). "
-                "It must give a number for every load in [0, 1)."
+                f"{what} fails at {unit} {point:.9g} ({error}). "
+                f"It must give a number for every {unit}, {needs}."
             ) from error
     return values

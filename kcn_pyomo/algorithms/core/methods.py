@@ -23,27 +23,22 @@ class Method:
         return type(self).__name__.lower()
 
 
-@dataclass(frozen=True, kw_only=True)
 class Auto(Method):
     """The best answer within the time limit (60 s unless given), at any size."""
 
 
-@dataclass(frozen=True, kw_only=True)
 class Exact(Method):
     """The MILP, refined until the gap is reached or no placement is proved stable."""
 
 
-@dataclass(frozen=True, kw_only=True)
 class Relax(Method):
     """The convex relaxation, rounded and improved by local search, with its dual bound."""
 
 
-@dataclass(frozen=True, kw_only=True)
 class Greedy(Method):
     """Add the item with the largest marginal gain, again and again. Half the optimum or more."""
 
 
-@dataclass(frozen=True, kw_only=True)
 class Random(Method):
     """Fill each cache with items drawn uniformly from the whole catalogue."""
 

@@ -6,21 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from kcn_pyomo.algorithms.core.methods import (
-    Auto,
-    ContinuousGreedy,
-    Exact,
-    Greedy,
-    Method,
-    Random,
-    Relax,
-    as_method,
-)
+from kcn_pyomo.algorithms.core import methods
+from kcn_pyomo.algorithms.core.methods import Auto, ContinuousGreedy, Exact, Method, as_method
 from kcn_pyomo.algorithms.core.search import Search
 from kcn_pyomo.algorithms.drivers import certify
 from kcn_pyomo.algorithms.submodular.continuous import Step, climb
 from kcn_pyomo.algorithms.submodular.greedy import greedy
-from kcn_pyomo.arrays import Ints
+from kcn_pyomo.arrays import Ints, Mask
 from kcn_pyomo.budget import Budget, Progress
 from kcn_pyomo.costs.named import Cost
 from kcn_pyomo.errors import InputError, check_count, warn
@@ -34,7 +26,7 @@ from kcn_pyomo.network.tables import NO_LIMIT
 from kcn_pyomo.settings import SETTINGS
 
 AUTO_SECONDS = 60.0
-_CERTIFIED = {Auto: certify.auto, Exact: certify.exact, Relax: certify.relax}
+_CERTIFIED = {Auto: certify.auto, Exact: certify.exact, methods.Relax: certify.relax}
 
 
 def solve(
@@ -122,18 +114,11 @@ def run(method: Method, search: Search, rng: np.random.Generator) -> None:
     for kind, close_gap in _CERTIFIED.items():
         if isinstance(method, kind):
             return close_gap(search)
-    match method:
-        case Greedy():
-            place = partial(_greedy, search)
-        case ContinuousGreedy():
-            place = partial(_continuous_greedy, method, search, rng)
-        case Random():
-            place = partial(_fill_at_random, search, rng)
-        case _:
-            raise InputError(
-                f"solve cannot run {type(method).__name__}. Use Auto, Exact, Relax, Greedy, "
-                "ContinuousGreedy or Random; a method of your own is a plug-in of the bench."
-            )
+    if not isinstance(method, methods.Greedy | ContinuousGreedy | methods.Random):
+        raise InputError(
+            f"solve cannot run {type(method).__name__}. Use Auto, Exact, Relax, Greedy, "
+            "ContinuousGreedy or Random; a method of your own is a plug-in of the bench."
+        )
     search.require_stable_start(method.name)
     if search.tables.any_route:
         warn(
@@ -143,12 +128,11 @@ def run(method: Method, search: Search, rng: np.random.Generator) -> None:
     if search.tables.has_choice:
         search.compiles()  # so that what is offered gets the best routing
     with search.stage(method.name):
-        if isinstance(method, Random) or search.budget.attempt(lambda: search.forest) is not None:
-            search.offer(place())
-
-
-def _greedy(search: Search) -> Ints:
-    return search.forest.placement_keys(greedy(search))
+        if isinstance(method, methods.Random):
+            search.offer(_fill_at_random(search, rng))
+        elif (forest := search.budget.attempt(lambda: search.forest)) is not None:
+            held = greedy(search) if isinstance(method, methods.Greedy) else _climb(method, search)
+            search.offer(forest.placement_keys(held))
 
 
 def _fill_at_random(search: Search, rng: np.random.Generator) -> Ints:
@@ -165,13 +149,13 @@ def _fill_at_random(search: Search, rng: np.random.Generator) -> Ints:
     return distinct[best_per_node(pairs, pairs.item_size / (1.0 + turn), pinned)]
 
 
-def _continuous_greedy(method: ContinuousGreedy, search: Search, rng: np.random.Generator) -> Ints:
+def _climb(method: ContinuousGreedy, search: Search) -> Mask:
     forest, step = search.forest, None
     usual = "highs" if forest.term_count <= SETTINGS.lp_terms else "sort"
     if (method.linear_step or usual) == "highs":
         certify.refuse_if_too_large(forest, "the HiGHS linear step", "Use the linear step sort.")
         step = search.budget.attempt(lambda: _step_in_highs(search))
-    return forest.placement_keys(climb(search, method, step, rng)[1])
+    return climb(search, method, step, search.rng)[1]
 
 
 def _step_in_highs(search: Search) -> Step:
