@@ -13,6 +13,7 @@ from pathlib import Path
 import pytest
 
 import kcn_pyomo as kcn
+from tests.benchmarking.conftest import no_workers  # noqa: F401
 from tests.cases import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -22,6 +23,7 @@ BLOCK = re.compile(r"^```(python|sh|json)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda page: page.name
 )
+@pytest.mark.usefixtures("no_workers")
 def test_examples_run_and_print_what_they_say(page, kcn_command, capsys):
     for folder in ("instances", "solvers"):
         Path(folder).symlink_to(ROOT / folder)

@@ -134,7 +134,7 @@ def load_instance(name: FilePath) -> Instance:
     return read_instance(name)
 
 
-def _path(fast_rate: float) -> Instance:
+def path(fast_rate: float) -> Instance:
     """As the paper's appendix gives it. u asks for item 1 from v and for item 2 from z.
 
     v --1-- u --M-- w --1-- z
@@ -169,7 +169,7 @@ _CAPACITIES = {"a": 2, "g": 1, "h": 1}
 _PATHS = {"1": "baie", "2": "iabc", "3": "bagfj", "4": "iaghkj"}
 
 
-def _abilene(fast_rate: float) -> Instance:
+def abilene(fast_rate: float) -> Instance:
     """A reconstruction: the paper's caption gives the sizes, but its figure is missing.
 
     Each item crosses two slow links that a cache can spare. Items 3 and 4 also cross fast ones,
@@ -185,4 +185,4 @@ def _abilene(fast_rate: float) -> Instance:
     )
 
 
-WORST_CASES = {"path": _path, "abilene": _abilene}  # on which greedy gains half of the optimum
+WORST_CASES = {"path": path, "abilene": abilene}  # on which greedy gains half of the optimum
