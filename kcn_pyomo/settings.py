@@ -59,7 +59,7 @@ class Settings:
     working_share: tuple[float, float] = (0.8, 0.5)  # on fractions, and on knapsacks
     held_back: float = 0.05  # the share of the gap that pairs outside must cost, to come back
     worth_shrinking: float = 0.7  # the set is made anew if it would have under this share
-    worth_pricing: float = 0.25  # the share of the gap that a rounding may leave, to be evaluated
+    worth_pricing: float = 0.1  # the share of the gap that a rounding may leave, to be evaluated
 
     # The penalty
     penalties: tuple[float, float] = (0.005, 4.0)  # first and last, in prices of a pair's room

@@ -25,7 +25,8 @@ def first_placement(search: Search) -> Mask:
         if forest is compiled:
             load = np.minimum(forest.loads_at(held), SETTINGS.comfortable_load)
             slope = search.costs.tangents(load).slope
-        held = best_per_node(forest, forest.savings(held, slope) * (wave <= turn), held)
+        held = best_per_node(forest, forest.savings(held, slope) * (wave == turn), held)
+    held = filled(search, forest, held, slope)
     return held if compiled.lists_paths else contains(forest.keys[held], compiled.keys)
 
 
