@@ -44,30 +44,32 @@ def compile_loads(tables: Tables, meter: Meter | None = None) -> Loads:
 
 def compile_forest(tables: Tables, meter: Meter | None = None) -> Forest:
     """The loads when every request keeps to its own path."""
-    demand, rows = tables.demand, Meter(tables) if meter is None else meter
-    hop_count, count = demand.hop_count * (demand.rate > 0), len(tables.nodes)
-    requests = np.flatnonzero(hop_count)
-    requests = requests[np.argsort((demand.item * count + demand.source)[requests], stable=True)]
-    item = demand.item[requests]
-    hops_before = offsets(exact_sum_by(demand.item, hop_count, len(tables.items)))[item]
-    shards = in_parallel(lambda own: _shard(tables, rows, requests[own]), parts_of(hops_before))
+    rows = Meter(tables) if meter is None else meter
+    shards, count = in_parallel(partial(_shard, tables, rows), _by_item(tables)), len(tables.nodes)
     # Pairs are numbered by node, then by shard, and then by item.
     counts = np.array([shard.counts for shard in shards])
     first = offsets(counts.T.ravel())[:-1].reshape(count, len(shards))
-    keys = np.empty(counts.sum(), dtype=np.int64)
-
-    def number(at: int) -> Ints:
-        node, item, rank = shards[at][:3]
-        rank += first[:, at].take(node)
+    keys, parts = np.empty(counts.sum(), np.int64), [(each.parent, each.matrix) for each in shards]
+    variable, end = np.empty(sum(len(parent) for parent, _ in parts), np.int32), 0
+    for at in range(len(shards)):
+        node, item, rank = shards.pop(0)[:3]  # and so is freed
+        own, end = slice(end, end + len(node)), end + len(node)
+        variable[own] = rank = rank + first[:, at].take(node)
         keys[rank] = tables.key(node.astype(np.int64), item)
-        return rank
-
-    variable = np.concatenate(in_parallel(number, range(len(shards))))
-    parts = [(shard.parent, shard.matrix) for shard in shards]
     fields = pairs_of(tables, keys).fields()
     return Forest(
         **fields, meter=rows, base_load=np.zeros(len(rows)), variable=variable, parts=parts
     )
+
+
+def _by_item(tables: Tables) -> list[Ints]:
+    """The requests that travel, in order of item and source, and in parts of whole items."""
+    demand = tables.demand
+    requests = np.flatnonzero(hop_count := demand.hop_count * (demand.rate > 0))
+    order = np.argsort((demand.item * len(tables.nodes) + demand.source)[requests], stable=True)
+    hops_before = offsets(exact_sum_by(demand.item, hop_count, len(tables.items)))
+    requests = requests[order]
+    return [requests[part] for part in parts_of(hops_before[demand.item[requests]])]
 
 
 class _Terms(NamedTuple):
@@ -80,7 +82,6 @@ class _Terms(NamedTuple):
 
 
 def _shard(tables: Tables, meter: Meter, requests: Ints) -> _Terms:
-    """The requests are in order of item and source."""
     demand, routes = tables.demand, tables.demand.routes
     first, end = (routes.start[demand.route[requests] + side] for side in (0, 1))
     links = routes.links[ranges(first, hop_count := end - first)]

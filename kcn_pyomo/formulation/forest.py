@@ -15,7 +15,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from scipy import sparse
@@ -54,6 +54,20 @@ class Shard:
 
     def prefix_sums(self, x: Floats) -> Floats:
         return _sums_down(self.parent, self.variable, x)
+
+
+class _Lazy:
+    """An array over the terms that is never stored: a shard's part is computed when it is read."""
+
+    def __init__(self, forest: Forest, values: Callable[[Shard], Floats]) -> None:
+        self._forest, self._values = forest, values
+        self._shard_at = {(shard.terms.start, shard.terms.stop): shard for shard in forest.shards}
+
+    def __getitem__(self, terms: slice) -> Floats:
+        return self._values(self._shard_at[terms.start, terms.stop])
+
+    def __array__(self, dtype: object = None, copy: object = None) -> Floats:
+        return self._forest.per_term(self._values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +128,13 @@ class Forest(Formulation):
         in_parallel(lambda shard: np.copyto(out[shard.terms], values(shard)), self.shards)
         return out
 
+    def lazily(self, values: Callable[[Shard], Floats]) -> Floats:
+        """As `per_term`, for readers that go shard by shard. Such arrays set the peak of memory."""
+        return cast(Floats, _Lazy(self, values)) if len(self.shards) > 1 else self.per_term(values)
+
+    def weights_for_bound(self, slope: Floats) -> Floats:
+        return self.lazily(lambda shard: shard.transposed @ slope)
+
     def per_variable(self, values: Callable[[Shard], Floats]) -> Floats:
         """The sum of the values of the terms that have the variable in their prefix."""
         total = np.zeros(self.size)
@@ -154,7 +175,9 @@ class Forest(Formulation):
     def lagrangian(self, weights: Floats, duals: Floats) -> tuple[float, Floats]:
         """A dual for each term. As z_t >= 0 and z_t >= 1 - (the sum of x over its prefix), a term
         costs at least a_t * (1 - that sum) for any a_t from 0 to its weight."""
-        duals, paid = np.broadcast_to(duals, weights.shape), []
+        paid = []
+        if isinstance(duals, np.ndarray):
+            duals = np.broadcast_to(duals, self.term_count)
 
         def clipped(shard: Shard) -> Floats:
             own = np.minimum(np.maximum(duals[shard.terms], 0.0), weights[shard.terms])
@@ -334,4 +357,4 @@ def _contracted(
                     above[own], last[own] = before, j
                     sibling[own], child[before] = child[before], own
         image[t] = own
-    return above[:count], last[:count]
+    return above[:count].copy(), last[:count].copy()

@@ -182,6 +182,10 @@ class Formulation(Pairs, ABC):
     def term_weights(self, row_weights: Floats) -> Floats:
         """What each term adds to the weighted sum of the loads."""
 
+    def weights_for_bound(self, slope: Floats) -> Floats:
+        """`term_weights`, in a form that only `lagrangian` need be able to read."""
+        return self.term_weights(slope)
+
     @property
     @abstractmethod
     def peak_load(self) -> Floats:

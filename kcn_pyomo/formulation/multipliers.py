@@ -45,7 +45,7 @@ class Multipliers(ABC):
 def first_state(compiled: Loads, held: Mask, slope: Floats) -> Floats:
     """A guess: a request that a cache answers pays it half of what that saves."""
     if isinstance(compiled, Forest):
-        return compiled.per_term(lambda shard: (shard.misses(held) + 1) / 2)
+        return compiled.lazily(lambda shard: (shard.misses(held) + 1) / 2)
     price = compiled.term_weights(slope)
     taken = compiled.cheapest_with(held, price)
     shares = np.zeros(compiled.term_count)
@@ -56,9 +56,11 @@ def first_state(compiled: Loads, held: Mask, slope: Floats) -> Floats:
 
 def duals_of(compiled: Loads, state: Floats | None, slope: Floats) -> Floats:
     """With no `state`, the highest that pay nothing to any pair."""
-    weights = compiled.term_weights(slope)
     if isinstance(compiled, Forest):
-        return np.multiply(weights, 0.0 if state is None else state, out=weights)
+        if state is None:
+            return np.zeros(compiled.term_count)
+        return compiled.lazily(lambda shard: (shard.transposed @ slope) * state[shard.terms])
+    weights = compiled.term_weights(slope)
     rents = 0.0 if state is None else state[1] * _scale(compiled, weights)[compiled.commodity]
     return compiled.least(weights + rents)
 
@@ -81,7 +83,7 @@ def restricted_state(
 
 def multipliers(compiled: Loads, x: Floats, state: Floats) -> Multipliers:
     if isinstance(compiled, Forest):
-        return _OfTerms(compiled, x, state.copy())
+        return _OfTerms(compiled, x, np.array(state))
     return _OfClaims(compiled, x, state)
 
 
@@ -113,12 +115,12 @@ class _OfTerms(Multipliers):
         self.load = self._forest.loads_of(terms)
 
     def duals(self, slope: Floats) -> Floats:
-        return duals_of(self._forest, self._share, slope)
+        return duals_of(self._forest, self._share.copy(), slope)
 
     def state_on(self, whole: Loads, image: Ints, slope: Floats) -> Floats:
         assert isinstance(whole, Forest)
         share = np.append(self._share, 1.0)
-        return whole.per_term(lambda shard: share.take(image[shard.terms]))
+        return whole.lazily(lambda shard: share.take(image[shard.terms]))
 
     def _earned(self, slope: Floats, share: Floats) -> Floats:
         return self._forest.per_variable(lambda s: (s.transposed @ slope) * share[s.terms])

@@ -29,12 +29,16 @@ class LagrangianBound:
 
     compiled: Loads
     slope: Floats  # the multipliers: of the rows,
-    duals: Floats  # and of the linking constraints
+    _duals: Floats  # and of the linking constraints
     constant: float
     worth: Floats
     most: Floats  # per node: no variables that fit are worth more
     prices: tuple[Prices, Prices]
     ceiling: float  # stable loads cost no more than this under the lines
+
+    @property
+    def duals(self) -> Floats:
+        return np.asarray(self._duals)  # they may not be stored
 
     @property
     def value(self) -> float:
@@ -72,7 +76,7 @@ class LagrangianBound:
 
 def lagrangian_bound(compiled: Loads, lines: Lines, duals: Floats) -> LagrangianBound:
     """The bound from lines under the costs and any duals, good or bad."""
-    paid, worth = compiled.lagrangian(compiled.term_weights(lines.slope), duals)
+    paid, worth = compiled.lagrangian(compiled.weights_for_bound(lines.slope), duals)
     parts = lines.intercept, lines.slope * compiled.base_load
     rounding = ROUNDING * (sum(np.abs(part).sum() for part in parts) + paid)
     constant = float(sum(part.sum() for part in parts) + paid - rounding)
