@@ -67,12 +67,14 @@ class Settings:
     decided: float = 0.03  # the share by which a whole pair's worth must differ from that price
 
     # Filling, greedy and local search
-    filling_waves: int = 4  # each takes a pass; nodes of one wave may pick the same items
+    # Each takes a pass. Nodes of one wave may pick the same items, which further ones mend.
+    filling_waves: tuple[int, int] = (4, 3)
     reroutings: int = 4  # while the last room is filled; each takes an LP
     smallest_pool: int = 1024  # of greedy's candidates; more take fewer passes, and longer ones
     pools_per_pass: int = 200  # likewise, on a large instance
     pools_per_shortlist: int = 8  # more sort the candidates less often, and in longer lists
     sample_cells: int = 40_000  # in a batch of samples; larger ones lose half to page faults
+    local_search_terms: int = 300_000  # beyond this it keeps to what a penalty left undecided
     sweeps: int = 20  # at most; later ones seldom gain
     sweep_gain: float = 0.05  # a sweep that saves under this share of the aim is the last,
     sweep_gap: float = 0.1  # or of this share of the gap, if that is more
@@ -86,7 +88,7 @@ class Settings:
     kicking_run: float = 0.1  # work between two looks at the clock
     kicks_after_penalty: float = 0.3  # of its work; more find what it missed, but seldom enough
     dive_kicks: float = 0.2  # work; likewise
-    first_kicks: float = 10.0  # sweeps' worth, in the shortest run
+    first_kicks: float = 8.0  # sweeps' worth, in the shortest run
 
     # Routing a placement
     routed_exactly: int = 20_000  # options; for more, a routing well within the gap will do:
@@ -119,7 +121,7 @@ class Settings:
     least_rent: float = 0.25  # of the mean, added to each, so that a price of 0 can move
     worth_a_column: float = 0.2  # of the mean gain; less makes LPs larger, and saves few rounds
     dive_rounds: int = 4  # on one LP; fewer are quicker, and dearer
-    dive_share: float = 0.06  # of the fractions, fixed at once; more is quicker, and dearer
+    dive_share: float = 0.12  # of the fractions, fixed at once; more is quicker, and dearer
     location_steps: int = 8  # subgradient steps between two fixings
     location_slowing: float = 0.8  # of the pace, after a step that did not lower the bound
     momentum: float = 0.5  # more crosses flat ground sooner, and overshoots
@@ -213,7 +215,7 @@ class Settings:
     knapsack_step: float = 8e-9
     look: float = 2.5e-9  # at one stream, in local search
     mixing: Rate = Rate(2e-4, 2e-9)  # per entry of a column, in each sweep
-    sweeping: Rate = Rate(2e-3, 2e-7)  # to set a local search up
+    sweeping: Rate = Rate(2e-3, 4e-7)  # to set a local search up
     tabling: Rate = Rate(3e-4, 6e-7)  # per row, for its chords
     swapping: Rate = Rate(1.5e-4, 5e-8)  # per load that a node's pairs can remove
     routing: Rate = Rate(2e-3, 3e-8)

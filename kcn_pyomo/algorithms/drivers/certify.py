@@ -67,7 +67,7 @@ def every_stage(search: Search, relaxation: Relaxation, *, provable: bool = Fals
         by_item,
         penalty,
         knapsacks,
-        stages.Kicks(search, relaxation, steps, penalty),
+        stages.Kicks(search, relaxation, steps, by_item, penalty),
         *both,
         stages.BranchAndBound(search, relaxation, steps, by_item, penalty, knapsacks, *both),
     ]

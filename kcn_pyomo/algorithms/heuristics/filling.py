@@ -20,13 +20,13 @@ def first_placement(search: Search) -> Mask:
     # To rank every cache for every request would take longer than the steps that follow.
     forest = compiled.as_forest(slope) if compiled.lists_paths else search.forest
     wave, held = forest.spread(_waves(forest)), np.zeros(forest.size, dtype=bool)
-    for turn in range(int(wave.max(initial=0)) + 1):
+    for turn in range(int(wave.max(initial=0)) + SETTINGS.filling_waves[1]):
         search.budget.spend(SETTINGS.bounding.of(forest.term_count))
         if forest is compiled:
             load = np.minimum(forest.loads_at(held), SETTINGS.comfortable_load)
             slope = search.costs.tangents(load).slope
-        held = best_per_node(forest, forest.savings(held, slope) * (wave == turn), held)
-    held = filled(search, forest, held, slope)
+        savings = forest.savings(held, slope + _FAINT)
+        held = best_per_node(forest, savings * (wave <= turn), held & (savings != 0))
     return held if compiled.lists_paths else contains(forest.keys[held], compiled.keys)
 
 
@@ -75,4 +75,4 @@ def _waves(forest: Forest) -> Ints:
     np.maximum.at(deepest, forest.variable, depth)
     height = np.maximum(forest.per_node(deepest, np.maximum) - 1, 0).astype(np.int64)
     heights, rank = numbered(height)
-    return rank * min(len(heights), SETTINGS.filling_waves) // max(len(heights), 1)
+    return rank * min(len(heights), SETTINGS.filling_waves[0]) // max(len(heights), 1)

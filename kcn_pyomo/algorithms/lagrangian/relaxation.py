@@ -125,18 +125,14 @@ class Relaxation:
     def improve(self, run: PDHG | None, work: float) -> None:
         """Offer the result of a local search from the largest fractions of a run, or else from the
         incumbent."""
-        search, near = self._search, self._latest.near(SETTINGS.kicked_share)
+        search, loads = self._search, self.loads
+        x, near = self.spread(self.run.x), self._latest.near(SETTINGS.kicked_share)
         keys = run.compiled.placement_keys(run.rounded()) if run else search.keys
         at = (run.links.lines.slope, run.links.point) if run else None
-        kick(
-            search,
-            self.loads,
-            contains(keys, self.loads.keys),
-            self.spread(self.run.x),
-            near,
-            work,
-            at,
-        )
+        if run and self.run.compiled.term_count > SETTINGS.local_search_terms:
+            own, loads = np.searchsorted(loads.keys, run.compiled.keys), run.compiled
+            x, near = x[own], near[own]
+        kick(search, loads, contains(keys, loads.keys), x, near, work, at)
 
     def spread(self, values: Floats) -> Floats:
         """From the working set to all the pairs."""
