@@ -86,8 +86,11 @@ class Settings:
     kick_floor: float = 0.02  # the chance of a pair on which the relaxation agrees, beside 1 if not
     kicked_share: float = 0.75  # of the price of its room, that a pair must be worth to take part
     kicking_run: float = 0.1  # work between two looks at the clock
-    kicks_after_penalty: float = 0.3  # of its work; more find what it missed, but seldom enough
-    dive_kicks: float = 0.2  # work; likewise
+    # With unequal sizes and with equal ones, where a penalty leaves little for kicks to find: the
+    # share of a penalty's work that follows it as kicks, and the hope of their own stage.
+    kicks_after_penalty: tuple[float, float] = (0.3, 0.0)
+    kicks_hope: tuple[float, float] = (0.5, 0.05)
+    dive_kicks: float = 0.2  # work; more find what a dive missed, and put off the next
     first_kicks: float = 8.0  # sweeps' worth, in the shortest run
 
     # Routing a placement
@@ -213,7 +216,7 @@ class Settings:
     stepping: tuple[Rate, Rate] = Rate(1.3e-4, 1.7e-8), Rate(1.5e-4, 2.2e-8)  # paths, routes
     packing: Rate = Rate(5e-5, 1e-7)  # per pair
     knapsack_step: float = 8e-9
-    look: float = 2.5e-9  # at one stream, in local search
+    look: float = 3e-9  # at one stream, in local search
     mixing: Rate = Rate(2e-4, 2e-9)  # per entry of a column, in each sweep
     sweeping: Rate = Rate(2e-3, 4e-7)  # to set a local search up
     tabling: Rate = Rate(3e-4, 6e-7)  # per row, for its chords

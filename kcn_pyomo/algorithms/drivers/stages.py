@@ -86,7 +86,8 @@ class Penalty(_OnRelaxation):
         run = self.relaxation.penalised(self.steps_in(work))
         self.relaxation.round(run)
         if not self.search.over:
-            self.relaxation.improve(run, SETTINGS.kicks_after_penalty * work)
+            share = SETTINGS.kicks_after_penalty[run.compiled.equal_sizes]
+            self.relaxation.improve(run, share * work)
 
     def share(self) -> float:
         """Where the relaxation has moved on, what it last found says little."""
@@ -133,6 +134,11 @@ class Kicks(_OnRelaxation):
     """Iterated local search from the incumbent."""
 
     name = "iterated local search"
+
+    def share(self) -> float:
+        return (
+            super().share() if self.runs else SETTINGS.kicks_hope[self.search.compiled.equal_sizes]
+        )
 
     def least_work(self) -> float:
         sweep = SETTINGS.sweeping.of(self.relaxation.run.compiled.term_count)
