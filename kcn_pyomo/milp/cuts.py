@@ -2,7 +2,7 @@
 
 Most are tangents. A link whose faster rates are chosen to a fraction y could send them most of its
 traffic, and so buy speed at a discount. In truth they carry y of each request at most. So for any
-set S of its terms, of which the tightest is that of the terms with z < y,
+set S of its requests, of which the tightest is that of those whose terms z add up to less than y,
 
     traffic at those rates <= sum over S of B[t] * z[t] + y * (the rest of the link's peak)
 """
@@ -59,7 +59,7 @@ class Cuts:
             compiled, each = self.source.compiled, np.arange(len(queues))
             loads = sparse.hstack((compiled.matrix, compiled.base_load[:, None]), format="csr")
             carried = queues.link, each, self.rows.load, queues.max_load / queues.load_factor
-            self._traffic.append(Traffic(loads, self.source.rows.z, *carried))
+            self._traffic.append(Traffic(loads, self.source.rows.z, self.source.request, *carried))
         self.rows_drawn: list[Rows] = []
         self.excess_unit = np.ones(len(self.queues))
         self.steepest, self.refused = STEEPEST, False
@@ -180,14 +180,12 @@ class Cuts:
             carried = sum_by(own, traffic.factor[fast] * point[column], count)
             if not len(mixed := np.flatnonzero((y < 1 - WHOLE) & (carried > allowed))):
                 continue
-            parts = traffic.matrix[mixed].tocoo()
-            stream, low = mixed[parts.row], terms[parts.col] < y[mixed[parts.row]]
-            rest = sum_by(stream, parts.data * ~low, count) * (1 + 1e-12)
+            (row, z, part), rest = traffic.within(mixed, point, y[mixed])
             cuts = Rows.of(
                 count,
                 (own, column, traffic.factor[fast]),
-                (stream[low], traffic.z[parts.col[low]], -parts.data[low]),
-                (own, chosen[queue], -rest[own]),
+                (mixed[row], z, -part),
+                (own, chosen[queue], -sum_by(mixed, rest, count)[own]),
                 upper=0.0,
             )
             if len(broken := mixed[(cuts.violation(point) > allowed)[mixed]]):

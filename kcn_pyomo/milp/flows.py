@@ -9,6 +9,7 @@ from kcn_pyomo.blocks.loads import LoadBlockData
 from kcn_pyomo.engine.columns import Columns
 from kcn_pyomo.engine.rows import Rows
 from kcn_pyomo.evaluation.evaluator import traffic
+from kcn_pyomo.formulation.choices import Choices
 from kcn_pyomo.formulation.forest import Forest
 from kcn_pyomo.network.instance import tables_of
 
@@ -35,15 +36,32 @@ class Folding(NamedTuple):
 class Traffic(NamedTuple):
     """Streams, each a row of `matrix` times the terms `z` and a 1, shared among a link's queues.
 
-    For each entry, `queue` carries `factor` times `column` of `stream`.
+    For each entry, `queue` carries `factor` times `column` of `stream`. The terms of one `request`
+    add up to 1 at most.
     """
 
     matrix: SparseMatrix
     z: Ints
+    request: Ints
     stream: Ints
     queue: Ints
     column: Ints
     factor: Floats
+
+    def within(
+        self, streams: Ints, point: Floats, y: Floats
+    ) -> tuple[tuple[Ints, Ints, Floats], Floats]:
+        """For any y from 0 to 1, `y * stream <= entries + y * rest`. The entries are those of the
+        requests of which the point sends less than y, as that makes the right side least."""
+        parts, terms = self.matrix[streams].tocoo(), np.append(point[self.z], 1.0)
+        request = np.append(self.request, -1)[parts.col]
+        first = np.diff(np.array([parts.row, request]), prepend=-2).any(axis=0)
+        start, owner = np.flatnonzero(first), np.cumsum(first) - 1
+        most, row = np.zeros(len(start)), parts.row[start]
+        np.maximum.at(most, owner, parts.data)
+        low = sum_by(owner, parts.data * terms[parts.col], len(start)) < most * y.clip(0, 1)[row]
+        at, rest = low[owner], sum_by(row, most * ~low, len(streams)) * (1 + 1e-12)
+        return (parts.row[at], self.z[parts.col[at]], parts.data[at]), rest
 
     def split(self) -> Rows:
         """The queues carry all of each stream."""
@@ -116,6 +134,9 @@ class Flows:
             columns.bind(block.z.values(), z)
         self.rows = block.rows(columns, z)
         self.derived = np.append(z, self.rows.load)
+        self.request = np.arange(len(z))  # per term
+        if isinstance(self.compiled, Choices):
+            self.request = self.compiled.commodity
         linking = self.rows.linking()
         self.own_terms, first = np.unique(z, return_index=True)
         if not self.has_choice:  # a forest has a row for each term, and a shared one needs no other

@@ -51,7 +51,9 @@ class SourceDelays:
         self.sent, self._part, self._wait = (columns.reserve(count) for _ in range(3))
         self.unbounded = np.append(self._part, self._wait)
         shares = sparse.diags_array(1 / most[used]) @ size[used]
-        self.traffic = Traffic(shares, flows.rows.z, stream, self.queue, self.sent, np.ones(count))
+        self.traffic = Traffic(
+            shares, flows.rows.z, flows.request, stream, self.queue, self.sent, np.ones(count)
+        )
         self._latency = np.array(latencies) / unit[:, None]
         self._idle, most = queues.time(np.zeros(count), self.queue), most[used[stream]]
         self._seconds = most * self._idle / unit[self.source]
@@ -113,12 +115,9 @@ class SourceDelays:
         entry = np.flatnonzero(short)
         queue, sent, each = self.queue[entry], point[self.sent[entry]], np.arange(len(entry))
         unsent, top = np.append(point, 1.0)[rows.chosen[queue]] - sent, queues.max_load[queue]
-        parts = link_loads.matrix[queues.link[queue]].tocoo()
-        load = parts.data * queues.load_factor[queue][parts.row]
-        z = np.append(point[link_loads.z], 1.0)[parts.col]
-        low = z < np.minimum(unsent, 1.0)[parts.row]
-        rest = sum_by(parts.row, load * ~low, len(entry)) * (1 + 1e-12)
-        met = point[rows.load[queue]] * top - sum_by(parts.row, load * z * low, len(entry))
+        (row, z, load), rest = link_loads.within(queues.link[queue], point, unsent)
+        load, rest = load * queues.load_factor[queue][row], rest * queues.load_factor[queue]
+        met = point[rows.load[queue]] * top - sum_by(row, load * point[z], len(entry))
         at = np.clip((met - unsent * rest) / sent, 0.0, _HIGHEST_TANGENT)
         line = queues.times.tangents(at, queue)
         slope = line.slope / self._idle[entry]
@@ -128,10 +127,10 @@ class SourceDelays:
             (each, self.sent[entry], 1 - line.intercept / self._idle[entry] - slope * rest),
             (each, rows.load[queue], -slope * top),
             (each, rows.chosen[queue], slope * rest),
-            (parts.row[low], link_loads.z[parts.col[low]], (slope[parts.row] * load)[low]),
+            (row, z, slope[row] * load),
             lower=-slope * rest * ~queues.optional[queue],
         )
-        safe = slope * sum_by(parts.row, load, len(entry)) < 1 / (1 - _HIGHEST_TANGENT) ** 2
+        safe = slope * (rest + sum_by(row, load, len(entry))) < 1 / (1 - _HIGHEST_TANGENT) ** 2
         return self._new(cuts.take(safe), point, error, entry[safe], -1 - at[safe])
 
     def _allowed(self, point: Floats, error: float) -> Floats:
