@@ -312,7 +312,7 @@ class Settings:
     first_dual: float = 0.05  # of the guess at a dual; more overshoots at first
     dual_memory: float = 0.3  # the least that a restart leaves of a dual's size
     benders_cuts: int = 30  # before the master is made anew; more are slower, and seldom bind
-    nearly_whole: float = 0.04  # more ends dives sooner, with designs that fall short
+    nearly_whole: tuple[float, float] = (0.04, 0.005)  # under and over; more ends dives too soon
     rounding_loss: float = 0.01  # that a dive must leave for the pairs; less finishes more designs
     spare_pairs: float = 0.2  # of a cache's, shown to the simplex method besides; more are slower
     easing: float = 1e-3  # of the limits' duals; much more would change what is bought

@@ -95,7 +95,8 @@ class FirstOrder(Relaxation):
                 and not abs(value - bound) <= SETTINGS.astray * size
             ):
                 return Relaxed(bound=bound)
-        near = program.integer & (abs(x - x.round()) < SETTINGS.nearly_whole)
+        below, above = SETTINGS.nearly_whole
+        near = program.integer & (x > x.round() - below) & (x < x.round() + above)
         return Relaxed(np.where(near, x.round(), x), bound, None, true, self.iterate)
 
     def guess(self, box: Box, error: float, cutoff: float, rounds: int) -> Relaxed:
