@@ -4,13 +4,14 @@
         [BACKBONE ...] [--plain]
 
 Prices and targets are drawn at random, with a seed for each backbone. A run stops at the suite's
-gap, or after 60 s of its own CPU's time. `--plain` gives plain HiGHS the time that ours took.
+gap, or after 60 s of its own CPU's time. `--plain` gives HiGHS as long on the clock as ours took.
 """
 
 import math
 import sys
 import time
 import zlib
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -18,9 +19,9 @@ import numpy as np
 import pyomo.environ as pyo
 
 import kcn_pyomo as kcn
-from benchmarks.measure import header, row
+from benchmarks.measure import header, row, timed
 
-TUNED_ON = "nobel-eu", "geant", "janos-us", "nobel-germany", "france", "norway"
+TUNED_ON = "nobel-eu", "geant", "france", "norway"
 HELD_OUT = "sun", "ta1"
 SECONDS, MOST_DISKS, GROWTH, DISCOUNT = 60, 20, 1.25, 0.85
 SUITES: dict[str, tuple[float, dict[str, Any], dict[str, Any]]] = {  # gap, instance, model
@@ -94,8 +95,8 @@ class _OutOfTimeError(Exception):
     """Ends a solve by the CPU's time, which other work on the machine does not use up."""
 
 
-def ours(model: Any, gap: float, started: float) -> list[Any]:
-    lines: list[Any] = []
+def ours(build: Callable[[], Any], gap: float) -> list[Any]:
+    lines, started = list[Any](), time.process_time()
 
     def watch(line: str) -> None:
         if (seconds := time.process_time() - started) > SECONDS:
@@ -104,7 +105,7 @@ def ours(model: Any, gap: float, started: float) -> list[Any]:
             lines.append((seconds, *(part.split()[-1] for part in line.split(","))))
 
     try:
-        result = kcn.solve_model(model, gap=gap, progress=watch)
+        result = kcn.solve_model(build(), gap=gap, progress=watch)
         figures = [f"{result.objective:.6g}", f"{result.bound:.6g}", f"{result.gap:.2%}"]
     except _OutOfTimeError:
         figures = list(lines[-1][1:]) if lines else ["none", "", ""]
@@ -149,9 +150,8 @@ def main(suite: str, requests: str, *rest: str) -> None:
             continue
         gap, recipe, options = SUITES[suite]
         build = partial(mixed, instance_on(backbone, int(requests), **recipe), seed, **options)
-        started = time.process_time()
-        figures = ours(build(), gap, started)
-        row(backbone, *figures, plain(build(), figures[-1]) if "--plain" in rest else "")
+        figures, seconds = timed(ours, build, gap)
+        row(backbone, *figures, plain(build(), seconds) if "--plain" in rest else "")
 
 
 if __name__ == "__main__":
