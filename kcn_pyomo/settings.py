@@ -69,6 +69,7 @@ class Settings:
     # Filling, greedy and local search
     # Each takes a pass. Nodes of one wave may pick the same items, which further ones mend.
     filling_waves: tuple[int, int] = (4, 3)
+    least_used: float = 0.2  # of the copies, or slower local search takes over from the waves
     reroutings: int = 4  # while the last room is filled; each takes an LP
     smallest_pool: int = 1024  # of greedy's candidates; more take fewer passes, and longer ones
     pools_per_pass: int = 200  # likewise, on a large instance

@@ -3,6 +3,7 @@
 import numpy as np
 
 from kcn_pyomo.algorithms.core.search import Search
+from kcn_pyomo.algorithms.heuristics.local_search import improve
 from kcn_pyomo.arrays import Floats, Ints, Mask, contains, numbered
 from kcn_pyomo.formulation.forest import Forest
 from kcn_pyomo.knapsacks.fractional import best_per_node
@@ -26,7 +27,11 @@ def first_placement(search: Search) -> Mask:
             load = np.minimum(forest.loads_at(held), SETTINGS.comfortable_load)
             slope = search.costs.tangents(load).slope
         savings = forest.savings(held, slope + _FAINT)
-        held = best_per_node(forest, savings * (wave <= turn), held & (savings != 0))
+        if np.count_nonzero(used := held & (savings != 0)) < SETTINGS.least_used * held.sum():
+            # These caches see the same requests, and so pick the same items. They must take turns.
+            held = improve(search, used, forest)
+            break
+        held = best_per_node(forest, savings * (wave <= turn), used)
     return held if compiled.lists_paths else contains(forest.keys[held], compiled.keys)
 
 

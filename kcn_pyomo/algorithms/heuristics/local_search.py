@@ -31,7 +31,7 @@ def improve(
     compiled: Loads | None = None,
     at: tuple[Floats, Floats] | None = None,
     kicks: tuple[Floats, float] | None = None,
-) -> None:
+) -> Mask:
     """Sweep over the caches until a sweep gains next to nothing, and offer the result.
 
     `held` is over `compiled`, by default the search's. With a choice of route, requests choose at
@@ -53,6 +53,7 @@ def improve(
             local.sweep()
         held = local.holding.held
     search.offer(compiled.placement_keys(held), slope if at else None)
+    return held
 
 
 def kick(
@@ -148,12 +149,13 @@ class _LocalSearch:
     def sweep(self) -> None:
         search, costs = self._search, self._costs
         nodes = np.flatnonzero(np.diff(self._caches.node_start))
+        runs = 1 + int(SETTINGS.look * self._caches.reach.sum() / SETTINGS.kicking_run)
         enough = max(search.target_gap, SETTINGS.sweep_gap * min(search.gap, 1.0))
         for _ in range(SETTINGS.sweeps + SETTINGS.limit_sweeps * costs.is_limit.any()):
-            if (
-                self._run(~nodes, np.zeros(len(nodes)))
-                <= SETTINGS.sweep_gain * enough * self._usual
-            ):
+            saved = sum(
+                self._run(~some, np.zeros(len(some))) for some in np.array_split(nodes, runs)
+            )
+            if saved <= SETTINGS.sweep_gain * enough * self._usual:
                 broken = costs.is_limit & (self.holding.load > _KNEE)
                 if search.budget.spent or not (broken & (self._steepest < self._penalty)).any():
                     break
@@ -233,6 +235,20 @@ def _flip(j: int, streams: Streams, curves: _Curves, caches: _Caches) -> float:
     return rise
 
 
+def _sort(order: Ints, value: Floats, size: Ints) -> None:
+    """By falling value per size. Shell's method, as the order is mostly right already."""
+    stride = 1 + len(order) // 50
+    while stride:
+        for k in range(stride, len(order)):
+            j = order[k]
+            while (
+                k >= stride
+                and value[order[k - stride]] * size[j] < value[j] * size[order[k - stride]]
+            ):
+                order[k], order[k - stride], k = order[k - stride], j, k - stride
+        stride = (stride + 1) // 3
+
+
 def _respond(
     v: int, fixed: int, streams: Streams, curves: _Curves, caches: _Caches, log: list[int]
 ) -> float:
@@ -241,15 +257,13 @@ def _respond(
     held, (value, size, fetched) = caches.held, caches.items
     order = caches.order[caches.node_start[v] : caches.node_start[v + 1]]
     room, refill, score, used, new = caches.room[v], caches.refill[v], 0.0, 0, 0
-    for k in range(len(order)):
-        j = order[k]
+    for j in order:
         value[j] = _value(j, streams, curves, caches) if j != fixed else -np.inf
-        while k and value[order[k - 1]] * size[j] < value[j] * size[order[k - 1]]:
-            order[k], order[k - 1], k = order[k - 1], j, k - 1  # it is nearly sorted already
         if held[j] and j == fixed:
             room, refill = room - size[j], refill - size[j] * fetched[j]
         elif held[j]:
             score, used, new = score + value[j], used + size[j], new + size[j] * fetched[j]
+    _sort(order, value, size)
     order, taken = order[: len(order) - (order[-1] == fixed)], caches.taken
     least = score * (1 + 1e-14) if used <= room and new <= refill else -np.inf
     best, _, steps = knapsack(order, caches.items, room, refill, least, caches.effort, taken)
@@ -287,7 +301,7 @@ def _wake(j: int, streams: Streams, curves: _Curves, caches: _Caches, queue: lis
                         queue.append(node[u])
 
 
-@kernel(_value, _flip, _respond, _wake, *KNAPSACK)
+@kernel(_value, _flip, _sort, _respond, _wake, *KNAPSACK)
 def _iterate(
     _: Ints, kicks: Ints, slack: Floats, streams: Streams, curves: _Curves, caches: _Caches
 ) -> float:
