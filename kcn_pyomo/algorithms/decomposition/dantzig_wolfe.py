@@ -197,6 +197,8 @@ class DantzigWolfe:
         self._plans: Plans | None = None
         self._weight, self._x = np.empty(0), np.zeros(choices.size)
         self.bound = search.bound
+        # A dive needs no bound, only a mix that costs about as little as the one that it began at.
+        self._mix_cost = self._aim = -math.inf
         self.best = -math.inf, self._prices  # our own highest bound, with its prices
 
     def slope_and_rents(self, prices: Floats) -> tuple[Floats, Prices]:
@@ -235,7 +237,7 @@ class DantzigWolfe:
 
     def _descend(self) -> None:
         """Fix the largest fractions, a few at a time, and let the other plans adjust."""
-        search, choices = self._search, self._choices
+        search, choices, self._aim = self._search, self._choices, self._mix_cost
         while len(split := self._fractions()) and not search.budget.spent:
             split = split[np.argsort(-self._x[split], kind="stable")]
             self._decide(
@@ -277,7 +279,8 @@ class DantzigWolfe:
                 return True
             self._plans, (self._weight, proposed, cost) = master.plans, found
             self._x = self._plans.held @ self._weight
-            settled = cost - self.bound <= SETTINGS.master_gap * self._gap * self._magnitude
+            self._mix_cost, excess = cost, cost - max(self.bound, self._aim)
+            settled = excess <= SETTINGS.master_gap * self._gap * self._magnitude
             if settled or not rounds_left:
                 break
             # A link that no plan uses may be priced at anything up to its first slope.
