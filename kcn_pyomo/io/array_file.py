@@ -10,12 +10,12 @@ from typing import IO, Any, TypeVar, cast
 import numpy as np
 from numpy.lib import format as npy
 
-from kcn_pyomo.errors import InputError, did_you_mean
+from kcn_pyomo.errors import InputError
 from kcn_pyomo.io.atomic import replacing
-from kcn_pyomo.io.documents import Document, Schema, document_in
+from kcn_pyomo.io.documents import Document, Schema, check_readable, document_in, unknown_name
 from kcn_pyomo.io.json_text import check_depth, encoded
 from kcn_pyomo.io.text.packing import damaged, unpacked
-from kcn_pyomo.io.text.source import MOST_BYTES, FilePath, Source
+from kcn_pyomo.io.text.source import FilePath, Source
 
 Arrays = Mapping[str, np.ndarray]
 Entry = TypeVar("Entry")
@@ -35,12 +35,9 @@ def holds_arrays(source: Source) -> bool:
 
 
 def write_arrays(path: FilePath, document: Document, arrays: Arrays) -> None:
+    document.version = max(document.version, 2)
     text = np.frombuffer(check_depth(encoded(document)), dtype=np.uint8)
-    if len(text) + sum(8 * len(array) for array in arrays.values()) > MOST_BYTES:
-        raise InputError(
-            f"Cannot write {path}: it would unpack to over {MOST_BYTES >> 20:,} MiB, the most that "
-            "can be read. Use fewer requests."
-        )
+    check_readable(path, len(text) + 8 * sum(map(len, arrays.values())), "Use fewer requests.")
     small = (k for k, x in arrays.items() if x.dtype.kind == "i" and x.max(initial=0) < 2**31)
     narrow = {**arrays, **{name: arrays[name].astype(np.int32) for name in small}}
     with replacing(path) as scratch, scratch.open("wb") as stream:
@@ -48,40 +45,32 @@ def write_arrays(path: FilePath, document: Document, arrays: Arrays) -> None:
 
 
 def read_arrays(
-    source: Source,
-    schema: type[Schema],
-    kind: str,
-    needed: Sequence[str],
-    optional: Sequence[str] = (),
+    source: Source, schema: type[Schema], *tables: Sequence[str], optional: Sequence[str] = ()
 ) -> tuple[Schema, Arrays]:
+    """Each of `tables` names the arrays that are its columns."""
     arrays = _unpack(source)
     text = arrays.pop(_DOCUMENT, None)
     if text is None or text.dtype != np.uint8:
         raise InputError(
-            f"{source} is not a {kind} file: it has no array of bytes called {_DOCUMENT!r}. Make "
-            "one with write_instance (see Instance.from_arrays) or write_solution."
+            f"{source} is not a {schema.kind} file: it has no array of bytes called {_DOCUMENT!r}. "
+            "Make one with write_instance (see Instance.from_arrays) or write_solution."
         )
     try:
-        document = document_in(source, text.tobytes(), schema, kind)
+        document = document_in(source, text.tobytes(), schema, ("a file of arrays", 2))
     except UnicodeError:
         raise InputError(f"{source}: the {_DOCUMENT} is not in UTF-8. Write it again.") from None
-    known = [*needed, *optional]
+    known = [name for table in tables for name in table]
     for name in (name for name in arrays if name not in known):
-        raise InputError(
-            f"{source} has the unknown array {name!r}.{did_you_mean(name, known)} "
-            f"The arrays are {', '.join(known)}; free-form data goes under meta."
-        )
-    for name in (name for name in needed if name not in arrays):
+        raise InputError(f"{source} has the {unknown_name('array', name, known)}")
+    for name in (name for name in known if name not in (*arrays, *optional)):
         raise InputError(f"{source} lacks the array {name!r}. Add it.")
+    for table in tables:
+        lengths = {name: len(arrays[name]) for name in table if name in arrays}
+        if len(set(lengths.values())) > 1:
+            found = ", ".join(f"{name} has {length:,}" for name, length in lengths.items())
+            rule = "the arrays must have as many entries each"
+            raise InputError(f"{source}: {rule}, but {found}. Mend them.")
     return document, arrays
-
-
-def check_lengths(arrays: Arrays, names: Sequence[str]) -> None:
-    """Those of these arrays that are there are the columns of one table."""
-    lengths = {name: len(arrays[name]) for name in names if name in arrays}
-    if len(set(lengths.values())) > 1:
-        found = ", ".join(f"{name} has {length:,}" for name, length in lengths.items())
-        raise InputError(f"the arrays must have as many entries each, but {found}. Mend them.")
 
 
 def looked_up(
@@ -124,8 +113,6 @@ def _array(stream: IO[bytes], size: int, place: str) -> np.ndarray:
     """Not `np.load`, which sets aside whatever memory a header asks for."""
     try:
         shape, _, dtype = _HEADERS[npy.read_magic(stream)](stream)
-    except InputError:
-        raise
     except (KeyError, ValueError, TypeError, SyntaxError, TokenError):
         raise InputError(f"{place} is not in NumPy's format. Write the file again.") from None
     if dtype.kind not in "iuf" or len(shape) != 1:

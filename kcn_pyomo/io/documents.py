@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
+from itertools import islice
 from typing import Any, ClassVar, TypeVar, cast
 
 import msgspec
@@ -12,7 +13,7 @@ from msgspec import UNSET, UnsetType
 
 from kcn_pyomo.errors import InputError, did_you_mean
 from kcn_pyomo.io.json_text import parse_json, parse_quickly
-from kcn_pyomo.io.text.source import Source, utf8
+from kcn_pyomo.io.text.source import MOST_BYTES, Source, utf8
 
 Id = str | int
 Count = int | float  # data frames write 2 as 2.0
@@ -40,47 +41,44 @@ class Record(msgspec.Struct, forbid_unknown_fields=True, omit_defaults=True, gc=
 class Document(Record):
     format: str
     version: int
+    kind: ClassVar[str]  # what its `format` must be
     newest: ClassVar[int] = 2
 
-    def first_of_version_2(self) -> str | None:
-        """The place of something that version 1 does not have."""
-        return "a file of arrays"
-
-    def too_new(self) -> tuple[str, int] | None:
-        """Something that the stated version does not have, and the version that does."""
-        place = self.version == 1 and self.first_of_version_2()
-        return (place, 2) if place else None
+    def additions(self) -> Iterator[tuple[str, int]]:
+        """What it has and version 1 lacks, each with the version that brought it, newest first."""
+        yield from ()
 
 
 Schema = TypeVar("Schema", bound=Document)
 Value = TypeVar("Value")
 
 
-def read_document(source: Source, schema: type[Schema], kind: str) -> Schema:
+def read_document(source: Source, schema: type[Schema]) -> Schema:
     with source.binary() as stream:
         data = stream.read()
     # Settling the encoding takes two more passes, which plain ASCII is spared.
     if not _PLAIN_START.match(data) or not data.isascii() or data.endswith(b"\x1a"):
         data = source.text().encode()
-    return document_in(source, data, schema, kind)
+    return document_in(source, data, schema)
 
 
-def document_in(place: object, data: bytes, schema: type[Schema], kind: str) -> Schema:
-    """`data` is JSON in UTF-8."""
+def document_in(place: object, data: bytes, schema: type[Schema], *also: tuple[str, int]) -> Schema:
+    """`data` is JSON in UTF-8. `also` are additions that the document itself does not show."""
     document = parse_quickly(data, schema)
-    if document is None or document.format != kind or not 1 <= document.version <= schema.newest:
-        document = _checked(place, parse_json(place, data.decode()), schema, kind)
-    if newer := document.too_new():
-        raise InputError(
-            f"{place}: {newer[0]} needs format version {newer[1]}, and the file has "
-            f'{document.version}. Write "version": {newer[1]}.'
-        )
+    if not (document and document.format == schema.kind and 1 <= document.version <= schema.newest):
+        document = _checked(place, parse_json(place, data.decode()), schema)
+    for what, version in (*islice(document.additions(), 1), *also):
+        if version > document.version:
+            raise InputError(
+                f"{place}: {what} needs format version {version}, and the file has "
+                f'{document.version}. Write "version": {version}.'
+            )
     return document
 
 
-def _checked(source: object, content: Any, schema: type[Schema], kind: str) -> Schema:
+def _checked(source: object, content: Any, schema: type[Schema]) -> Schema:
     found = content.get("format") if isinstance(content, dict) else None
-    if found != kind:
+    if found != (kind := schema.kind):
         what = f"its format is {found!r}" if found else "it names no format"
         raise InputError(
             f'{source} is not a {kind} file: {what}. Such a file starts {{"format": "{kind}", '
@@ -138,11 +136,12 @@ def _explained(message: str, schema: type[Document]) -> str:
     path = path.rstrip("`").lstrip(".")
     place = path or "the top level"
     if unknown := re.fullmatch(r"Object contains unknown field `(.*)`", problem, re.DOTALL):
-        keys = _keys_at(schema, path)
-        return (
-            f"{place} has the unknown key {unknown[1]!r}.{did_you_mean(unknown[1], keys)} "
-            f"The keys are {', '.join(keys)}; free-form data goes under meta."
-        )
+        info: Any = msgspec.inspect.type_info(schema)
+        if path:
+            info = next(own for own in info.fields if own.name == path.partition("[")[0]).type
+            info = getattr(info, "types", [info])[0].item_type  # the list may be optional
+        keys = [field.encode_name for field in info.fields]
+        return f"{place} has the {unknown_name('key', unknown[1], keys)}"
     if missing := re.fullmatch(r"Object missing required field `(.*)`", problem):
         return f"{place} lacks the key {missing[1]!r}. Add it."
     if wrong := re.fullmatch(r"Expected `(.*?)(?: \| null)?`, got `(.*)`", problem):
@@ -151,10 +150,12 @@ def _explained(message: str, schema: type[Document]) -> str:
     return f"{place}: {problem}. Change it."
 
 
-def _keys_at(schema: type[Document], path: str) -> list[str]:
-    info: Any = msgspec.inspect.type_info(schema)
-    if path:
-        section = path.partition("[")[0]
-        info = next(field for field in info.fields if field.name == section).type
-        info = getattr(info, "types", [info])[0].item_type  # the list may be optional
-    return [field.encode_name for field in info.fields]
+def unknown_name(kind: str, name: str, known: list[str]) -> str:
+    advice = f"The {kind}s are {', '.join(known)}; free-form data goes under meta."
+    return f"unknown {kind} {name!r}.{did_you_mean(name, known)} {advice}"
+
+
+def check_readable(path: object, size: int, fix: str) -> None:
+    if size > MOST_BYTES:
+        limit = f"{MOST_BYTES >> 20:,} MiB, the most that can be read"
+        raise InputError(f"Cannot write {path}: it would hold over {limit}. {fix}")

@@ -12,27 +12,20 @@ import numpy as np
 from msgspec import UNSET, UnsetType
 
 from kcn_pyomo.arrays import Ints, numbered
-from kcn_pyomo.errors import InputError, located
-from kcn_pyomo.io.array_file import (
-    Arrays,
-    check_lengths,
-    holds_arrays,
-    is_named_npz,
-    looked_up,
-    read_arrays,
-    write_arrays,
-)
+from kcn_pyomo.errors import located
+from kcn_pyomo.io import array_file
+from kcn_pyomo.io.array_file import Arrays, holds_arrays, is_named_npz, looked_up
 from kcn_pyomo.io.atomic import replacing
-from kcn_pyomo.io.documents import Id, Record, collector_paused, read_document
-from kcn_pyomo.io.instance_schema import FORMAT, Network, RequestRecord, as_texts, network_of
+from kcn_pyomo.io.documents import Id, Record, check_readable, collector_paused, read_document
+from kcn_pyomo.io.instance_schema import Network, RequestRecord, as_texts, network_of
 from kcn_pyomo.io.json_text import check_depth, encoded
-from kcn_pyomo.io.text.source import MOST_BYTES, FilePath, Source
+from kcn_pyomo.io.text.source import FilePath, Source
 from kcn_pyomo.network.catalogue import Labels
 from kcn_pyomo.network.demand import RequestColumns
 from kcn_pyomo.network.instance import Instance, tables_of
 
 _AT_ONCE = 100_000  # records; writing more at a time only takes memory
-_NEEDED, _OPTIONAL = ("item", "source", "rate"), ("path", "meta")
+_COLUMNS = "item", "source", "rate", "path", "meta"  # the last two are optional
 
 
 class _InstanceFile(Network, kw_only=True):
@@ -45,7 +38,7 @@ def read_instance(path: FilePath) -> Instance:
     source = Source(path)
     if holds_arrays(source):
         return _read_arrays(source)
-    file = read_document(source, _InstanceFile, FORMAT)
+    file = read_document(source, _InstanceFile)
     with located(source):
         return file.instance(partial(_columns, file.requests))
 
@@ -58,11 +51,7 @@ def write_instance(instance: Instance, path: FilePath) -> None:
     if is_named_npz(path):
         return _write_arrays(instance, path)
     with replacing(path) as scratch, scratch.open("wb") as stream:
-        if sum(map(stream.write, _pieces(instance))) > MOST_BYTES:
-            raise InputError(
-                f"Cannot write {path}: it would hold over {MOST_BYTES >> 20:,} MiB, the most that "
-                "can be read. End its name in .npz."
-            )
+        check_readable(path, sum(map(stream.write, _pieces(instance))), "End its name in .npz.")
 
 
 def _columns(records: list[RequestRecord], nodes: Labels, items: Labels) -> RequestColumns:
@@ -146,23 +135,19 @@ class _ArraysDocument(Network, kw_only=True):
     request_paths: list[tuple[Id, ...]]
     request_meta: list[Any]
 
-    def first_of_version_2(self) -> str:
-        return "a file of arrays"
-
 
 def _read_arrays(source: Source) -> Instance:
-    document, arrays = read_arrays(source, _ArraysDocument, FORMAT, _NEEDED, _OPTIONAL)
+    file, arrays = array_file.read_arrays(source, _ArraysDocument, _COLUMNS, optional=_COLUMNS[3:])
     with located(source):
-        check_lengths(arrays, _NEEDED + _OPTIONAL)
-        paths = _by_request(arrays, "path", list(map(as_texts, document.request_paths)))
-        meta = _by_request(arrays, "meta", document.request_meta)
+        paths = _by_request(arrays, "path", list(map(as_texts, file.request_paths)))
+        meta = _by_request(arrays, "meta", file.request_meta)
         requests = RequestColumns(arrays["item"], arrays["source"], arrays["rate"], paths, meta)
-        return document.instance(lambda *_: requests)
+        return file.instance(lambda *_: requests)
 
 
 def _write_arrays(instance: Instance, path: FilePath) -> None:
     demand = tables_of(instance).demand
-    arrays: dict[str, np.ndarray] = {name: getattr(demand, name) for name in _NEEDED}
+    arrays: dict[str, np.ndarray] = {name: getattr(demand, name) for name in _COLUMNS[:3]}
     routes, number = numbered(demand.route[demand.has_own_path])
     if len(routes):
         arrays["path"] = np.full(len(demand), -1)
@@ -172,7 +157,7 @@ def _write_arrays(instance: Instance, path: FilePath) -> None:
         arrays["meta"][list(demand.meta)] = np.arange(len(demand.meta))
     paths = [tuple(map(str, demand.path(route))) for route in routes.tolist()]
     lists = {"request_paths": paths, "request_meta": list(demand.meta.values())}
-    write_arrays(path, network_of(instance, _ArraysDocument, **lists), arrays)
+    array_file.write_arrays(path, network_of(instance, _ArraysDocument, **lists), arrays)
 
 
 def _by_request(arrays: Arrays, name: str, entries: Sequence[Any]) -> dict[int, Any]:

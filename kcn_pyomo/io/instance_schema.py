@@ -17,7 +17,7 @@ from kcn_pyomo.network.demand import RequestColumns
 from kcn_pyomo.network.instance import Instance, tables_of
 from kcn_pyomo.network.records import Item, Link, Node, Placement
 
-FORMAT = "kcn-instance"
+_KEYS_OF_VERSION_2 = {"nodes": "refill", "links": "latency price", "items": "size cacheable"}
 
 
 class _Node(Record):
@@ -73,24 +73,19 @@ class Network(Document, kw_only=True):
     alternatives: list[_Alternative] | UnsetType | None = UNSET
     current: dict[str, list[Id]] | UnsetType | None = UNSET
     routing: str | UnsetType | None = UNSET
+    kind: ClassVar[str] = "kcn-instance"
     newest: ClassVar[int] = 3
 
-    def too_new(self) -> tuple[str, int] | None:
-        has_routing = self.version < 3 and self.routing is not UNSET
-        return ("routing", 3) if has_routing else super().too_new()
-
-    def first_of_version_2(self) -> str | None:
-        return next(self._places_of_version_2(), None)
-
-    def _places_of_version_2(self) -> Iterator[str]:
-        yield from (k for k in ("unit", "alternatives", "current") if getattr(self, k) is not UNSET)
-        for section, keys in _KEYS_OF_VERSION_2.items():
-            for key, (at, record) in product(keys, enumerate(getattr(self, section))):
+    def additions(self) -> Iterator[tuple[str, int]]:
+        keys = {"routing": 3, "unit": 2, "alternatives": 2, "current": 2}
+        yield from ((key, version) for key, version in keys.items() if key in self.given())
+        for section, own in _KEYS_OF_VERSION_2.items():
+            for key, (at, record) in product(own.split(), enumerate(getattr(self, section))):
                 if getattr(record, key) is not UNSET:
-                    yield f"{section}[{at}].{key}"
+                    yield f"{section}[{at}].{key}", 2
         for at, link in enumerate(self.links):
             if link.service_rate is None:
-                yield f"the null in links[{at}].service_rate"
+                yield f"the null in links[{at}].service_rate", 2
 
     def instance(self, requests: Callable[[Labels, Labels], RequestColumns]) -> Instance:
         """`requests` is given the nodes and the items."""
@@ -98,29 +93,19 @@ class Network(Document, kw_only=True):
         labels = Labels("node", (node.id for node in nodes))
         servers, given = cache(as_texts), self.given()
         items = Catalogue(labels, [_item(item, servers(item.servers)) for item in self.items])
+        ways = given.get("alternatives") or ()
+        keywords = {key: given.get(key) for key in ("name", "meta", "unit", "routing")}
+        keywords |= {key: _placement(given.get(key)) for key in ("pinned", "current")}
         return Instance(
             nodes,
             [Link(**_fields(link, "source", "target")) for link in self.links],
             items,
             requests(labels, items),
-            alternatives=[
-                {"path": as_texts(way.path), "for": way.open_for}
-                for way in given.get("alternatives") or ()
-            ],
-            pinned=_placement(given.get("pinned")),
-            current=_placement(given.get("current")),
-            name=given.get("name"),
-            meta=given.get("meta"),
-            unit=given.get("unit"),
-            routing="listed" if given.get("routing") is None else given["routing"],
+            alternatives=[{"path": as_texts(way.path), "for": way.open_for} for way in ways],
+            **{key: value for key, value in keywords.items() if value is not None},
         )
 
 
-_KEYS_OF_VERSION_2 = {
-    "nodes": ("refill",),
-    "links": ("latency", "price"),
-    "items": ("size", "cacheable"),
-}
 File = TypeVar("File", bound=Network)
 
 
@@ -137,22 +122,20 @@ def network_of(instance: Instance, schema: type[File], **more: Any) -> File:
         more = unless(n.position), unless(n.meta), unless(n.refill)
         return _Node(node[n.id], unless(n.capacity, 0), *more)
 
+    def link_record(e: Link) -> _Link:
+        more = unless(e.meta), unless(e.latency, 0), unless(e.price, 0)
+        return _Link(node[e.source], node[e.target], e.service_rate, e.queue, e.weight, *more)
+
     def item_record(i: Item) -> _Item:
         more = unless(i.meta), unless(i.size, 1), unless(i.cacheable, True)
         return _Item(item[i.id], path(i.servers), *more)
 
     file = schema(
-        format=FORMAT,
+        format=schema.kind,
         version=1,
         **{key: unless(getattr(instance, key)) for key in ("name", "unit", "meta")},
         nodes=list(map(node_record, tables.node_records)),
-        links=[
-            _Link(
-                *(node[e.source], node[e.target], e.service_rate, e.queue, e.weight),
-                *(unless(e.meta), unless(e.latency, 0), unless(e.price, 0)),
-            )
-            for e in tables.links.listed
-        ],
+        links=list(map(link_record, tables.links.listed)),
         items=list(map(item_record, tables.item_records)),
         pinned=placement(instance.pinned),
         alternatives=[_Alternative(path(tuple(a["path"])), a["for"]) for a in instance.alternatives]
@@ -161,8 +144,7 @@ def network_of(instance: Instance, schema: type[File], **more: Any) -> File:
         routing=unless(instance.routing, "listed"),
         **more,
     )
-    if newer := file.too_new():
-        file.version = newer[1]
+    _, file.version = next(file.additions(), ("", 1))
     return file
 
 

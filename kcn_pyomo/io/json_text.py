@@ -22,7 +22,7 @@ def parse_json(source: object, text: str) -> Any:
     try:
         with located(source):
             content = json.loads(text, object_pairs_hook=_without_repeats, parse_float=_finite)
-            utf8(json.dumps(content, ensure_ascii=False))
+            depth = _depth(utf8(json.dumps(content, ensure_ascii=False)))
     except json.JSONDecodeError as error:
         raise InputError(
             f"{source}, line {error.lineno}, column {error.colno}: not valid JSON "
@@ -34,11 +34,7 @@ def parse_json(source: object, text: str) -> Any:
         raise
     except ValueError:
         raise InputError(f"{source} has a number with thousands of digits. Shorten it.") from None
-    level = [content]
-    for _ in range(MOST_NESTING + 1):
-        parents = [each for each in level if isinstance(each, dict | list)]
-        level = [child for p in parents for child in (p.values() if isinstance(p, dict) else p)]
-    if level:
+    if depth > MOST_NESTING:
         raise too_deep(source)
     return content
 
@@ -88,24 +84,20 @@ _ENCODER = msgspec.json.Encoder(enc_hook=_plain)
 
 def _colons(data: bytes) -> int:
     """All of them: those in strings too, however they are spelled."""
-    plain = _without_escaped_backslashes(data)
+    plain = data.replace(rb"\\", b"") if b"\\" in data else data
     escaped = plain.count(rb"\u003a") + plain.count(rb"\u003A") if b"\\" in plain else 0
     return plain.count(b":") + escaped
 
 
 def _depth(data: bytes) -> int:
     if b"\\" in data:
-        data = _without_escaped_backslashes(data).replace(rb"\"", b"")
+        data = data.replace(rb"\\", b"").replace(rb"\"", b"")
     marks = np.frombuffer(data.translate(None, _NOT_STRUCTURE), dtype=np.uint8)
     quote = marks == ord('"')
     brackets = marks[~(quote | np.logical_xor.accumulate(quote))]
     opens = (brackets == ord("{")) | (brackets == ord("["))
     steps = np.where(opens, np.int8(1), np.int8(-1))
     return int(np.cumsum(steps, dtype=np.int32).max(initial=0))
-
-
-def _without_escaped_backslashes(data: bytes) -> bytes:
-    return data.replace(rb"\\", b"") if b"\\" in data else data
 
 
 def _finite(text: str) -> float:

@@ -3,7 +3,7 @@
 import dataclasses
 import json
 from collections.abc import Hashable, Iterator, Sequence
-from typing import Any, cast
+from typing import Any, ClassVar, cast
 
 import numpy as np
 from msgspec import UNSET, UnsetType
@@ -12,14 +12,13 @@ from kcn_pyomo.budget import StopReason
 from kcn_pyomo.errors import InputError, check_number, located
 from kcn_pyomo.evaluation.results import Solution, Status, finite
 from kcn_pyomo.io import array_file, documents
-from kcn_pyomo.io.array_file import check_lengths, holds_arrays, is_named_npz, looked_up
+from kcn_pyomo.io.array_file import holds_arrays, is_named_npz, looked_up
 from kcn_pyomo.io.atomic import write_text
 from kcn_pyomo.io.documents import Count, Document, Id, Record, texts, whole
 from kcn_pyomo.io.text.source import FilePath, Source
 from kcn_pyomo.io.text.table import numbered
 from kcn_pyomo.network.records import Placement, Route
 
-FORMAT = "kcn-solution"
 Caches = dict[Hashable, list[Hashable]]
 _Figure = float | UnsetType | None
 _OF_FAILURES = "failures", "survival"  # only a solution that has them writes these keys
@@ -43,6 +42,7 @@ class _Figures(Document):
     failures: list[dict[str, Any]] | UnsetType = UNSET
     survival: dict[str, Any] | UnsetType = UNSET
     meta: Any = UNSET
+    kind: ClassVar[str] = "kcn-solution"
 
     def solution(self, placement: Caches | None, routes: list[Route] | None) -> Solution:
         bare, given = bare_solution(placement, routes), self.given()
@@ -54,16 +54,8 @@ class _Figures(Document):
 def bare_solution(placement: Caches | None, routes: list[Route] | None = None) -> Solution:
     """One of which nothing more is known."""
     unknown: Any = dict.fromkeys(("cost", "baseline_cost", "gain", "lower_bound", "gap", "ratio"))
-    return Solution(
-        method="given",
-        cost_function="queue-size",
-        status="unknown",
-        stop_reason="finished",
-        placement=placement,
-        seconds=0.0,
-        routes=routes,
-        **unknown,
-    )
+    unknown |= {"method": "given", "status": "unknown", "stop_reason": "finished", "seconds": 0.0}
+    return Solution(placement=placement, routes=routes, cost_function="queue-size", **unknown)
 
 
 def _figures_of(solution: Solution) -> dict[str, Any]:
@@ -75,10 +67,8 @@ def _figures_of(solution: Solution) -> dict[str, Any]:
 
 def _with_ids(value: Any, is_label: bool = False) -> Any:
     if isinstance(value, dict):
-        return {
-            str(key): _with_ids(own, key == "cache" and "max_load" in value)
-            for key, own in value.items()
-        }
+        is_failure = "max_load" in value
+        return {str(k): _with_ids(own, is_failure and k == "cache") for k, own in value.items()}
     if isinstance(value, list):
         return [_with_ids(entry, True) for entry in value]
     return str(value) if is_label else value
@@ -112,8 +102,9 @@ class _SolutionFile(_Figures, kw_only=True):
     routes: list[_Route] | UnsetType | None = UNSET
     stages: Any = UNSET  # printed by `kcn solve --stages --json`, and passed over
 
-    def first_of_version_2(self) -> str | None:
-        return None if self.routes is UNSET else "routes"
+    def additions(self) -> Iterator[tuple[str, int]]:
+        if self.routes is not UNSET:
+            yield "routes", 2
 
 
 def read_solution(path: FilePath) -> Solution:
@@ -125,7 +116,7 @@ def read_solution(path: FilePath) -> Solution:
 def solution_in(source: Source) -> Solution:
     if holds_arrays(source):
         return _read_arrays(source)
-    file = documents.read_document(source, _SolutionFile, FORMAT)
+    file = documents.read_document(source, _SolutionFile)
     caches = file.placement and {node: [*map(str, held)] for node, held in file.placement.items()}
     routes: list[Route] = [
         {"request": whole(r.request), "path": [*map(str, r.path)], "share": r.share}
@@ -147,8 +138,8 @@ def write_solution(solution: Solution, path: FilePath) -> None:
 
 def solution_text(solution: Solution, **more: object) -> str:
     """The file's content, with one cache or route on each line."""
-    fields = {"format": FORMAT, "version": 2 if solution.routes else 1, **_figures_of(solution)}
-    entries = {key: _json(value) for key, value in (fields | more).items()}
+    fields = {"format": _Figures.kind, "version": 2 if solution.routes else 1}
+    entries = {key: _json(own) for key, own in (fields | _figures_of(solution) | more).items()}
     entries["placement"] = _json(solution.placement and {})
     if solution.placement:
         caches = placement_ids(solution.placement).items()
@@ -172,12 +163,10 @@ class _ArraysDocument(_Figures, kw_only=True):
 
 
 def _read_arrays(source: Source) -> Solution:
-    document, arrays = array_file.read_arrays(source, _ArraysDocument, FORMAT, _PLACEMENT + _ROUTES)
+    document, arrays = array_file.read_arrays(source, _ArraysDocument, _PLACEMENT, _ROUTES)
     nodes, items = list(map(str, document.nodes or [])), list(map(str, document.items))
     caches: Caches = {node: [] for node in nodes}
     with located(source):
-        check_lengths(arrays, _PLACEMENT)
-        check_lengths(arrays, _ROUTES)
         if len(caches) < len(nodes):
             raise InputError("nodes lists a node twice. Merge the two.")
         holders, held = looked_up(arrays, "node", nodes), looked_up(arrays, "item", items)
@@ -195,7 +184,7 @@ def _write_arrays(solution: Solution, path: FilePath) -> None:
     paths, way = numbered(tuple(route["path"]) for route in routes)
     lists: dict[str, Any] = {"items": items, "paths": paths, **_figures_of(solution)}
     lists["nodes"] = None if solution.placement is None else list(caches)
-    document = _ArraysDocument(format=FORMAT, version=2, **lists)
+    document = _ArraysDocument(format=_Figures.kind, version=2, **lists)
     arrays = {
         "node": np.repeat(np.arange(len(caches)), [len(held) for held in caches.values()]),
         "item": item,

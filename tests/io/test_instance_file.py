@@ -115,8 +115,7 @@ def test_what_could_not_be_read_is_not_written(tmp_path, name, monkeypatch):
     for meta, words in (deep, "nested over 100"), (object(), "Keep meta to text"):
         with pytest.raises(kcn.InputError, match=words):
             kcn.write_instance(kcn.Instance([kcn.Node(1, meta=meta)], [], [], []), tmp_path / name)
-    for module in "instance_file", "array_file":
-        monkeypatch.setattr(f"kcn_pyomo.io.{module}.MOST_BYTES", 100)
+    monkeypatch.setattr("kcn_pyomo.io.documents.MOST_BYTES", 100)
     with pytest.raises(kcn.InputError, match="the most that can be read"):
         kcn.write_instance(with_every_key(), tmp_path / name)
     assert not list(tmp_path.iterdir())
