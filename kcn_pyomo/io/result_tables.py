@@ -7,7 +7,7 @@ from collections.abc import Hashable, Iterable, Sequence
 from itertools import chain
 from operator import attrgetter
 
-from kcn_pyomo.errors import InputError, did_you_mean, some_of, warn
+from kcn_pyomo.errors import InputError, did_you_mean
 from kcn_pyomo.evaluation.results import Evaluation, LinkResult
 from kcn_pyomo.io.atomic import write_text
 from kcn_pyomo.io.demand.headings import ITEM_NAMES, NODE_NAMES
@@ -105,11 +105,5 @@ def placement_in(source: Source, instance: Instance, options: FileOptions) -> Ca
 def without_unknown_items(placement: Caches, instance: Instance, place: object) -> Caches:
     known = tables_of(instance).items
     lacking = {item: None for held in placement.values() for item in held if item not in known}
-    if not lacking:
-        return placement
-    hint = did_you_mean(next(iter(lacking)), known.labels) if len(lacking) == 1 else ""
-    warn(
-        f"{place} has {len(lacking):,} item(s) that the instance lacks, so they earn nothing: "
-        f"{some_of(list(map(repr, lacking)))}.{hint}"
-    )
+    known.note_lacking(place, lacking)
     return {node: [i for i in held if i not in lacking] for node, held in placement.items()}

@@ -1,12 +1,12 @@
 """Users' labels for nodes and items, numbered; and the items, checked and held as arrays."""
 
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
 from itertools import count
 
 import numpy as np
 
 from kcn_pyomo.arrays import Ints, Mask, contains, offsets
-from kcn_pyomo.errors import InputError, check_count, did_you_mean
+from kcn_pyomo.errors import InputError, check_count, did_you_mean, some_of, warn
 from kcn_pyomo.network.records import Item
 
 
@@ -45,10 +45,7 @@ class Labels:
         try:
             found = list(map(self.at.__getitem__, labels))
         except (KeyError, TypeError):
-            found = [
-                self.position(label, place.replace("{}", str(index)))
-                for index, label in enumerate(labels)
-            ]
+            found = [self.position(x, place.replace("{}", str(at))) for at, x in enumerate(labels)]
         return np.array(found, dtype=np.int64)
 
 
@@ -81,6 +78,14 @@ class Catalogue(Labels):
 
     def __iter__(self) -> Iterator[Item]:
         return iter(self.records)
+
+    def note_lacking(self, place: object, items: Collection[Hashable]) -> None:
+        if items:
+            hint = did_you_mean(next(iter(items)), self.labels) if len(items) == 1 else ""
+            warn(
+                f"{place}: {len(items):,} item(s) are not in the instance, so they earn nothing "
+                f"and take no room: {some_of(list(map(repr, items)))}.{hint}"
+            )
 
     def served_at(self, item: Ints, node: Ints) -> Mask:
         return contains(self._serving, self.server_set[item] * self._node_count + node)

@@ -47,13 +47,9 @@ class RequestColumns:
                 f"item, source and rate have {len(item):,}, {len(source):,} and {len(rate):,} "
                 "entries. Give each one entry for every request."
             )
-        indices = np.array([*self.paths, *self.meta])
-        if len(indices) and (
-            indices.dtype.kind not in "iu" or not 0 <= indices.min() <= indices.max() < len(item)
-        ):
-            raise InputError(
-                f"paths must be keyed by requests' positions, from 0 to {len(item) - 1}."
-            )
+        keys, last = np.array([*self.paths, *self.meta]), len(item) - 1
+        if len(keys) and not (keys.dtype.kind in "iu" and 0 <= keys.min() <= keys.max() <= last):
+            raise InputError(f"paths must be keyed by requests' positions, from 0 to {last}.")
         starts = map(nodes.labels.__getitem__, source[list(self.paths)].tolist())
         for (index, path), start in zip(self.paths.items(), starts, strict=True):
             if not len(path) or path[0] != start:

@@ -51,7 +51,7 @@ class Instance:
         if unit is not None:
             check_choice("unit", unit, ["B"])
         extras = pinned or {}, alternatives or (), current
-        self._tables = Tables(nodes, links, items, requests, *extras, any_route=routing == "any")
+        self._tables = Tables(nodes, links, items, requests, *extras, routing == "any")
         self.name, self.meta, self.unit = name, meta, unit
 
     @classmethod
@@ -236,12 +236,10 @@ class Instance:
         """The requests, each with its `source` and its whole `path` filled in."""
         demand = self._tables.demand
         paths = [demand.path(route) for route in range(len(demand.routes))]
-        columns = zip(
-            demand.item.tolist(), demand.rate.tolist(), demand.route.tolist(), strict=True
-        )
+        rows = zip(demand.item.tolist(), demand.rate.tolist(), demand.route.tolist(), strict=True)
         return tuple(
             Request(self.items[item], paths[route][0], rate, paths[route], demand.meta.get(index))
-            for index, (item, rate, route) in enumerate(columns)
+            for index, (item, rate, route) in enumerate(rows)
         )
 
     def __eq__(self, other: object) -> bool:
@@ -303,7 +301,6 @@ def links_of_graph(graph: Any, service_rate: float | None) -> list[Link]:
                 f"The edge ({source!r}, {target!r}) has no service_rate attribute. "
                 "Set it, or pass service_rate= as the default."
             )
-        queue, weight = attributes.get("queue", "M/M/1"), attributes.get("weight", 1.0)
-        latency, price = attributes.get("latency", 0.0), attributes.get("price", 0.0)
-        links.append(Link(source, target, rate, queue, weight, latency=latency, price=price))
+        own = {k: attributes[k] for k in ("queue", "weight", "latency", "price") if k in attributes}
+        links.append(Link(source, target, rate, **own))
     return links

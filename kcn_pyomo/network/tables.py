@@ -6,7 +6,7 @@ from numbers import Real
 import numpy as np
 
 from kcn_pyomo.arrays import Ints, Mask, contains, exact_sum_by
-from kcn_pyomo.errors import InputError, check_count, did_you_mean, some_of, warn
+from kcn_pyomo.errors import InputError, check_count
 from kcn_pyomo.network.alternatives import Alternatives
 from kcn_pyomo.network.catalogue import Catalogue, Labels
 from kcn_pyomo.network.demand import Demand, RequestColumns
@@ -26,10 +26,9 @@ class Tables:
         items: Iterable[Item],
         requests: Iterable[Request] | RequestColumns,
         pinned: Placement,
-        alternatives: Iterable[Alternative] = (),
-        current: Placement | None = None,
-        *,
-        any_route: bool = False,
+        alternatives: Iterable[Alternative],
+        current: Placement | None,
+        any_route: bool,
     ) -> None:
         self.node_records = records = tuple(nodes)
         self.nodes = Labels("node", (node.id for node in records))
@@ -82,11 +81,8 @@ class Tables:
         )
 
     def labelled_pairs(self, keys: Ints) -> list[tuple[Hashable, Hashable]]:
-        nodes, items = self.pair(keys)
-        return [
-            (self.nodes.labels[node], self.items.labels[item])
-            for node, item in zip(nodes.tolist(), items.tolist(), strict=True)
-        ]
+        pairs = zip(*(own.tolist() for own in self.pair(keys)), strict=True)
+        return [(self.nodes.labels[node], self.items.labels[item]) for node, item in pairs]
 
     def placement(self, keys: Ints) -> dict[Hashable, list[Hashable]]:
         """`{node: items}` in the instance's order, without the nodes that hold nothing."""
@@ -121,12 +117,7 @@ class Tables:
                 lacking |= unknown
                 held = [i for i in held if i not in unknown] if unknown else held
             keys.append(self.key(node, np.unique(self.items.positions(held, here))))
-        if lacking:
-            hint = did_you_mean(next(iter(lacking)), self.items.labels) if len(lacking) == 1 else ""
-            warn(
-                f"{place}: {len(lacking):,} item(s) are not in the instance, so they earn nothing "
-                f"and take no room: {some_of(list(map(repr, lacking)))}.{hint}"
-            )
+        self.items.note_lacking(place, lacking)
         return np.sort(np.concatenate(keys))
 
     def _fitting(self, keys: Ints, place: str) -> Ints:
