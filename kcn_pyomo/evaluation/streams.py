@@ -58,13 +58,12 @@ class Streams:
 
     def records(self, tables: Tables) -> list[Route]:
         """The streams as a solution lists them."""
-        ways = list(zip(self.route.tolist(), self.hop_count.tolist(), strict=True))
-        path = {
-            (at, hops): tables.links.path(self.routes.source[at], self.routes.links_of(at)[:hops])
-            for at, hops in set(ways)
-        }
-        rows = zip(self.request.tolist(), ways, self.share.tolist(), strict=True)
-        return [{"request": r, "path": list(path[way]), "share": share} for r, way, share in rows]
+        most, source = int(self.hop_count.max(initial=0)) + 1, self.routes.source
+        ways, way = numbered(self.route * most + self.hop_count)
+        starts = (divmod(each, most) for each in ways.tolist())
+        path = [tables.links.path(source[at], self.routes.links_of(at)[:n]) for at, n in starts]
+        rows = zip(self.request.tolist(), way.tolist(), self.share.tolist(), strict=True)
+        return [{"request": r, "path": [*path[at]], "share": share} for r, at, share in rows]
 
 
 def along_own_paths(tables: Tables, keys: Ints, requests: Ints) -> Streams:

@@ -140,7 +140,7 @@ class AnyRoute(Choices):
         legs, length = self.legs, self.legs.priced(row_weights).length
         chains = [] if self.chains is None else self.chains.per_size @ row_weights
         price = np.append(length[legs.tree, legs.node], chains)
-        first, *rest = (volume * price[leg] for leg, volume in self._chords)
+        first, *rest = (price.take(leg) * volume for leg, volume in self._chords)
         return sum(rest, first)
 
     def at(self, slope: Floats) -> Self:
@@ -159,7 +159,7 @@ class AnyRoute(Choices):
 
         def carry(z: Floats, slope: Floats | None) -> Floats:
             nonlocal mix
-            taken = np.flatnonzero(z)
+            taken = np.flatnonzero(z > 0)
             taken = taken[self.prefix[taken] < len(legs.tree)]
             parts = (sum_by(k[taken], z[taken] * v[taken], len(legs.tree)) for k, v in self._chords)
             volume = np.sum([*parts], axis=0)
