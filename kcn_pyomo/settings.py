@@ -91,7 +91,7 @@ class Settings:
     # share of a penalty's work that follows it as kicks, and the hope of their own stage.
     kicks_after_penalty: tuple[float, float] = (0.3, 0.0)
     kicks_hope: tuple[float, float] = (0.5, 0.05)
-    dive_kicks: float = 0.2  # work; more find what a dive missed, and put off the next
+    dive_kicks: float = 12.0  # sweeps' worth; more find what a dive missed, and put off the next
     first_kicks: float = 8.0  # sweeps' worth, in the shortest run
 
     # Routing a placement
@@ -102,6 +102,7 @@ class Settings:
     column_growth: float = 0.1  # and per old one; more make fewer rounds, and longer ones
     tie_power: int = 4  # of the loads, by which paths of no price are told apart; 2 to 6 do alike
     averaging_rounds: int = 10  # cheap guesses at the prices, which save the LP most of its columns
+    chords: int = 10  # on either side of a link's load; more are truer, and slower
     grace: float = 1.0  # seconds past the time limit, to fill the caches and to route
 
     # Any route. With latency, each size has its own paths: more sizes are truer, and slower.
@@ -109,37 +110,29 @@ class Settings:
     legs: int = 30_000  # make about this many over all sources and nodes
     path_pace: float = 0.3  # as route_pace, among the paths of a leg
 
-    # Dantzig-Wolfe
-    master_rows: int = 1500  # links and nodes; the LP is dense in them, and beyond this too slow
-    chords: int = 10  # on either side of a link's expected load; more are truer, and slower
+    # Dantzig-Wolfe. A pace is the share by which a price rises for an excess of 1: more meets the
+    # limits in fewer rounds, and makes each mix harder to settle.
     item_gaps: tuple[float, float] = (1e-5, 1e-3)  # tolerances are for an aim between these
-    master_rounds: int = 6  # on one LP; the next is made around its mix, without stale columns
-    master_pace: float = 0.8  # of the way from the best prices to the LP's; all the way oscillates
-    master_trust: float = 0.5  # the share by which an LP may change a price of room
-    root_paces: tuple[float, float, int] = (0.4, 1, 7)  # the same at the root, whose LP knows
-    root_trust: tuple[float, float, int] = (0.05, 0.5, 7)  # little: first, last, and how many
-    pricing_slack: float = 0.125  # of the gap, that the items' bounds may be off by
-    master_gap: float = 0.2  # of the gap, at which column generation ends
-    masters_if_whole: int = 3  # a whole mix ends a dive or a branch, so it had better be settled
-    columns_per_row: int = 3  # kept from one LP to the next
+    pair_pace: float = 0.2
+    rent_pace: float = 3.0
+    limit_pace: float = 30.0
+    ramp: tuple[float, float] = (0.2, 0.075)  # of the pace, added each round: by room, and by pair
     least_rent: float = 0.25  # of the mean, added to each, so that a price of 0 can move
-    worth_a_column: float = 0.2  # of the mean gain; less makes LPs larger, and saves few rounds
-    dive_rounds: int = 4  # on one LP; fewer are quicker, and dearer
-    dive_share: float = 0.12  # of the fractions, fixed at once; more is quicker, and dearer
+    least_pair_price: float = 0.6  # of its room's; more is quicker to price, and starts lower
+    mixing_sweeps: int = 60  # more settle the prices of a round, and take longer than to price
+    pricing_slack: float = 0.125  # of the gap, that the items' bounds may be off by
+    pricing_steps: int = 50_000  # for each knapsack; more tighten the bound, and slow each round
+    master_gap: float = 0.2  # of the gap, at which column generation ends
+    root_rounds: int = 30  # at most; more tighten every branch, and put them off
+    branch_rounds: int = 6  # more give tighter branches, and fewer of them
+    whole: float = 1e-3  # a mix this near to 0 or 1 is not worth a branch
+    dive_share: float = 0.15  # of the fractions, fixed at once; more is quicker, and dearer
     location_steps: int = 8  # subgradient steps between two fixings
     location_slowing: float = 0.8  # of the pace, after a step that did not lower the bound
     momentum: float = 0.5  # more crosses flat ground sooner, and overshoots
     rounds_before_splits: int = 2  # more fix more sites first, and delay the bound
     location_rounds: int = 40  # at most; more tighten the hardest items only
     most_savings: int = 1_000_000  # problems with more are not split further, to save memory
-
-    # Decomposition by item and cache
-    least_pair_price: float = 0.6  # of its room's; more is quicker to price, and starts lower
-    pair_pace: tuple[float, float] = (0.015, 0.2)  # of its price: more each round, and at most
-    mixing_sweeps: int = 60  # more settle the prices of a round, and take longer than to price
-    pricing_steps: int = 50_000  # for each knapsack; more tighten the bound, and slow each round
-    root_rounds: int = 30  # more tighten every branch, and put them off
-    branch_rounds: int = 6  # more give tighter branches, and fewer of them
 
     # Branch and bound
     branch_steps: int = 100  # of PDHG; more give tighter branches, and fewer of them
@@ -195,7 +188,7 @@ class Settings:
     settling_steps: int = 60  # before which no other stage is worth a try
     knapsack_hope: float = 10.0  # times what whole knapsacks add to the bound before any step
     knapsack_steps: int = 150  # in the shortest run; fewer leave too few packings to mix
-    steps_before_items: int = 130  # worth of work that Dantzig-Wolfe is taken for; it needs prices
+    steps_before_items: tuple[int, int] = (130, 400)  # worth of work that each root is taken for
     sized_items_hope: float = 0.05  # of Dantzig-Wolfe with unequal sizes; more tries it sooner
     penalty_steps: int = 50  # in its first run; fewer are quicker, and dearer
     nearly_closed: float = 5.0  # aims from the bound; from there a short penalty often closes it
@@ -232,7 +225,6 @@ class Settings:
     subtrees: Rate = Rate(0.0, 6e-5)  # and the trees of its knapsacks or items, per term
     subtree_level: float = 1.5e-5  # for a pair or a saving, in each level of those
     # Estimates, by which a stage is first scheduled
-    decomposing: Rate = Rate(1e-2, 2e-7)  # a round
     greedy: Rate = Rate(3e-3, 5e-7)
     milp: Rate = Rate(0.025, 5e-6)
     loose_milp: Rate = Rate(0.025, 4e-7)  # per term squared: with sizes or routes its LP is weak

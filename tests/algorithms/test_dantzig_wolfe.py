@@ -6,12 +6,10 @@ import math
 import numpy as np
 import pytest
 from hypothesis import given, settings
-from scipy import sparse
 
 import kcn_pyomo as kcn
 from kcn_pyomo.algorithms.core.search import Search
 from kcn_pyomo.algorithms.core.tree import Tree
-from kcn_pyomo.algorithms.decomposition.by_item_and_cache import ByItemAndCache
 from kcn_pyomo.algorithms.decomposition.dantzig_wolfe import DantzigWolfe, Pricing
 from kcn_pyomo.algorithms.decomposition.facility_location import Parts, locate
 from kcn_pyomo.algorithms.drivers import certify
@@ -76,19 +74,18 @@ def test_any_prices_give_a_valid_bound(rng):
     choices = search.compiled
     slope = search.costs.tangents(draw.uniform(0, 0.9, len(choices.base_load))).slope
     slope *= draw.choice((0, 1, 1, 1, 5), len(slope))
-    paid, each = np.zeros(len(choices.rate)), sparse.eye_array(choices.size, format="csr")
-    price = choices.term_weights(slope).mean() * draw.random(choices.size) ** 3
-    undecided = np.zeros(choices.size, dtype=bool)
-    pricing = Pricing(search, choices, slope, paid, each)
-    bound, _ = pricing.at(np.append(slope, price), undecided, undecided, 0.0)
-    bound -= pack(choices, price).most.sum()
+    pricing = Pricing(search, choices, slope, np.zeros(len(choices.rate)))
+    usual, undecided = choices.term_weights(slope).mean(), np.zeros(choices.size, dtype=bool)
+    rent, price = (usual * draw.random(n) ** 3 for n in (2 * len(choices.room), choices.size))
+    bound, _ = pricing.at(np.concatenate((slope, rent, price)), undecided, undecided, 0.0)
+    bound -= rent.sum() + pack(choices, price).most.sum()
     assert bound <= optimum(instance, cost) * (1 + 1e-9)
 
 
-@pytest.mark.parametrize("by_cache", [False, True])
+@pytest.mark.parametrize("by_pair", [False, True])
 @settings(max_examples=25)
 @given(cases.randoms)
-def test_the_root_and_its_branches_bound_the_placements_that_they_keep(by_cache, rng):
+def test_the_root_and_its_branches_bound_the_placements_that_they_keep(by_pair, rng):
     if not (start := started(rng, loads=(0.5, 0.9, 1.3))):
         return
     instance, cost, search = start
@@ -96,22 +93,17 @@ def test_the_root_and_its_branches_bound_the_placements_that_they_keep(by_cache,
     relaxation.advance(rng.choice((1, 30)))
     if math.isinf(search.bound):
         return
-    if by_cache:
-        start = relaxation.best, relaxation.run.x, relaxation.run.links.point
-        node = root = ByItemAndCache(search, choices, *start)
-        root.advance(rng.choice((1, 12)))
-    else:
-        node = root = DantzigWolfe(search, choices, relaxation.run)
-        root.settle()
+    node = root = DantzigWolfe(search, relaxation, by_pair=by_pair)
+    root.advance(rng.choice((1, 12)))
     decided = {}
     for key in rng.sample(choices.keys.tolist(), min(choices.size, 2)):
         held = not any(decided.values()) and rng.random() < 0.5  # a second one may not fit
         decided[search.tables.labelled_pairs(np.array([key]))[0]] = held
         node = node.branch(key, held=held)
     assert node.bound <= least_with(instance, cost, decided) * (1 + 1e-7)
-    with cases.tuned(dive_kicks=1e-3):
+    with cases.tuned(dive_kicks=0.5):
         root.dive()
-        Tree(search, root).grow(0.1 if by_cache else math.inf)
+        Tree(search, root).grow(0.1)
     check(instance, cost, search.solution("auto", seeks_gap=True))
 
 
@@ -120,12 +112,12 @@ def test_whole_items_and_whole_knapsacks_together_bound_more_than_either():
     search = Search(instance.with_alternatives(paths=3, nearby=8), "queue-size", 1e-5, Budget())
     with certify.relaxed(search, finish=False) as relaxation:
         relaxation.advance(200)
-        by_item = DantzigWolfe(search, search.choices, relaxation.run)
-        by_item.settle()
+        by_item = DantzigWolfe(search, relaxation)
+        by_item.advance(20)
         relaxation.use_knapsacks()
         relaxation.advance(400)
     run = relaxation.run
-    both = ByItemAndCache(search, search.choices, relaxation.best, run.x, run.links.point)
+    both = DantzigWolfe(search, relaxation, by_pair=True)
     both.advance(40)
     both.dive()
     assert 1.0005 * max(by_item.bound, run.value()) < both.bound <= search.cost
@@ -165,7 +157,7 @@ def test_a_dive_that_ends_with_overfull_caches_keeps_the_popular_items(abilene, 
     instance = kcn.Instance(nodes, instance.links, items, instance.requests)
     search = Search(instance.with_alternatives(paths=2), "queue-size", 1e-4, Budget())
     search.compiles()
-    root = DantzigWolfe(search, search.compiled, Relaxation(search).run)
+    root = DantzigWolfe(search, Relaxation(search))
     monkeypatch.setattr(root, "_x", np.ones(search.compiled.size))
     root.dive()
     favourite = max(instance.requests, key=lambda request: request.rate).item

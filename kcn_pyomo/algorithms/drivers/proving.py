@@ -17,7 +17,7 @@ from scipy import sparse
 from kcn_pyomo.algorithms.core.search import Search
 from kcn_pyomo.algorithms.core.stage import schedule
 from kcn_pyomo.algorithms.core.tree import Branch, Case
-from kcn_pyomo.algorithms.decomposition.dantzig_wolfe import DantzigWolfe
+from kcn_pyomo.algorithms.decomposition.dantzig_wolfe import DantzigWolfe, Pricing
 from kcn_pyomo.algorithms.decomposition.facility_location import Best, lowered
 from kcn_pyomo.algorithms.drivers import certify, stages
 from kcn_pyomo.algorithms.drivers.linear_tree import LinearBranch, LinearTree
@@ -41,7 +41,7 @@ _RAY = 1e60  # multipliers that rule out stability are scaled to this, beyond an
 class _ByItem(NamedTuple):
     value: float
     prices: Floats
-    branch: DantzigWolfe
+    pricing: Pricing
 
 
 Leaves = dict[Case, LagrangianBound | _ByItem]
@@ -135,7 +135,7 @@ def _trees(
 
     def leaf(branch: Branch) -> LagrangianBound | _ByItem:
         if isinstance(branch, DantzigWolfe):
-            return _ByItem(*branch.best, branch)
+            return _ByItem(*branch.best, branch.pricing)
         assert isinstance(branch, Relaxation | LinearBranch)
         return max(branch.best, obvious_bound(branch.loads, search.costs), key=lambda b: b.value)
 
@@ -169,8 +169,8 @@ def _leaf(
 
 def _by_item(tables: Tables, draft: Draft, bound: _ByItem, case: Case, spare: float) -> Any:
     """Each item's facility location, solved again with the tree kept."""
-    pricing, choices = bound.branch.pricing, bound.branch.pricing.choices
-    slope, rents = bound.branch.slope_and_rents(bound.prices)
+    pricing, choices = bound.pricing, bound.pricing.choices
+    slope, rents = pricing.slope_and_rents(bound.prices)
     price = choices.term_weights(slope)
     served, parts = choices.server_price(price), pricing.parts(price, bound.prices)
     saving = sparse.csr_array((parts.saving, (parts.site, parts.client)))

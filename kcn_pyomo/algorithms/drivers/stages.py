@@ -9,6 +9,7 @@ import numpy as np
 from kcn_pyomo.algorithms.core.search import Search
 from kcn_pyomo.algorithms.core.stage import Stage
 from kcn_pyomo.algorithms.core.tree import Tree
+from kcn_pyomo.algorithms.decomposition.dantzig_wolfe import DantzigWolfe
 from kcn_pyomo.algorithms.lagrangian.relaxation import Relaxation
 from kcn_pyomo.formulation.compiling import Loads
 from kcn_pyomo.settings import SETTINGS
@@ -152,41 +153,42 @@ class ByItem(_OnRelaxation):
     """With a choice of route, much of the gap lies within single items.
 
     The first run bounds the root of a Dantzig-Wolfe decomposition, the second dives from it, and
-    the others are branch-and-price. It prices room by the byte, so with unequal sizes its mixes
-    pack badly: there is only the first run, which pays among many small items.
+    the others are branch-and-price. Where room is priced by the byte, unequal sizes pack badly:
+    then there is only the first run, which pays among many small items.
     """
 
-    name = "Dantzig-Wolfe"
+    name, by_pair = "Dantzig-Wolfe", False
 
     @property
     def tried(self) -> bool:
-        return self.runs > 1 or not self.search.compiled.equal_sizes
+        return self.runs > 1 + self.by_pair or not self._branches
+
+    @property
+    def _branches(self) -> bool:
+        return self.search.compiled.equal_sizes != self.by_pair
 
     def share(self) -> float:
-        if not self.search.compiled.equal_sizes:
+        if not self._branches:
             return SETTINGS.sized_items_hope
         return super().share() if self.runs > 2 else 1.0
 
     def least_work(self) -> float:
-        choices = self.search.choices
+        choices, relaxation = self.search.choices, self.relaxation
         if not (choices and choices.size and fits_an_lp(choices)):
             return math.inf
-        if self.root is None:
-            rows = np.count_nonzero(choices.peak_load[: choices.meter.links]) + len(choices.room)
-            # Near saturation the iterate may never be stable, and yet its prices serve.
-            priced = self.search.cost < math.inf and self.relaxation.best.value > 0
-            stable = math.isfinite(self.relaxation.run.value())
-            ready = rows <= SETTINGS.master_rows and (priced or stable)
-            return self.work_of(SETTINGS.steps_before_items) if ready else math.inf
-        return 0.0 if choices.equal_sizes and (not self.tree or self.tree.can_grow) else math.inf
+        if self.root is not None:
+            return 0.0 if self._branches and (not self.tree or self.tree.can_grow) else math.inf
+        # Near saturation the iterate may never be stable, and yet its prices serve.
+        priced = self.search.cost < math.inf and relaxation.best.value > 0
+        usable = priced or relaxation.run.value() < math.inf
+        ready = relaxation.on_knapsacks if self.by_pair else usable
+        return self.work_of(SETTINGS.steps_before_items[self.by_pair]) if ready else math.inf
 
     def run(self, work: float) -> None:
-        from kcn_pyomo.algorithms.decomposition.dantzig_wolfe import DantzigWolfe
-
-        assert self.search.choices is not None
         if self.root is None:
-            self.root = DantzigWolfe(self.search, self.search.choices, self.relaxation.run)
-            self.root.settle()
+            self.root = root = DantzigWolfe(self.search, self.relaxation, by_pair=self.by_pair)
+            root.advance(SETTINGS.root_rounds)
+            self.search.prove(root.bound)
             self.name = "dive"
         elif self.tree is None:
             self.tree, self.name = Tree(self.search, self.root), "branch-and-price"
@@ -195,48 +197,20 @@ class ByItem(_OnRelaxation):
             self.tree.grow(work)
 
 
-class ByItemAndCache(_OnRelaxation):
-    """With sizes and routes, whole items and whole knapsacks each close a part of the gap.
+class ByItemAndCache(ByItem):
+    """The same with a price for each pair. A proof cannot state its bounds."""
 
-    The first run bounds the root, and the others branch.
-    """
-
-    name = "decomposition"
-    _tree: Tree | None = None  # not `tree`, as a proof cannot state these bounds
-
-    @property
-    def tried(self) -> bool:
-        return self.runs > 1
-
-    def share(self) -> float:
-        return super().share() if self.tried else 1.0
-
-    def least_work(self) -> float:
-        choices = self.search.choices
-        if not (choices and self.relaxation.on_knapsacks and fits_an_lp(choices)):
-            return math.inf
-        work = SETTINGS.root_rounds * SETTINGS.decomposing.of(choices.term_count)
-        return work if not self._tree or self._tree.can_grow else math.inf
-
-    def run(self, work: float) -> None:
-        from kcn_pyomo.algorithms.decomposition import by_item_and_cache
-
-        search, relaxation, run = self.search, self.relaxation, self.relaxation.run
-        if self._tree:
-            return self._tree.grow(work)
-        assert search.choices is not None
-        start = relaxation.best, relaxation.spread(run.x), run.links.point
-        root = by_item_and_cache.ByItemAndCache(search, search.choices, *start)
-        root.advance(SETTINGS.root_rounds)
-        search.prove(root.bound)
-        root.dive()
-        self._tree = Tree(search, root)
+    name, by_pair = "decomposition", True
 
 
 class BranchAndBound(_OnRelaxation):
     """On PDHG's bounds. Its leaves are single placements, so after it there is nothing to try."""
 
     name = "branch and bound"
+
+    def share(self) -> float:
+        """With a choice of route, branch-and-price has the better bounds."""
+        return super().share() if self.runs or not self.search.choices else 0.0
 
     def least_work(self) -> float:
         full = self.tree and not self.tree.can_grow

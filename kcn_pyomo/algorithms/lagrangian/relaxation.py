@@ -159,7 +159,8 @@ class Relaxation:
     def dive(self) -> None:
         search, rest = self._search, self.loads
         if rest.size:
-            self.improve(self.penalised(SETTINGS.dive_steps), SETTINGS.dive_kicks)
+            work = SETTINGS.dive_kicks * SETTINGS.sweeping.of(self.run.compiled.term_count)
+            self.improve(self.penalised(SETTINGS.dive_steps), work)
         elif (plan := search.offer(rest.held, gap=SMALLEST_GAP)) and plan.slope is not None:
             self._keep(routing_bound(rest, search.costs, plan.load, plan.slope))
 
