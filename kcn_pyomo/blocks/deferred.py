@@ -185,7 +185,9 @@ def following(accessor: Accessor) -> Accessor:
             return expression
         asked, key = vars(block)["_asked"], (accessor.__name__, arguments, tuple(keywords.items()))
         if key not in asked:
-            asked[key] = block.asked.add(len(asked), expression)
+            name = f"{accessor.__name__}({', '.join(map(repr, (*arguments, *keywords.items())))})"
+            block.asked[name] = expression
+            asked[key] = block.asked[name]
         return asked[key]
 
     return cast(Accessor, named)

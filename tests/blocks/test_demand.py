@@ -130,3 +130,10 @@ def test_a_link_that_is_not_built_can_carry_nothing():
     assert kcn.evaluate(built, {}, routes=model.cache.routes()).cost == pytest.approx(2)
     assert kcn.evaluate(built, {}).cost == pytest.approx(2)
     assert not kcn.evaluate(built, {}, routes=[]).stable
+
+
+def test_what_follows_the_demand_is_printed_by_name():
+    model = pyo.ConcreteModel()
+    model.growth = pyo.Param(initialize=1.0, mutable=True)
+    model.cache = kcn.CacheNetworkBlock(instance=cases.line(0.5), demand=model.growth)
+    assert "source_delay('u')" in model.cache.source_delay("u").name
