@@ -80,12 +80,15 @@ class Settings:
     sweep_gain: float = 0.05  # a sweep that saves under this share of the aim is the last,
     sweep_gap: float = 0.1  # or of this share of the gap, if that is more
     local_chords: int = 12  # on either side of a link's load; more are truer, and slower
+    chord_gap: float = 1e-5  # the error of the nearest; less lets smaller swaps pay
     # After a kick: the most caches that respond, and the effort for the knapsack of each. One
     # responds if an item is so near to the price of its room, and has moved by so much of that.
     responses: tuple[int, tuple[int, float], float, float] = (100, (2000, 1e-4), 0.1, 0.02)
     kick_heat: float = 0.15  # the share of a cache's part of the gap that a first kick may lose
     kick_floor: float = 0.02  # the chance of a pair on which the relaxation agrees, beside 1 if not
     kicked_share: float = 0.75  # of the price of its room, that a pair must be worth to take part
+    kicks_per_pair: int = 10  # in one run, at most; more only repeat themselves
+    cooling: float = 0.05  # the share of a run at one heat; less takes more tables of chords
     kicking_run: float = 0.1  # work between two looks at the clock
     # With unequal sizes and with equal ones, where a penalty leaves little for kicks to find: the
     # share of a penalty's work that follows it as kicks, and the hope of their own stage.
@@ -167,6 +170,7 @@ class Settings:
     limit_steps: tuple[int, ...] = (40, 40, 60, 100)  # of PDHG, first of all, for those to settle
     # Past a limit, local search first pays this many of its multiplier, and then so much more.
     limit_penalty: tuple[float, float] = (3.0, 2.0)
+    least_limit_price: float = 0.01  # of the highest price, where the multiplier is 0
     limit_sweeps: int = 40  # besides the usual ones, while that penalty grows
     limits_per_round: tuple[int, int] = (30, 5)  # paths, routes; more make fewer, slower rounds
     worth_repairing: float = 0.5  # the share of the gap that a plan past a limit may leave

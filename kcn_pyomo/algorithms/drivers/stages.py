@@ -137,9 +137,8 @@ class Kicks(_OnRelaxation):
     name = "iterated local search"
 
     def share(self) -> float:
-        return (
-            super().share() if self.runs else SETTINGS.kicks_hope[self.search.compiled.equal_sizes]
-        )
+        hope = SETTINGS.kicks_hope[self.search.compiled.equal_sizes]
+        return super().share() if self.runs else hope
 
     def least_work(self) -> float:
         sweep = SETTINGS.sweeping.of(self.relaxation.run.compiled.term_count)

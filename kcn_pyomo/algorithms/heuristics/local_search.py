@@ -48,7 +48,7 @@ def improve(
 
     if compiled.size and (local := search.budget.attempt(set_up)):
         local.sweep()
-        if kicks:
+        if kicks and kicks[1]:
             local.kick(*kicks)
             local.sweep()
         held = local.holding.held
@@ -122,17 +122,16 @@ class _LocalSearch:
     ) -> None:
         self._search, self._costs, coverage = search, search.costs, search.coverage_of(forest)
         self.holding, self._streams, costs = Holding(coverage, held), coverage.streams, search.costs
-        self._usual = float(costs.value(np.clip(self.holding.load, 0.0, 0.9)).sum())
+        self._usual = costs.total(np.clip(self.holding.load, 0.0, SETTINGS.guessed_peak))
         self._penalty = max(costs.tangents(np.minimum(peak, _KNEE)).slope.max(), 1e9 * self._usual)
         self._least_price = costs.is_limit * price
-        gentle = SETTINGS.limit_penalty[0] * np.maximum(price, 1e-2 * price.max())
+        gentle = SETTINGS.limit_penalty[0] * np.maximum(
+            price, SETTINGS.least_limit_price * price.max()
+        )
         self._steepest = np.where(costs.is_limit, gentle, self._penalty or 1.0)
         # Among equal placements, what is in the cache now should stay.
-        bonus, holding, streams = (
-            ~forest.fetched * (_TIE * self._usual),
-            self.holding,
-            self._streams,
-        )
+        bonus, holding = ~forest.fetched * (_TIE * self._usual), self.holding
+        streams = self._streams
         value, size = forest.savings(held, self._curves().price) + bonus, forest.item_size
         rents = Prices(*np.mean(room_prices(forest, value), axis=0))
         reach = np.diff(offsets(streams.end - streams.first)[streams.start]) + 10
@@ -149,12 +148,11 @@ class _LocalSearch:
     def sweep(self) -> None:
         search, costs = self._search, self._costs
         nodes = np.flatnonzero(np.diff(self._caches.node_start))
-        runs = 1 + int(SETTINGS.look * self._caches.reach.sum() / SETTINGS.kicking_run)
+        work = SETTINGS.look * self._caches.reach.sum()
+        runs = np.array_split(nodes, 1 + int(work / SETTINGS.kicking_run))
         enough = max(search.target_gap, SETTINGS.sweep_gap * min(search.gap, 1.0))
         for _ in range(SETTINGS.sweeps + SETTINGS.limit_sweeps * costs.is_limit.any()):
-            saved = sum(
-                self._run(~some, np.zeros(len(some))) for some in np.array_split(nodes, runs)
-            )
+            saved = sum(self._run(~some, np.zeros(len(some))) for some in runs)
             if saved <= SETTINGS.sweep_gain * enough * self._usual:
                 broken = costs.is_limit & (self.holding.load > _KNEE)
                 if search.budget.spent or not (broken & (self._steepest < self._penalty)).any():
@@ -164,14 +162,16 @@ class _LocalSearch:
     def kick(self, chance: Floats, work: float) -> None:
         """At first a kick may stay though it raises the cost a little, as in annealing."""
         search, budget, count = self._search, self._search.budget, 1
-        self._steepest[:], until = self._penalty or 1.0, budget.work + work
+        self._steepest[:], done = self._penalty or 1.0, 0.0
         caches = np.count_nonzero(np.diff(self._caches.node_start))
         heat = SETTINGS.kick_heat * min(search.gap, 1.0) * self._usual / caches
-        while (before := budget.work) < until and not budget.spent:
+        while done < 1 and not budget.spent:
             search.report()
-            slack = search.rng.exponential(heat * (until - before) / work, count)
+            before, slack = budget.work, search.rng.exponential(heat * (1 - done), count)
             self._run(search.rng.choice(len(chance), count, p=chance / chance.sum()), slack)
-            count *= 2 if budget.work - before < min(work / 20, SETTINGS.kicking_run) else 1
+            spent = budget.work - before
+            done += (step := max(spent / work, count / len(chance) / SETTINGS.kicks_per_pair))
+            count *= 2 if step < SETTINGS.cooling and spent < SETTINGS.kicking_run else 1
 
     def _run(self, kicks: Ints, slack: Floats) -> float:
         if self._search.budget.spent:
@@ -194,7 +194,7 @@ class _LocalSearch:
 
 
 def _pieces(costs: LinkCosts, load: Floats, count: int) -> tuple[Floats, Floats]:
-    width, slope = chords(costs, load, _KNEE - load, 1e-5, count)
+    width, slope = chords(costs, load, _KNEE - load, SETTINGS.chord_gap, count)
     down, up = load - width[:count].cumsum(axis=0), load + width[count:].cumsum(axis=0)
     knee, far = np.full((2, len(load)), [[_KNEE], [np.inf]])
     last = (costs.value(knee) - costs.value(up[-1])) / np.maximum(_KNEE - up[-1], 1e-300)
@@ -241,11 +241,11 @@ def _sort(order: Ints, value: Floats, size: Ints) -> None:
     while stride:
         for k in range(stride, len(order)):
             j = order[k]
-            while (
-                k >= stride
-                and value[order[k - stride]] * size[j] < value[j] * size[order[k - stride]]
-            ):
-                order[k], order[k - stride], k = order[k - stride], j, k - stride
+            while k >= stride:
+                i = order[k - stride]
+                if value[i] * size[j] >= value[j] * size[i]:
+                    break
+                order[k], order[k - stride], k = i, j, k - stride
         stride = (stride + 1) // 3
 
 
@@ -289,14 +289,9 @@ def _wake(j: int, streams: Streams, curves: _Curves, caches: _Caches, queue: lis
                 u, caches.seen[t], t = streams.variable[t], stamp, streams.parent[t]
                 if held[u] == held[j] and caches.asked[u] != stamp and not caches.waiting[node[u]]:
                     now, caches.asked[u] = _value(u, streams, curves, caches), stamp
-                    charge = caches.charge[u]
-                    if (
-                        min(
-                            sign * (now - charge) + caches.near * charge,
-                            sign * (now - caches.items[0][u]) - caches.moved * charge,
-                        )
-                        > 0
-                    ):
+                    charge, moved = caches.charge[u], sign * (now - caches.items[0][u])
+                    near = sign * (now - charge) > -caches.near * charge
+                    if near and moved > caches.moved * charge:
                         caches.waiting[node[u]] = True
                         queue.append(node[u])
 
