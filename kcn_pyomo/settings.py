@@ -87,7 +87,7 @@ class Settings:
     kick_heat: float = 0.15  # the share of a cache's part of the gap that a first kick may lose
     kick_floor: float = 0.02  # the chance of a pair on which the relaxation agrees, beside 1 if not
     kicked_share: float = 0.75  # of the price of its room, that a pair must be worth to take part
-    kicks_per_pair: int = 10  # in one run, at most; more only repeat themselves
+    kicks_per_pair: int = 30  # in one run, at most; more only repeat themselves
     cooling: float = 0.05  # the share of a run at one heat; less takes more tables of chords
     kicking_run: float = 0.1  # work between two looks at the clock
     # With unequal sizes and with equal ones, where a penalty leaves little for kicks to find: the

@@ -136,6 +136,7 @@ def test_branching_and_kicks_close_the_gap_that_half_a_large_item_leaves():
     assert at_the_root < 0.99 * best < 0.998 * search.cost <= search.bound <= best
 
     search = Search(instance, "queue-size", 0, Budget())
+    search.prove(at_the_root)
     nothing = np.zeros(search.compiled.size, dtype=bool)
     improve(search, nothing)
     assert search.cost > 1.001 * best  # no single cache can do better

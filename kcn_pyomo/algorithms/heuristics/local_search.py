@@ -122,7 +122,7 @@ class _LocalSearch:
     ) -> None:
         self._search, self._costs, coverage = search, search.costs, search.coverage_of(forest)
         self.holding, self._streams, costs = Holding(coverage, held), coverage.streams, search.costs
-        self._usual = costs.total(np.clip(self.holding.load, 0.0, SETTINGS.guessed_peak))
+        self._usual = abs(costs.total(np.clip(self.holding.load, 0.0, SETTINGS.guessed_peak)))
         self._penalty = max(costs.tangents(np.minimum(peak, _KNEE)).slope.max(), 1e9 * self._usual)
         self._least_price = costs.is_limit * price
         gentle = SETTINGS.limit_penalty[0] * np.maximum(
@@ -164,7 +164,7 @@ class _LocalSearch:
         search, budget, count = self._search, self._search.budget, 1
         self._steepest[:], done = self._penalty or 1.0, 0.0
         caches = np.count_nonzero(np.diff(self._caches.node_start))
-        heat = SETTINGS.kick_heat * min(search.gap, 1.0) * self._usual / caches
+        heat = SETTINGS.kick_heat * np.clip(search.gap, 0.0, 1.0) * self._usual / caches
         while done < 1 and not budget.spent:
             search.report()
             before, slack = budget.work, search.rng.exponential(heat * (1 - done), count)
