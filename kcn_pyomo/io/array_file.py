@@ -14,8 +14,7 @@ from kcn_pyomo.errors import InputError
 from kcn_pyomo.io.atomic import replacing
 from kcn_pyomo.io.documents import Document, Schema, check_readable, document_in, unknown_name
 from kcn_pyomo.io.json_text import check_depth, encoded
-from kcn_pyomo.io.text.packing import damaged, unpacked
-from kcn_pyomo.io.text.source import FilePath, Source
+from kcn_pyomo.io.text.source import FilePath, Source, damaged, unpacked
 
 Arrays = Mapping[str, np.ndarray]
 Entry = TypeVar("Entry")

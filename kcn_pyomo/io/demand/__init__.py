@@ -1,5 +1,4 @@
-"""Readers of demand tables and request logs.
+"""Readers of demand tables and request logs. Start with `log.py`, which streams several files.
 
-`formats` gives a file's records as text, `log_file.py` makes requests of them, and `log.py` streams
-those of several files. `demand_file.py` sums them. Start with `log.py`.
+`tables.py` and `server_logs.py` give a file's records as text, and `log_file.py` makes requests.
 """

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from itertools import compress, pairwise, product
 
 from kcn_pyomo.errors import InputError, some_of, warn
-from kcn_pyomo.io.demand.formats.records import Records
 from kcn_pyomo.io.demand.headings import NAMES, SERVER_NAMES, SURE_ITEM_NAMES, names_demand
+from kcn_pyomo.io.demand.records import Records
 from kcn_pyomo.io.text.options import NO_COLUMN
 from kcn_pyomo.io.text.table import column_named, no_column, numbered, plain_name
 from kcn_pyomo.io.text.units import number

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from kcn_pyomo.errors import InputError, check_count, check_number, some_of
+from kcn_pyomo.errors import InputError, check_count, check_number, some_of, warn
 from kcn_pyomo.io.demand.demand_table import MOST_PAIRS, DemandTable, PairRates, Trace
 from kcn_pyomo.io.demand.log import Log, LogPaths, distinct
-from kcn_pyomo.io.demand.totals import without_totals
+from kcn_pyomo.io.demand.log_file import is_total
 from kcn_pyomo.io.text.options import NO_COLUMN, FileOptions, flags_of
 from kcn_pyomo.io.text.table import note_near_names
 
@@ -16,6 +16,7 @@ _HELD_ROWS = 500_000  # summed at a time; more are a little quicker, and take mo
 _MOST_SAMPLED = 1_000_000
 _MOST_TYPED = 100_000  # items; a table of more was not typed, and has no slips of spelling
 _MOST_RATE = 1e100  # so that no product with sizes or prices overflows
+_TOLERANCE = 0.01  # for rounding in the rows that were added up
 _PAIR = pl.struct("source", "item").hash().alias("pair")
 _SUMS = (
     pl.col("count", "sent", "ranges", "range").sum(),
@@ -73,7 +74,7 @@ def _demand_in(log: Log) -> DemandTable:
         sample = sample.join(pairs.select("pair", new=_PAIR), on="pair")
         pairs, sample = _by_pair(log, [pairs]), sample.with_columns(pair="new")
     if log.figure is not None:
-        pairs = without_totals(pairs, log.name, log.options.totals)
+        pairs = _without_totals(pairs, log.name, log.options.totals)
     seconds, account = log.divisor[0], log.summary()
     sources, source = distinct(pairs["source"])
     items, item = distinct(pairs["item"])
@@ -120,6 +121,40 @@ def _summed(log: Log, *, timed: bool) -> tuple[pl.DataFrame, pl.DataFrame]:
             "--methods all or --statuses all."
         )
     return _by_pair(log, held), pl.concat(sample).with_columns(pl.col("lot") / share)
+
+
+def _without_totals(pairs: pl.DataFrame, name: str, choice: str | None) -> pl.DataFrame:
+    """`pairs` has a `count` and a first `line` for each `source` and `item`."""
+    marks = {f"{role} total": is_total(pl.col(role), loosely=True) for role in ("source", "item")}
+    sure = is_total(pl.col("source"), loosely=False) | is_total(pl.col("item"), loosely=False)
+    marked = pairs.with_row_index().with_columns(sure=sure, **marks)
+    suspect = pl.any_horizontal(*marks)
+    rows, rest = marked.filter(suspect).rows(named=True), marked.filter(~suspect)
+    if choice == "keep" or not rows:
+        return pairs
+    by = {r: rest.group_by(r).agg(pl.col("count").sum(), pl.len()) for r in ("source", "item")}
+    sums = {role: {row[0]: row[1:] for row in groups.rows()} for role, groups in by.items()}
+    whole, confirmed = (float(rest["count"].sum()), len(rest)), set()
+    for row in rows:
+        roles = [role for role in sums if row[f"{role} total"]]
+        row["label"] = label = repr(row[roles[0]])
+        # "East Total" is the sum for the source or the item East.
+        own = [row[role].rpartition(" ")[0] for role in roles]
+        groups = [whole, *(sums[role].get(key) for role in sums for key in [row[role], *own])]
+        tolerance, fewest = (_TOLERANCE, 0) if row["sure"] else (1e-9, 2)
+        totals = [total for total, parts in filter(None, groups) if parts >= fewest]
+        adds_up = any(abs(row["count"] - total) <= tolerance * total for total in totals)
+        if adds_up or (row["sure"] and choice == "drop"):
+            confirmed.add(label)
+        elif row["sure"]:
+            raise InputError(
+                f"{name}, line {row['line']}: {label} is named like a total, but is not the "
+                "sum of the other rows. Say what to do with --totals drop or --totals keep."
+            )
+    if dropped := [row for row in rows if row["label"] in confirmed]:
+        listed = some_of([*{f"{row['label']} (line {row['line']})": None for row in dropped}])
+        warn(f"{name}: passed over the totals {listed}. --totals keep takes them as demand.")
+    return pairs.filter(~pl.int_range(pl.len()).is_in([row["index"] for row in dropped]))
 
 
 def _trace(log: Log, pairs: pl.DataFrame, sample: pl.DataFrame) -> Trace:

@@ -1,20 +1,17 @@
-"""One file of demand as frames of requests. Its content tells the format, and not its name."""
+"""One file of demand as frames of the requests that count. Its content tells the format."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator, Mapping
 
 import polars as pl
 
 from kcn_pyomo.errors import InputError, check_count, located, some_of, warn
 from kcn_pyomo.io.demand.columns import ADDRESS, Column, choose_columns, of_requests, overlooked
-from kcn_pyomo.io.demand.formats.access_logs import FIELDS, W3C, Patterned, likeliest_format
-from kcn_pyomo.io.demand.formats.binary import PARQUET, OracleGeneral, Parquet
-from kcn_pyomo.io.demand.formats.delimited import Delimited
-from kcn_pyomo.io.demand.formats.json_lines import JsonLines
-from kcn_pyomo.io.demand.formats.records import ERROR_LINE, NoRequestsError, Records, like_requests
 from kcn_pyomo.io.demand.headings import Figure, figure_in
-from kcn_pyomo.io.demand.totals import TOTAL, is_total
-from kcn_pyomo.io.demand.web_requests import WebRequests
+from kcn_pyomo.io.demand.records import NoRequestsError, Records
+from kcn_pyomo.io.demand.server_logs import server_log
+from kcn_pyomo.io.demand.tables import PARQUET, Delimited, OracleGeneral, Parquet
 from kcn_pyomo.io.text.options import NO_COLUMN, FileOptions
 from kcn_pyomo.io.text.rows import is_workbook
 from kcn_pyomo.io.text.source import Source, marked_encoding
@@ -28,6 +25,18 @@ _KNOWN_FORMATS = (
     "tables as text or xlsx, access logs (common, combined, W3C, Squid, HAProxy, Envoy, AWS, and "
     "any other with --log-format), JSON lines, lists of ids, oracleGeneral and Parquet"
 )
+METHODS = "GET"
+STATUSES = "200,206,304"
+"""The requests that a cache could have answered with the object."""
+
+_REQUEST_LINE = r"[A-Z]+ \S+( HTTP/[\d.]+)?"
+_SITE = r"^[a-zA-Z]*://[^/? ]*"  # a host from a field of its own is joined as "://host path"
+_MAIN_HOST_SHARE = 0.9  # below 1, so that a scanner's stray request does not rename every item
+_TOTALS = (
+    "(grand |sub-? ?)?totals?|total g[ée]n[ée]ral|totale?( complessivo)?|totaal|eindtotaal"
+    "|gesamt(ergebnis|summe)?|(zwischen)?summe|итого|всего|合计|总计|合計|総計"
+)
+_LOOSE_TOTALS = rf"({_TOTALS})( .*)?|.* ({_TOTALS}|ergebnis)|(all|sum|overall)( .*)?"
 
 
 class LogFile:
@@ -49,7 +58,7 @@ class LogFile:
             self.columns = choose_columns(columns, records)
             self.unused = [c for c in columns if c not in self.columns.values() and any(c.values)]
             self.wide_role, self.wide = self._wide_columns()
-            self.web = WebRequests(records, self.columns)
+            self.web = _WebRequests(records, self.columns)
             self.figure, self._wide_unit = self._figure(strict=not has_duration)
         itemless = records.options.columns.get("item") == NO_COLUMN and "source" in self.columns
         if "item" not in self.columns and self.wide_role != "item" and not itemless:
@@ -92,7 +101,7 @@ class LogFile:
         if self.figure and "source" in frame:  # the row of a total often leaves a label empty
             for role, other in (("source", "item"), ("item", "source")):
                 gap = pl.col(role).is_null() & is_total(pl.col(other), loosely=True)
-                filled = pl.when(gap).then(pl.lit(TOTAL)).otherwise(role)
+                filled = pl.when(gap).then(pl.lit("Total")).otherwise(role)
                 frame = frame.with_columns(filled.alias(role))
         site = pl.lit(self.site, pl.String)
         count = self._figures(frame) * self.figure.multiple if self.figure else pl.lit(1.0)
@@ -266,20 +275,124 @@ def _records_in(source: Source, options: FileOptions) -> Records:
     start = source.glance()
     if not start:
         raise NoRequestsError(f"{source} is empty. Check that it was saved or copied whole.")
-    if re.match(ERROR_LINE, start[0]) and not len(like_requests(pl.Series(start))):
-        raise NoRequestsError(f"{source} is a server's error log. Give its access log.")
-    if options.log_format:
-        return Patterned(source, options, "as --log-format says")
-    if fields := next((line for line in start[:20] if line.startswith(FIELDS)), None):
-        return W3C(source, options, fields)
-    lines = pl.Series([line.lstrip("\ufeff") for line in start if line[0] != "#"], dtype=pl.String)
-    if re.match(r'[\[{]\s*[{"]', "".join(lines[:2])):
-        return JsonLines(source, options)
-    lines = requests if len(requests := like_requests(lines)) else lines
-    if 2 * lines.str.contains(r'^\{\s*"').sum() >= max(len(lines), 1):
-        return JsonLines(source, options)
-    if best := likeliest_format(lines):
-        if "common" in best and lines.str.contains(r'" [0-9]{3} [0-9]+ [0-9]+ "').all():
-            warn(f"{source}: of two numbers, the first was taken as the size. See --log-format.")
-        return Patterned(source, options, best)
-    return Delimited(source, options)
+    return server_log(source, options, start) or Delimited(source, options)
+
+
+class _WebRequests:
+    """Filters the frames of one file, and counts in `left_out` what it drops."""
+
+    def __init__(self, records: Records, columns: dict[str, Column]) -> None:
+        options, item = records.options, columns.get("item")
+        self._options, self._of_server = options, records.of_server
+        fits = [bool(re.fullmatch(_REQUEST_LINE, text)) for text in (item.given if item else ())]
+        mostly_lines = records.of_server and 2 * sum(fits) > len(fits)
+        self.request_lines = records.request_lines or mostly_lines
+        self.has_hosts = bool(options.hosts or self.request_lines or "host" in columns)
+        self._all_paths = bool(item and item.heading == "reqPath")  # Akamai's have no first slash
+        self.allowed: dict[str, str] = {}
+        lists = ("method", options.methods, METHODS), ("status", options.statuses, STATUSES)
+        for role, given, default in lists:
+            known = role in columns or (role == "method" and self.request_lines)
+            if not known and given not in (None, "all"):
+                raise InputError(f"no column holds the {role}. Name it with --{role}-column.")
+            if known and (given or default).lower() != "all":
+                self.allowed[role] = given or default
+        self.restart()
+
+    def restart(self) -> None:
+        self.left_out = Counter[str]()
+        self.with_query = self.without_status = self._lines = 0
+
+    def with_urls(self, frame: pl.DataFrame) -> pl.DataFrame:
+        """Without a server's other messages."""
+        self._lines += len(frame)
+        frame = frame if "item" in frame else frame.with_columns(item=pl.lit("*"))
+        if self.request_lines:
+            method, url, rest = frame["item"].str.splitn(" ", 3).struct.unnest()
+            if (spaced := rest.str.contains(" HTTP/", literal=True).fill_null(False)).any():
+                url = (url + " " + rest).str.replace(" +HTTP/.*", "").zip_with(spaced, url)
+            frame = frame.with_columns(method=method, item=url)
+        if self._of_server:
+            frame = self._keep(frame, frame["item"].fill_null("-") != "-", "no URL")
+        return frame
+
+    def kept(self, frame: pl.DataFrame) -> pl.DataFrame:
+        for role, allowed in self.allowed.items():
+            pattern = allowed.replace(" ", "").replace(",", "|")
+            pattern = pattern.lower().replace("x", ".") if role == "status" else pattern
+            fits = frame[role].str.contains(f"(?i)^({pattern})$")
+            # Some servers give a status only where a request failed.
+            blank = self._of_server and not (role == "status" and self._options.statuses)
+            self.without_status += frame[role].null_count() * (blank and role == "status")
+            frame = self._keep(frame, fits.fill_null(blank), role)
+        item = frame["item"]
+        if "query" in frame:
+            query = frame["query"].str.strip_chars_start("?")
+            given = (query != "-") & (query != "") & ~item.str.contains("?", literal=True)
+            item = (item + "?" + query).zip_with(given.fill_null(False), item)
+        if self._of_server or self._options.query or "query" in frame:
+            self.with_query += int(item.str.contains("?", literal=True).sum())
+        if self._options.query == "drop":
+            item = item.str.replace(r"(.)\?.*", "$1")
+        if "host" in frame:
+            hosted = (item.str.starts_with("/") | self._all_paths) & frame["host"].is_not_null()
+            item = ("://" + frame["host"] + " " + item).zip_with(hosted, item)
+        return frame.with_columns(item=item)
+
+    def _keep(self, frame: pl.DataFrame, kept: pl.Series, reason: str) -> pl.DataFrame:
+        if kept.all():
+            return frame
+        if reason in frame:
+            values = frame[reason].filter(~kept).fill_null("-")
+            values = values.set(~values.str.contains(r"^[\w-]{1,12}$"), "?")
+            for value, count in sorted(values.value_counts().rows()):
+                self.left_out[f"{reason} {value}"] += count
+        else:
+            self.left_out[reason] += int((~kept).sum())
+        return frame.filter(kept)
+
+    def note_doubts(self, source: object) -> None:
+        if self.without_status:
+            warn(
+                f"{source}: {self.without_status:,} line(s) have no status, and were counted. "
+                f"--statuses {STATUSES} leaves them out."
+            )
+        if (nameless := self.left_out["no URL"]) > max(self._lines / 10, 2):
+            warn(f"{source}: left out {nameless:,} of {self._lines:,} lines, which name no item.")
+
+
+def named_by_host(
+    urls: pl.Series, counts: pl.Series, choice: str | None, main: str | None
+) -> tuple[pl.Series, str | None]:
+    """The items' names, and the host that they leave out: "" for none, and None if none is named.
+
+    Where one host has nearly all of a log's requests, its items are named by their paths alone.
+    `main` is an earlier log's choice, which stands if this one has that host.
+    """
+    url = pl.col("url").str.replace(f"^://(-|{ADDRESS}) ", "")
+    site, path = url.str.extract(f"({_SITE})").fill_null(""), url.str.replace(_SITE, "")
+    lower = site.str.to_lowercase()
+    rows = pl.DataFrame({"url": urls, "count": counts}).select(
+        "count",
+        site=pl.when(site.str.starts_with(":")).then(lower.str.slice(3)).otherwise(site),
+        host=lower.str.replace_all("^.*://|:(80|443)$", ""),
+        path=path.str.strip_prefix(" ").replace("", "/"),
+        rooted=path.str.replace("^ /?", "/").replace("", "/"),
+    )
+    per_host = dict(rows.group_by("host").agg(pl.col("count").sum()).sort("host").iter_rows())
+    hostless = per_host.pop("", 0)
+    if main != "" and main not in per_host:
+        main = max(per_host, key=per_host.__getitem__, default=None)
+        if main and per_host[main] + hostless < _MAIN_HOST_SHARE * float(counts.sum()):
+            main = ""
+    main = None if choice else main
+    dropped = (pl.col("host") == (main or "")) | (choice == "drop")
+    # One object keeps one name, in whichever scheme or format a file has it.
+    whole = pl.col("site").min().over("host", "rooted") + pl.col("rooted")
+    return rows.select(pl.when(dropped).then("path").otherwise(whole)).to_series(), main
+
+
+def is_total(label: pl.Expr, *, loosely: bool) -> pl.Expr:
+    """Loosely, a label such as `All` or `East Total` may be a total, if its figure says so too."""
+    words = _LOOSE_TOTALS if loosely else _TOTALS
+    return label.str.contains(rf"(?i)^[(*]?({words})[:)*]?$").fill_null(False)

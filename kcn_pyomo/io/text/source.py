@@ -1,10 +1,19 @@
-"""A user's file as text: unpacked, measured and decoded in one place."""
+"""A user's file as text: unpacked, measured and decoded in one place.
 
+gzip, zstd, xz, bzip2 and zip are told apart by their first bytes.
+"""
+
+import bz2
 import codecs
 import copy
+import gzip
 import io
+import lzma
 import os
 import re
+import sys
+import zipfile
+import zlib
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -12,12 +21,16 @@ from contextlib import contextmanager
 from functools import cached_property
 from itertools import chain, islice
 from pathlib import Path
-from typing import IO, Any, TypeVar
+from typing import IO, Any, TypeVar, cast
 
 import numpy as np
 
 from kcn_pyomo.errors import InputError, some_of, warn
-from kcn_pyomo.io.text.packing import PACKED_SUFFIX, unpacked, zip_members
+
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
 
 FilePath = str | os.PathLike[str]
 Result = TypeVar("Result")
@@ -38,6 +51,23 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+PACKED_SUFFIX = re.compile(r"\.(gz|zst|zstd|xz|bz2|zip)$", re.IGNORECASE)
+
+_PACKINGS = {
+    "gzip": rb"\x1f\x8b\x08",
+    "zstd": rb"\x28\xb5\x2f\xfd|\x50\x2a\x4d\x18\x04\0\0\0",  # the second is pzstd's
+    "xz": rb"\xfd7zXZ\0",
+    "bzip2": rb"BZh[1-9](1AY&SY|\x17rE8P)",
+    "tar": rb"(?s).{257}ustar[\0 ][0 ][0\0]",
+    "7z": rb"7z\xbc\xaf\x27\x1c",
+    "rar": rb"Rar!\x1a\x07",
+    "lz4": rb"\x04\x22\x4d\x18",
+    "compress (.Z)": rb"\x1f\x9d\x90",
+}
+_OPENERS = {"gzip": gzip.open, "zstd": zstd.open, "xz": lzma.open, "bzip2": bz2.open}
+_STREAM_DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zstd.ZstdError)
+_DAMAGE = (*_STREAM_DAMAGE, zipfile.BadZipFile, ValueError, NotImplementedError)
+_ZIPPED_DOCUMENT = re.compile(r"\[Content_Types\]\.xml|xl/.*\.xml|mimetype|.*\.npy")
 
 
 class Source:
@@ -62,7 +92,7 @@ class Source:
         with self._stored() as stream:
             self._stored_size = stream.seek(0, io.SEEK_END)
             self.check_size(self._stored_size)
-            self._members = zip_members(stream, self)
+            self._members = _zip_members(stream, self)
         self.check_size(sum(member.file_size for member in self._members))
         if len(self._members) > 1 and not several:
             names = some_of([member.filename for member in self._members])
@@ -269,3 +299,51 @@ def marked_encoding(head: bytes) -> str | None:
     if marked is None and head.count(0) > len(head) / 4 and any(head):
         return "utf-16-le" if head[0] else "utf-16-be"
     return marked
+
+
+def _zip_members(stream: IO[bytes], name: object) -> list[zipfile.ZipInfo]:
+    """The files in a zip archive. A document that is a zip, such as a workbook, has none."""
+    stream.seek(0)
+    if stream.read(4) != b"PK\x03\x04":
+        return []
+    try:
+        members = zipfile.ZipFile(stream).infolist()
+    except _DAMAGE as error:
+        raise damaged(name, "zip or .xlsx", error) from None
+    if any(_ZIPPED_DOCUMENT.fullmatch(member.filename) for member in members):
+        return []
+    # macOS adds files of its own to the archives that it makes.
+    return [m for m in members if not re.search(r"/$|(^|/)(\.[^./]|__MACOSX/)", m.filename)]
+
+
+@contextmanager
+def unpacked(
+    stream: IO[bytes], name: object, member: zipfile.ZipInfo | None
+) -> Iterator[IO[bytes]]:
+    """The content of the stream or of its `member`. Damage that reading meets is explained."""
+    # zipfile unpacks the other methods with no bound on memory.
+    if member and (member.flag_bits & 1 or member.compress_type not in (0, zipfile.ZIP_DEFLATED)):
+        raise InputError(f"{name} is encrypted, or zipped in an unusual way. Unpack it first.")
+    packing = "zip" if member else ""
+    try:
+        stream = zipfile.ZipFile(stream).open(member) if member else stream  # noqa: SIM115
+        if (inner := _packing_of(stream)) in _OPENERS:
+            packing, stream = inner, cast(Any, _OPENERS[inner])(stream)
+            inner = _packing_of(stream)
+        if inner:
+            raise InputError(f"{name} is packed with {inner}. Unpack it first.")
+        yield stream
+    except _DAMAGE as error:
+        if isinstance(error, InputError) or not packing:
+            raise
+        raise damaged(name, packing, error) from None
+
+
+def _packing_of(stream: IO[bytes]) -> str:
+    start = stream.read(512)
+    stream.seek(0)
+    return next((packing for packing, mark in _PACKINGS.items() if re.match(mark, start)), "")
+
+
+def damaged(name: object, packing: str, error: object) -> InputError:
+    return InputError(f"{name} is a damaged {packing} file ({error}). Copy it again.")

@@ -14,8 +14,8 @@ from kcn_pyomo.io.text.options import FileOptions
 from kcn_pyomo.io.text.rows import is_workbook
 from kcn_pyomo.io.text.source import FilePath, Source, marked_encoding
 from kcn_pyomo.io.text.table import composed
-from kcn_pyomo.io.topologies import dot, lists
 from kcn_pyomo.io.topologies import graph_formats as graphs
+from kcn_pyomo.io.topologies import lists
 from kcn_pyomo.io.topologies import research_formats as research
 from kcn_pyomo.io.topologies.figures import BANDWIDTH, LATENCY, PRICE
 from kcn_pyomo.io.topologies.listing import FIRST_LINE, Listing
@@ -24,7 +24,7 @@ from kcn_pyomo.io.topologies.topology import NodeNames, Topology
 _MOST_BYTES = 1 << 28
 # The first sign that is found decides. DOT can hold a line that starts as GML does.
 _BY_SIGN: dict[str, Callable[[str], Listing]] = {
-    dot.SIGN: dot.read,
+    graphs.DOT_SIGN: graphs.read_dot,
     r"^[ \t]*graph\s*\[": graphs.read_gml,
     r"^[ \t]*(?:\?SNDlib|NODES[ \t]*\([ \t]*$)": research.read_sndlib,
     FIRST_LINE + r"router[ \t]*$": research.read_ndnsim,
@@ -159,8 +159,8 @@ def _listing_in(source: Source, options: FileOptions, shape: str | None) -> List
         if re.match(f"{FIRST_LINE}(?:{sign})", text, re.MULTILINE):
             raise _refusal(other)
     readers = (read for sign, read in _BY_SIGN.items() if re.search(sign, text, re.MULTILINE))
-    by_suffix = {".graphml": _listing_of_xml, ".gml": graphs.read_gml}
-    read = next(readers, (by_suffix | dict.fromkeys((".gv", ".dot"), dot.read)).get(source.suffix))
+    by_suffix = {".graphml": _listing_of_xml, ".gml": graphs.read_gml, ".gv": graphs.read_dot}
+    read = next(readers, by_suffix.get(source.suffix.replace(".dot", ".gv")))
     return read(text) if read else _listing_of_rows(source, options, None)
 
 

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 import kcn_pyomo as kcn
 from kcn_pyomo.io.demand import demand_file
-from kcn_pyomo.io.demand.formats.delimited import Delimited
 from kcn_pyomo.io.demand.log import Log
+from kcn_pyomo.io.demand.tables import Delimited
 from kcn_pyomo.io.text import source
 from tests.io.text.test_packing import zipped
 

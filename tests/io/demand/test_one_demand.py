@@ -16,7 +16,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import kcn_pyomo as kcn
-from kcn_pyomo.io.demand.formats.access_logs import FORMATS
+from kcn_pyomo.io.demand.server_logs import FORMATS
 
 pytestmark = pytest.mark.filterwarnings("ignore::kcn_pyomo.InputWarning")
 

@@ -5,7 +5,7 @@ import json
 import pytest
 
 import kcn_pyomo as kcn
-from kcn_pyomo.io.demand.formats import json_lines
+from kcn_pyomo.io.demand import server_logs
 from kcn_pyomo.io.text import source
 from tests.io.demand.test_log import access_log
 
@@ -93,7 +93,7 @@ def test_a_key_that_appears_late(demand, monkeypatch, early):
 
 @pytest.mark.parametrize("late", ['"status": 404', '"status" : 404', '"agent": "a", "status": 404'])
 def test_a_late_key_is_found_among_lines_that_a_template_wrote(demand, monkeypatch, late):
-    monkeypatch.setattr(json_lines, "_SEARCHED_BYTES", 2000)
+    monkeypatch.setattr(server_logs, "_SEARCHED_BYTES", 2000)
     monkeypatch.setattr(source, "_FIRST_CHUNK", 2000)
     usual = as_json(lambda url, _: {"url": url, "agent": "a"}, HITS[::3] * 200)
     odd = f'{{"time": {NOON}, "url": "/gone", {late}}}\n'

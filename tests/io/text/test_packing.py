@@ -10,8 +10,7 @@ import pytest
 
 import kcn_pyomo as kcn
 from kcn_pyomo.io.text import source as source_module
-from kcn_pyomo.io.text.packing import zstd
-from kcn_pyomo.io.text.source import Source
+from kcn_pyomo.io.text.source import Source, zstd
 
 TEXT = "source,item,rate\nKöln,a,1\n"
 
