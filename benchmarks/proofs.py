@@ -12,8 +12,8 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 import kcn_pyomo as kcn
+from kcn_pyomo.generators.built_in import BUILT_IN
 from kcn_pyomo.generators.families import backbone, long_paths
-from kcn_pyomo.generators.names import BUILT_IN
 
 PAPER = [name + demand for name in BUILT_IN for demand in ("", ":uniform")]
 SUITES = {

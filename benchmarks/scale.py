@@ -23,8 +23,7 @@ import kcn_pyomo as kcn
 from benchmarks.backbones import SHAPES
 from benchmarks.families import FAMILIES, family
 from benchmarks.measure import PAPER_SIZE, SMALL, both_demands, header, in_child, row, timed
-from kcn_pyomo.generators.families import backbone, hierarchy, long_paths, sparse
-from kcn_pyomo.generators.hard import HARD
+from kcn_pyomo.generators.families import HARD, backbone, hierarchy, long_paths, sparse
 
 ROOT, RELEASE = Path(__file__).parents[1], "cb0055e"
 Draw = Callable[..., kcn.Instance]

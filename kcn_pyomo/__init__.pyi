@@ -10,7 +10,7 @@ from .algorithms.drivers.stability import Stability as Stability
 from .algorithms.drivers.stability import stability as stability
 from .algorithms.submodular.objective import Objective as Objective
 from .benchmarking.bench import bench as bench
-from .benchmarking.bench_rows import BenchRow as BenchRow
+from .benchmarking.results import BenchRow as BenchRow
 from .blocks.link_costs import LinkCostBlock as LinkCostBlock
 from .blocks.loads import LoadBlock as LoadBlock
 from .blocks.network import CacheNetworkBlock as CacheNetworkBlock
@@ -50,8 +50,8 @@ from .network.records import Node as Node
 from .network.records import Request as Request
 from .proofs import Verification as Verification
 from .proofs import verify as verify
-from .report.network_plots import plot_link_loads as plot_link_loads
-from .report.network_plots import plot_network as plot_network
+from .report.plots import plot_link_loads as plot_link_loads
+from .report.plots import plot_network as plot_network
 from .report.report import write_report as write_report
 from .simulation.replaying import Replay as Replay
 from .simulation.replaying import replay as replay

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import kcn_pyomo as kcn
 from kcn_pyomo.benchmarking.paper import rerun_paper
-from kcn_pyomo.report.figures import new_figure, save_png
+from kcn_pyomo.report.plots import new_figure, save_png
 
 HERE = Path(__file__).parent
 

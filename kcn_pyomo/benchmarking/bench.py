@@ -13,18 +13,24 @@ from pathlib import Path
 from typing import Any
 
 from kcn_pyomo.algorithms.core.methods import Auto, Method
-from kcn_pyomo.benchmarking import bench_files
-from kcn_pyomo.benchmarking.bench_rows import Against, BenchRow, Member, grouped, is_below, suffix
+from kcn_pyomo.benchmarking import results
 from kcn_pyomo.benchmarking.hard_suite import best_known
-from kcn_pyomo.benchmarking.trials import Problem, Solver, Trial, TrialResult, as_solver
-from kcn_pyomo.benchmarking.workers import run_locally, run_on_cluster
+from kcn_pyomo.benchmarking.results import Against, BenchRow, Member, grouped, is_below, suffix
+from kcn_pyomo.benchmarking.trials import (
+    Problem,
+    Solver,
+    Trial,
+    TrialResult,
+    as_solver,
+    run_locally,
+    run_on_cluster,
+)
 from kcn_pyomo.budget import Progress
 from kcn_pyomo.costs.named import Cost
 from kcn_pyomo.errors import InputError, check_choice, check_count, check_number, warn
 from kcn_pyomo.evaluation.results import finite, gain_ratio
-from kcn_pyomo.generators.built_in import generate, load_instance
-from kcn_pyomo.generators.hard import HARD
-from kcn_pyomo.generators.names import BUILT_IN
+from kcn_pyomo.generators.built_in import BUILT_IN, generate, load_instance
+from kcn_pyomo.generators.families import HARD, MAX_LOADS
 from kcn_pyomo.io.atomic import check_writable, write_text
 from kcn_pyomo.io.text.source import FilePath
 from kcn_pyomo.network.instance import Instance
@@ -69,7 +75,7 @@ def bench(
     loaded = [] if drawn else given
     if suite is not None:
         check_choice("suite", suite, ["hard"])
-        loaded = [*loaded, *(name for name in HARD if name not in loaded)]
+        loaded = [*loaded, *(name for name in HARD if name not in [*loaded, *MAX_LOADS])]
     if not (solvers and (given or loaded)):
         raise InputError("There is nothing to run. Give a method, and an instance or --suite hard.")
     problems = families(given, vary or {}, instance_seeds, cost) if drawn else []
@@ -85,7 +91,7 @@ def bench(
     if latex is not None:
         check_writable(latex)
     rows = runs.run(workers, scheduler, progress)
-    bench_files.write_all(rows, Path(output), bench_files.plots(rows), latex)
+    results.write_all(rows, Path(output), results.plots(rows), latex)
     return rows
 
 
@@ -123,7 +129,7 @@ class Bench:
         check_number("The time limit for the optimum", time_limit, zero=True)
         self._folder, self._trials = folder, grouped(trials, "problem")
         self._results: dict[str, TrialResult] = {}  # by the trial's identity
-        hard = [problem for problem in self._trials if problem.instance.name in HARD]
+        hard = [p for p in self._trials if p.instance.name in HARD.keys() - MAX_LOADS.keys()]
         self._known = {p: known for p in hard if (known := best_known(p.instance, p.cost))}
         sought = [problem for problem in self._trials if proofs or problem not in self._known]
         self._optima = {p: Trial(p, Auto(), 0, time_limit, "auto", proofs) for p in sought}
@@ -170,8 +176,8 @@ class Bench:
         return self._results.get(self._optima[problem].identity, TrialResult("unknown"))
 
     def _finished(self, problem: Problem) -> list[tuple[Trial, TrialResult]]:
-        results = self._results
-        return [(t, results[t.identity]) for t in self._trials[problem] if t.identity in results]
+        done = self._results
+        return [(t, done[t.identity]) for t in self._trials[problem] if t.identity in done]
 
     def _notes(self) -> Iterator[str]:
         for problem in self._trials:
@@ -215,7 +221,7 @@ class Bench:
 
     def _save(self) -> None:
         """On Windows, a file that is open in a spreadsheet cannot be replaced."""
-        for path, write in bench_files.tables(list(self._rows()), self._folder).items():
+        for path, write in results.tables(list(self._rows()), self._folder).items():
             with suppress(InputError):
                 write(path)
 

@@ -8,15 +8,21 @@ from typing import Any
 
 from kcn_pyomo.algorithms.core.methods import ContinuousGreedy, as_method
 from kcn_pyomo.benchmarking.bench import Bench, families
-from kcn_pyomo.benchmarking.bench_files import plot_ratios, plot_seconds, plot_sweep, write_all
-from kcn_pyomo.benchmarking.bench_rows import BenchRow, suffix, summarise
+from kcn_pyomo.benchmarking.results import (
+    BenchRow,
+    plot_ratios,
+    plot_seconds,
+    plot_sweep,
+    suffix,
+    summarise,
+    write_all,
+)
 from kcn_pyomo.benchmarking.trials import Problem, Trial
 from kcn_pyomo.budget import Progress
 from kcn_pyomo.errors import check_count, import_extra
-from kcn_pyomo.generators.built_in import WORST_CASES, load_instance
-from kcn_pyomo.generators.names import BUILT_IN
+from kcn_pyomo.generators.built_in import BUILT_IN, WORST_CASES, load_instance
 from kcn_pyomo.io.text.source import FilePath
-from kcn_pyomo.report.figures import new_figure
+from kcn_pyomo.report.plots import new_figure
 
 METHODS = ("greedy", "cg-rs500", "cg-ps1", "cg-ps2", "cgt", "random")
 _RANDOM_SEEDS = 100

@@ -21,7 +21,7 @@ from kcn_pyomo.algorithms.core.search import Search
 from kcn_pyomo.algorithms.drivers.solving import solve
 from kcn_pyomo.algorithms.submodular.continuous import climb
 from kcn_pyomo.arrays import Floats
-from kcn_pyomo.benchmarking.bench_rows import half_width, is_below
+from kcn_pyomo.benchmarking.results import half_width, is_below
 from kcn_pyomo.benchmarking.trials import Plugin, Problem, Trial, as_solver
 from kcn_pyomo.budget import Budget
 from kcn_pyomo.costs.named import check_cost

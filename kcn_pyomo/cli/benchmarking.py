@@ -176,7 +176,7 @@ def _varied(given: list[str]) -> dict[str, list[object]]:
 
 
 def _show_bench(rows: Sequence["kcn.BenchRow"], folder: Path) -> None:
-    from kcn_pyomo.benchmarking.bench_rows import pairs, summarise, table
+    from kcn_pyomo.benchmarking.results import pairs, summarise, table
 
     for records in filter(None, (summary := summarise(rows), pairs(rows))):
         show_table(*table(records))

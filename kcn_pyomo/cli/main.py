@@ -9,7 +9,7 @@ import typer
 
 from kcn_pyomo import __version__
 from kcn_pyomo.budget import work_lingers
-from kcn_pyomo.cli import benchmarking, evaluating, importing, replaying, simulating, solving
+from kcn_pyomo.cli import benchmarking, importing, replaying, simulating, solving
 from kcn_pyomo.cli.terminal import say
 from kcn_pyomo.errors import InputError, InputWarning, SolverError
 
@@ -21,7 +21,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command()(solving.solve)
-app.command(cls=evaluating.EvaluateCommand)(evaluating.evaluate)
+app.command(cls=solving.EvaluateCommand)(solving.evaluate)
 app.command()(solving.verify)
 app.command()(solving.stability)
 app.command()(benchmarking.generate)
@@ -32,7 +32,7 @@ app.command()(benchmarking.paper)
 app.command()(benchmarking.worst_case)
 app.command()(simulating.simulate)
 app.command()(replaying.replay)
-app.command()(evaluating.report)
+app.command()(solving.report)
 app.command()(solving.export)
 
 

@@ -60,7 +60,7 @@ def _busiest(result: "kcn.Replay") -> Mapping[str, Any]:
 
 
 def _show_replays(network: "kcn.Instance", name: str, results: Mapping[str, "kcn.Replay"]) -> None:
-    from kcn_pyomo.cli.screen import MOST_ROWS, Screen
+    from kcn_pyomo.cli.terminal import MOST_ROWS, Screen
     from kcn_pyomo.io.text.units import moment
     from kcn_pyomo.report.wording import Units, extent, figure, milliseconds, percent
 

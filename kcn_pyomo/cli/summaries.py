@@ -5,8 +5,7 @@ from itertools import islice
 
 import kcn_pyomo as kcn
 from kcn_pyomo.arrays import Ints
-from kcn_pyomo.cli.screen import MOST_ROWS, Screen
-from kcn_pyomo.cli.terminal import show, show_table
+from kcn_pyomo.cli.terminal import MOST_ROWS, Screen, show, show_table
 from kcn_pyomo.errors import some_of
 from kcn_pyomo.evaluation.failure import Ends
 from kcn_pyomo.evaluation.results import Evaluation, FailureResult, Solution

@@ -8,9 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kcn_pyomo.errors import InputError, check_count, check_number, did_you_mean
-from kcn_pyomo.generators.names import BUILT_IN, SYNTHETIC
-from kcn_pyomo.generators.recipe import Recipe
+from kcn_pyomo.errors import InputError, check_choice, check_count, check_number, did_you_mean
 from kcn_pyomo.io.instance_file import read_instance
 from kcn_pyomo.io.text.source import FilePath
 from kcn_pyomo.io.text.units import is_size, size_in_bytes
@@ -20,11 +18,12 @@ from kcn_pyomo.network.records import Item, Link, Node, Request
 if TYPE_CHECKING:
     from kcn_pyomo.io.topologies.topology import Topology
 
+BUILT_IN = ("er", "er-20q", "hc", "hc-20q", "star", "path", "dtelekom", "abilene", "geant")
 _USUAL_SIGMA = 1.5
-_RECIPES = {
-    "er-20q": Recipe(sources=20),
-    "hc-20q": Recipe(sources=20),
-    "geant": Recipe(items=10, requests=100, capacity=2),
+_RECIPES: dict[str, dict[str, Any]] = {
+    "er-20q": {"sources": 20},
+    "hc-20q": {"sources": 20},
+    "geant": {"items": 10, "requests": 100, "capacity": 2},
 }
 
 
@@ -59,6 +58,7 @@ def generate(
     `latency`, a link has the topology's own, or else that of fibre between its ends' coordinates.
     """
     check_count("The seed", seed)
+    check_choice("demand", demand, ("power-law", "uniform"))
     sizes = {"items": items, "requests": requests, "sources": sources, "capacity": capacity}
     given: dict[str, Any] = {"demand": demand, **sizes, "exponent": exponent, "load": load}
     given = {option: value for option, value in given.items() if value is not None}
@@ -70,28 +70,26 @@ def generate(
         if extras["size_sigma"] == 0:
             raise InputError("With --size-sigma 0, items have no sizes. Give --capacity a count.")
     extras = {option: value for option, value in extras.items() if value or option == "capacity"}
-    recipe = dataclasses.replace(_RECIPES.get(name, Recipe()), **given)
-    if nodes is not None and name not in SYNTHETIC:
-        raise InputError(f"Only {', '.join(SYNTHETIC)} can be resized. Leave out --nodes.")
     if fast_rate is not None and name not in WORST_CASES:
         raise InputError("--fast-rate is the M of path and abilene. Leave it out, or use --load.")
-    options = {*given, *extras} - {"demand"}
+    options = {*given, *extras, *["nodes"] * (nodes is not None)} - {"demand"}
     if name in WORST_CASES:
         _refuse(options, f"{name} is a fixed example from the paper")
         check_number("The fast rate", fast_rate := 200.0 if fast_rate is None else fast_rate)
         instance = WORST_CASES[name](fast_rate)
     elif _names_hard_instance(name):
-        from kcn_pyomo.generators.hard import hard_instance
+        from kcn_pyomo.generators.families import hard_instance
 
         drawn = {"seed": seed != 0, "demand": demand != "power-law"}
         _refuse(options | {option for option in drawn if drawn[option]}, f"{name} is a fixed draw")
         instance = hard_instance(name)
     else:
-        from kcn_pyomo.generators import graphs  # only this needs networkx
+        from kcn_pyomo.generators.recipe import Recipe, largest_part, named_graph  # loads networkx
 
-        graph, meta = graphs.named_graph(topology, nodes, seed, with_latency="latency" in extras)
+        recipe = Recipe(**_RECIPES.get(name, {}) | given)
+        graph, meta = named_graph(topology, nodes, seed, with_latency="latency" in extras)
         if sources is None:  # a small network may not have as many nodes as the paper has sources
-            connected = len(graphs.largest_part(graph))
+            connected = len(largest_part(graph))
             recipe = dataclasses.replace(recipe, sources=min(recipe.sources, connected))
         meta |= {"recipe": dataclasses.asdict(recipe) | extras, "seed": seed}
         rng, sigma = np.random.default_rng(seed), extras.get("size_sigma", 0)

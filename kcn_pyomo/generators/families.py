@@ -1,4 +1,4 @@
-"""Seeded families of instances that are hard for different reasons.
+"""Seeded families of instances that are hard for different reasons, and the hard suite of them.
 
 `room` is each cache's capacity, counted in objects of the catalogue's mean size. With a
 `size_sigma` above 0, sizes are lognormal(0, size_sigma) megabytes. A seed gives the same demand,
@@ -6,17 +6,25 @@ up to one factor, with sizes and without.
 """
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import networkx as nx
 import numpy as np
 
 from kcn_pyomo.arrays import Ints
-from kcn_pyomo.errors import check_count
+from kcn_pyomo.errors import check_choice, check_count
 from kcn_pyomo.generators import recipe
-from kcn_pyomo.generators.graphs import largest_part, named_graph, random_sparse
-from kcn_pyomo.generators.recipe import MOST_ITEMS, MOST_REQUESTS, Recipe
+from kcn_pyomo.generators.recipe import (
+    MOST_ITEMS,
+    MOST_REQUESTS,
+    Recipe,
+    largest_part,
+    named_graph,
+    random_sparse,
+)
 from kcn_pyomo.network.demand import RequestColumns
 from kcn_pyomo.network.instance import Instance, nodes_of_graph
 from kcn_pyomo.network.records import Link
@@ -131,3 +139,60 @@ def _all_ask_for_all(
     links = [Link(u, v, speed) for (u, v), speed in zip(graph.edges, speeds.tolist(), strict=True)]
     rate *= _MOST_LOAD * speeds.max() / heaviest
     return Instance(nodes, links, items, columns, unit="B" if size_sigma else None, **keywords)
+
+
+def _with_routes(instance: Instance) -> Instance:
+    return instance.with_alternatives(paths=3, nearby=8)
+
+
+def _with_refill(instance: Instance) -> Instance:
+    """Each cache now holds the most popular items that fit, and may fetch half of its capacity."""
+    current: dict[Hashable, list[Hashable]] = {}
+    for node, room in instance.capacity.items():
+        for item, size in instance.sizes.items():
+            if size <= room:
+                current.setdefault(node, []).append(item)
+                room -= size
+    refill = {node: room // 2 for node, room in instance.capacity.items()}
+    return instance.replace(current=current, refill=refill)
+
+
+def _of_one_speed(instance: Instance) -> Instance:
+    """A detour over a link that was sized for no traffic would be hopeless."""
+    return instance.replace(links=[replace(link, service_rate=16.0) for link in instance.links])
+
+
+# The hard suite. `instances/hard.csv` is about these very draws: add one, and never change one.
+_GEANT, _GERMANY, _TATA = "topozoo/Geant2012", "sndlib/germany50", "topozoo/TataNld"
+_sized_germany = partial(backbone, _GERMANY, 300, 5, size_sigma=1.5)
+HARD: dict[str, Callable[[], Instance]] = {
+    "hard/geant-sizes": lambda: backbone(_GEANT, 100, 3, seed=101, size_sigma=1.5),
+    "hard/geant-routes": lambda: _with_routes(backbone(_GEANT, 100, 3, seed=102)),
+    "hard/geant-both": lambda: _with_routes(backbone(_GEANT, 100, 3, seed=103, size_sigma=1.5)),
+    "hard/germany-sizes": lambda: backbone(_GERMANY, 1000, 20, seed=104, size_sigma=1.5),
+    "hard/germany-routes": lambda: _with_routes(backbone(_GERMANY, 500, 10, seed=105)),
+    "hard/germany-both": lambda: _with_routes(_sized_germany(seed=106)),
+    "hard/germany-refill": lambda: _with_refill(
+        backbone(_GERMANY, 500, 10, seed=113, size_sigma=1.5)
+    ),
+    "hard/tata": lambda: backbone(_TATA, 300, 3, seed=107),
+    "hard/tata-sizes": lambda: backbone(_TATA, 300, 5, seed=108, size_sigma=1.5),
+    "hard/tree-sizes": lambda: hierarchy(2000, 27, 4, 10, seed=109, size_sigma=1.5),
+    "hard/grid": lambda: long_paths(1000, 20_000, 3, seed=110),
+    "hard/grid-sizes": lambda: long_paths(1000, 20_000, 3, seed=111, size_sigma=1.5),
+    "hard/sparse-sizes": lambda: sparse(2000, 30_000, 5, seed=112, size_sigma=1.5),
+    "hard/germany-any": lambda: _sized_germany(seed=114).replace(routing="any"),
+    "hard/germany-overloaded": lambda: _with_routes(_sized_germany(seed=7)).scaled(1.927),
+    "hard/germany-failures": lambda: _with_routes(
+        _of_one_speed(backbone(_GERMANY, 200, 3, seed=21, origins=1))
+    ),
+}
+# The records of these survive any one failure at this load, which no method of a bench plans for.
+MAX_LOADS = {"hard/germany-failures": 0.62}
+
+
+def hard_instance(name: str) -> Instance:
+    check_choice("instance of the hard suite", name, HARD)
+    instance = HARD[name]()
+    instance.name = name
+    return instance

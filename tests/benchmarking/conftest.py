@@ -2,13 +2,13 @@ from contextlib import nullcontext
 
 import pytest
 
-from kcn_pyomo.benchmarking import bench, bench_files
+from kcn_pyomo.benchmarking import bench, results
 
 
 @pytest.fixture
 def no_plots(monkeypatch):
     """Drawing takes longer than the rest of a small bench."""
-    monkeypatch.setattr(bench_files, "plots", lambda rows: {})
+    monkeypatch.setattr(results, "plots", lambda rows: {})
 
 
 @pytest.fixture

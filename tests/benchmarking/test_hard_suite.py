@@ -5,10 +5,11 @@ from pathlib import Path
 import pytest
 
 import kcn_pyomo as kcn
+from benchmarks import hard_table
 from kcn_pyomo.benchmarking import hard_suite
-from kcn_pyomo.benchmarking.bench_files import write_table
 from kcn_pyomo.benchmarking.hard_suite import Record, checksum, read_table
-from kcn_pyomo.generators.hard import HARD
+from kcn_pyomo.benchmarking.results import write_table
+from kcn_pyomo.generators.families import HARD, MAX_LOADS
 
 pytestmark = pytest.mark.usefixtures("no_workers")
 
@@ -70,32 +71,38 @@ def test_a_table_that_does_not_apply_is_not_used(small_suite, no_plots, tmp_path
 
 def test_remaking_improves_a_record_and_refuses_a_contradiction(small_suite):
     small_suite(cost=0.5, bound=0.001)
-    hard_suite.main([])
+    hard_table.main([])
     record = read_table()["hard/path"]
     assert (record.cost, record.lower_bound) == pytest.approx((1 / 399, 1 / 399), rel=1e-4)
-    hard_suite.main(["--time-limit", "0"])
+    hard_table.main(["--time-limit", "0"])
     assert read_table()["hard/path"] == record
     small_suite(cost=0.5, bound=0.4)
     with pytest.raises(kcn.SolverError, match="below the bound"):
-        hard_suite.main([])
+        hard_table.main([])
 
 
 def test_one_command_proves_the_bounds_again(small_suite, tmp_path):
     small_suite(cost=0.5, bound=0.001)
-    hard_suite.main(["--proofs", str(tmp_path / "proofs")])
+    hard_table.main(["--proofs", str(tmp_path / "proofs")])
     record = read_table()["hard/path"]
     assert record.proved_bound == kcn.verify(tmp_path / "proofs/path.json").lower_bound > 0.0025
-    hard_suite.main([])
+    hard_table.main([])
     assert read_table()["hard/path"].proved_bound == record.proved_bound
 
 
-def test_the_packaged_table_is_the_same_and_is_not_remade(monkeypatch, capsys):
+def test_the_packaged_table_is_the_same(monkeypatch):
     in_checkout = read_table()
     monkeypatch.setattr(hard_suite, "TABLE", Path(hard_suite.__file__).with_name("hard.csv"))
     assert read_table() == in_checkout
-    with pytest.raises(SystemExit):
-        hard_suite.main([])
-    assert "in a checkout" in capsys.readouterr().err
+
+
+def test_a_record_under_failures_is_left_out(small_suite, monkeypatch, no_plots, tmp_path):
+    small_suite(cost=0.5, bound=0.4)
+    monkeypatch.setitem(MAX_LOADS, "hard/path", 0.6)
+    with pytest.raises(kcn.InputError, match="nothing to run"):
+        kcn.bench(suite="hard", output=tmp_path)
+    (row,) = kcn.bench(["hard/path"], ["greedy"], output=tmp_path)
+    assert (row.against, row.known_cost) == ("optimum", None)
 
 
 def test_a_hard_instance_takes_no_options():

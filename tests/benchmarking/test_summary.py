@@ -2,8 +2,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from kcn_pyomo.benchmarking.bench import measured
-from kcn_pyomo.benchmarking.bench_files import plot_ratios, profiles
-from kcn_pyomo.benchmarking.bench_rows import latex, summarise, table
+from kcn_pyomo.benchmarking.results import latex_table, plot_ratios, profiles, summarise, table
 from kcn_pyomo.benchmarking.trials import Problem, Trial, TrialResult
 
 
@@ -51,7 +50,7 @@ def test_a_profile_counts_failures_against_the_method():
 
 
 def test_names_stay_text_in_latex():
-    text = latex(summarise(rows({r"\input{x}~^<|>--": [3]}, instance="[a_b] & 5% $#\n")))
+    text = latex_table(summarise(rows({r"\input{x}~^<|>--": [3]}, instance="[a_b] & 5% $#\n")))
     instance, method, *figures = text.splitlines()[4].split(" & ")
     assert instance == r"{[}a\_b] \& 5\% \$\# "
     assert method == (

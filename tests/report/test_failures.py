@@ -3,7 +3,7 @@
 import pytest
 
 import kcn_pyomo as kcn
-from kcn_pyomo.report.network_plots import Map
+from kcn_pyomo.report.plots import Map
 from tests.algorithms.test_surviving import square
 
 

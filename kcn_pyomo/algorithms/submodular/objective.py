@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from kcn_pyomo.algorithms.core.methods import ContinuousGreedy
 from kcn_pyomo.algorithms.core.problem import Problem
+from kcn_pyomo.algorithms.submodular.continuous import dependent_rounding, pipage
 from kcn_pyomo.algorithms.submodular.gradients import Seed, gradient_of
-from kcn_pyomo.algorithms.submodular.rounding import dependent_rounding, pipage
 from kcn_pyomo.arrays import Floats, Ints, Mask, contains
 from kcn_pyomo.costs.named import Cost
 from kcn_pyomo.errors import InputError, warn

@@ -6,8 +6,8 @@ from hypothesis import given, settings
 import kcn_pyomo as kcn
 from kcn_pyomo.algorithms.core.search import Search
 from kcn_pyomo.algorithms.drivers.tangent_model import placement_model
+from kcn_pyomo.algorithms.submodular.continuous import SwapRounding, pipage
 from kcn_pyomo.algorithms.submodular.linear_step import LinearStep
-from kcn_pyomo.algorithms.submodular.rounding import SwapRounding, pipage
 from kcn_pyomo.budget import Budget
 from kcn_pyomo.knapsacks.fractional import best_per_node
 from tests import cases, oracle

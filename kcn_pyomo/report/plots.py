@@ -1,5 +1,7 @@
-"""A map of the network with its layout, and a chart of the busiest links, on matplotlib axes."""
+"""What all plots share, a map of the network, and its busiest links. matplotlib is an extra."""
 
+import io
+import warnings
 from collections.abc import Hashable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -11,12 +13,14 @@ from kcn_pyomo.algorithms.drivers.evaluating import evaluate
 from kcn_pyomo.arrays import Floats, Ints
 from kcn_pyomo.errors import import_extra
 from kcn_pyomo.evaluation.results import Evaluation, FailureResult
+from kcn_pyomo.io.atomic import replacing
+from kcn_pyomo.io.text.source import FilePath
 from kcn_pyomo.network.instance import Instance, tables_of
 from kcn_pyomo.network.records import Placement, Route
 from kcn_pyomo.network.tables import Tables
 from kcn_pyomo.report.comparison import known_keys
-from kcn_pyomo.report.figures import COLOURS, literal, new_figure, tidy
 
+COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#999999", "#f0e442")
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
@@ -38,6 +42,40 @@ _LEFT_OUT: Any = {"s": 5, "c": _IDLE, "linewidths": 0, "zorder": 0, "rasterized"
 _HALO = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.3}
 _DANGEROUS: dict[str, Any] = {"label": "must not fail", "c": "#d6008f", "marker": "x", "zorder": 4}
 _ORIGIN = {"label": "origin", "s": 135, "c": "none", "marker": "D", "edgecolors": "#8250df"}
+
+
+def new_figure(width: float, height: float) -> Any:
+    """A figure that pyplot does not know of, so it needs no screen and leaks nothing."""
+    import_extra("matplotlib", "plot")
+    return import_extra("matplotlib.figure", "plot").Figure((width, height), layout="constrained")
+
+
+def tidy(axes: Any) -> None:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.set_axisbelow(True)
+
+
+def literal(label: object, longest: int = 28) -> str:
+    """A user's label, short, and with nothing that matplotlib would take as a formula."""
+    text = "".join(c if c.isprintable() else " " for c in str(label))
+    return (text if len(text) <= longest else text[: longest - 1] + "…").replace("$", r"\$")
+
+
+def rendered(figure: Any, kind: str) -> bytes:
+    buffer = io.BytesIO()
+    # In SVG, text stays text, so the browser finds a font for scripts that matplotlib lacks.
+    settings = {"svg.fonttype": "none", "svg.hashsalt": "kcn"}
+    with import_extra("matplotlib", "plot").rc_context(settings), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
+        figure.savefig(
+            buffer, format=kind, dpi=110, metadata={"Date": None} if kind == "svg" else None
+        )
+    return buffer.getvalue()
+
+
+def save_png(figure: Any, path: FilePath) -> None:
+    with replacing(path) as scratch:
+        scratch.write_bytes(rendered(figure, "png"))
 
 
 class Map:
