@@ -10,9 +10,9 @@ import typer
 import kcn_pyomo as kcn
 from kcn_pyomo.budget import Budget
 from kcn_pyomo.cli import options as shared
+from kcn_pyomo.cli.importing import write_and_show
 from kcn_pyomo.cli.options import argument, check_outputs, keywords, option, output
 from kcn_pyomo.cli.terminal import progress_line, say, show, show_json, show_table
-from kcn_pyomo.cli.written_instance import write_and_show
 from kcn_pyomo.errors import InputError
 
 Folder = Annotated[Path, output("The folder for results. Run again to resume.", "DIR")]

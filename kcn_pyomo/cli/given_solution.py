@@ -15,9 +15,8 @@ from kcn_pyomo.evaluation.results import Evaluation, Solution, finite
 from kcn_pyomo.io.array_file import holds_arrays
 from kcn_pyomo.io.result_tables import placement_in, without_unknown_items
 from kcn_pyomo.io.solution_file import Caches, bare_solution, solution_in
-from kcn_pyomo.io.text.rows import is_workbook
 from kcn_pyomo.io.text.source import Source
-from kcn_pyomo.io.text.table import FileOptions
+from kcn_pyomo.io.text.table import FileOptions, is_workbook
 from kcn_pyomo.io.text.units import is_size, size_in_bytes
 from kcn_pyomo.network.instance import Instance, tables_of
 from kcn_pyomo.network.records import Placement

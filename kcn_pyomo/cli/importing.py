@@ -1,4 +1,4 @@
-"""kcn inspect and import."""
+"""kcn inspect and import, whose summary of an instance kcn generate shows too."""
 
 import warnings
 from pathlib import Path
@@ -10,7 +10,6 @@ import kcn_pyomo as kcn
 from kcn_pyomo.cli.options import TOPOLOGIES, AsJson, InstanceFile, argument, check_outputs, option
 from kcn_pyomo.cli.reading import DEMAND, LOGS, TABLE, TOPOLOGY, Given, flag, log_paths, with_flags
 from kcn_pyomo.cli.terminal import progress_line, show, show_json, show_table
-from kcn_pyomo.cli.written_instance import write_and_show
 from kcn_pyomo.errors import some_of, warn
 from kcn_pyomo.io.text.options import options_of
 
@@ -145,3 +144,36 @@ def _show_choices(instance: "kcn.Instance", network: "kcn.Topology", route_by: s
     if any(link.latency for link in instance.links):
         rule += " With --route-by latency they follow the latencies."
     show("Routes follow the links' latencies." if route_by == "latency" else rule)
+
+
+def write_and_show(instance: "kcn.Instance", file: Path) -> None:
+    from kcn_pyomo.cli.summaries import show_instance
+    from kcn_pyomo.evaluation.evaluator import measure
+    from kcn_pyomo.network.instance import tables_of
+    from kcn_pyomo.report.comparison import link_name
+    from kcn_pyomo.report.wording import Units, counted, figure, milliseconds
+
+    kcn.write_instance(instance, file)
+    show_instance(instance, file)
+    tables, units = tables_of(instance), Units.of(instance)
+    rate, volume = float(tables.demand.rate.sum()), float(tables.demand.volume.sum())
+    traffic = f", or {units.traffic(volume)}" if units.has_sizes else ""
+    show(f"Demand is {figure(rate, 4)} requests/s{traffic}.")
+    room = [capacity for capacity in instance.capacity.values() if capacity]
+    show(
+        f"Storage is {units.size(sum(room))} in {counted(len(room), 'cache')}, for a catalogue of "
+        f"{units.size(int(tables.items.size[tables.items.cacheable].sum()))}."
+    )
+    # On the requests' own paths: the best routing of a large instance would take a while.
+    empty, start = measure(tables, "delay", tables.pinned), "With empty caches"
+    if tables.has_choice:
+        paths = "all paths" if tables.any_route else counted(len(tables.alternatives), "other path")
+        show(f"Requests have a choice among {paths}.")
+        start += " and no such choice"
+    where = "".join(f", on {link_name(link)}" for link in empty.busiest_links(1))
+    verdict = f"and the mean delay is {milliseconds(empty.delay)}"
+    show(
+        f"{start} the highest link load is {empty.max_load:.4g}{where}, "
+        f"{verdict if empty.stable else 'which is overloaded'}."
+    )
+    show(f"Wrote {file}.")

@@ -13,9 +13,8 @@ from kcn_pyomo.io.demand.records import NoRequestsError, Records
 from kcn_pyomo.io.demand.server_logs import server_log
 from kcn_pyomo.io.demand.tables import PARQUET, Delimited, OracleGeneral, Parquet
 from kcn_pyomo.io.text.options import NO_COLUMN, FileOptions
-from kcn_pyomo.io.text.rows import is_workbook
 from kcn_pyomo.io.text.source import Source, marked_encoding
-from kcn_pyomo.io.text.table import composed, plain_name, unescaped
+from kcn_pyomo.io.text.table import composed, is_workbook, plain_name, unescaped
 from kcn_pyomo.io.text.units import MOST_SIZE, amount_in, size_unit_in, split_unit
 
 _REMARKS = ("remark", "remarks", "note", "notes", "comment", "comments", "description")

@@ -15,9 +15,8 @@ from kcn_pyomo.errors import InputError, warn
 from kcn_pyomo.io.demand.headings import MAIN_ROLES, NAMES
 from kcn_pyomo.io.demand.records import Records, frame_of, numbered, tidy
 from kcn_pyomo.io.text.options import NO_COLUMN, FileOptions
-from kcn_pyomo.io.text.rows import BLANKS, Row, text_rows
 from kcn_pyomo.io.text.source import Block, Source, damaged, line_ends
-from kcn_pyomo.io.text.table import Table
+from kcn_pyomo.io.text.table import BLANKS, Row, Table, text_rows
 from kcn_pyomo.io.text.units import number
 
 _DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", BLANKS: "spaces"}

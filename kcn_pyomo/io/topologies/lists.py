@@ -10,9 +10,8 @@ from itertools import takewhile
 
 from kcn_pyomo.errors import InputError, warn
 from kcn_pyomo.io.text.options import FileOptions
-from kcn_pyomo.io.text.rows import BLANKS, Row
 from kcn_pyomo.io.text.source import Source
-from kcn_pyomo.io.text.table import Table, plain_name
+from kcn_pyomo.io.text.table import BLANKS, Row, Table, plain_name
 from kcn_pyomo.io.text.units import any_number, split_unit
 from kcn_pyomo.io.topologies.figures import names_a_role
 from kcn_pyomo.io.topologies.listing import FIRST_LINE, Listing, unexpected, worded_lines

@@ -11,9 +11,8 @@ from pathlib import Path
 from kcn_pyomo.errors import InputError, check_choice, did_you_mean
 from kcn_pyomo.io.json_text import parse_json
 from kcn_pyomo.io.text.options import FileOptions
-from kcn_pyomo.io.text.rows import is_workbook
 from kcn_pyomo.io.text.source import FilePath, Source, marked_encoding
-from kcn_pyomo.io.text.table import composed
+from kcn_pyomo.io.text.table import composed, is_workbook
 from kcn_pyomo.io.topologies import graph_formats as graphs
 from kcn_pyomo.io.topologies import lists
 from kcn_pyomo.io.topologies import research_formats as research
