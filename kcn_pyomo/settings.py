@@ -253,6 +253,11 @@ class Settings:
     grid_parts: int = 1000  # if it has fewer distinct requests; more find more grids, more slowly
     tangent_halvings: int = 40  # of a block's range of loads; more go below a float's digits
     most_tangents: int = 50  # per queue, over the root of the error; more only take memory
+    # The MILP of `exact`. More tangents make each solve slower, and fewer take more solves.
+    first_tangents: tuple[float, ...] = (0, -0.3, -1, 0.1, 0.4, 1)  # of the way down or up,
+    first_tangents_up_to: float = 0.99  # from the expected load to the least or to this
+    nearby_tangents: tuple[int, ...] = (-5, -3, -2, -1, 1, 2, 3, 5)  # requests from the best's load
+    tangents_apart: tuple[float, float] = (0.01, 0.003)  # of the headroom, at least, for each kind
     tangent_approach: float = 8  # times nearer to a load of 1 than the last; more is ill-scaled
     rate_cut_error: float = 1e-3  # of a link's traffic; less gives more rows, and no better bound
     relaxation_error: float = 0.1  # of the gap, at which an LP has tangents enough
@@ -281,6 +286,7 @@ class Settings:
     completion_gap: float = 1e-2  # to which the rest of a model is solved around a given start
     shortfall_gaps: tuple[float, ...] = (0.05, 1e-4)  # of `explain`, in turn
     repair_gap: float = 1e-4  # of the MILPs that mend continuous greedy's rounding
+    repair_floor: float = 0.01  # added to each fraction; more strays further, to pairs that gain
     repair_rounds: int = 5  # more try more placements near it
     dives_per_free_one: int = 4  # the others stay near the incumbent; fewer explore more
     small_purchase: float = (

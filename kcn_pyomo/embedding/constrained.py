@@ -83,7 +83,7 @@ def _repaired(search: Search, step: LinearStep, y: Floats) -> Floats:
     tried: list[tuple[float, Floats]] = []
     for _ in range(SETTINGS.repair_rounds):
         gains = forest.savings(y, costs.tangents(forest.loads_at(y)).slope)
-        point = _best_solution(step, gains * (y + 0.01))
+        point = _best_solution(step, gains * (y + SETTINGS.repair_floor))
         held = point[step.columns] > 0.5
         tried.append((costs.total(forest.loads_at(held)), point))
         y = (y + held) / 2

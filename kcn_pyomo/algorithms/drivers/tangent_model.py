@@ -17,7 +17,7 @@ from kcn_pyomo.arrays import Floats, Ints, Mask, contains
 from kcn_pyomo.blocks.link_costs import LinkCostBlock
 from kcn_pyomo.blocks.loads import LoadBlock
 from kcn_pyomo.blocks.placement import PlacementBlock
-from kcn_pyomo.blocks.queues import FAINTEST, CandidateQueues
+from kcn_pyomo.blocks.queues import FAINTEST, HIGHEST_PLAIN_LOAD, CandidateQueues
 from kcn_pyomo.engine.rows import Rows
 from kcn_pyomo.evaluation.results import SMALLEST_GAP
 from kcn_pyomo.formulation.choices import Choices
@@ -161,13 +161,13 @@ class TangentModel:
 
     def _draw_first_tangents(self) -> None:
         queues = self._queues
-        low, high = queues.min_load, np.minimum(queues.max_load, 0.99)
+        low, high = queues.min_load, np.minimum(queues.max_load, SETTINGS.first_tangents_up_to)
         top = np.minimum(queues.max_load, 1 - 1e-6)
         centre = np.clip(self.expected_load[queues.link], low, top)
-        share = np.array([0.0, 0.3, 1.0, 0.1, 0.4, 1.0])[:, None]
-        load = centre + share * (np.repeat([low, high], 3, axis=0) - centre)
+        share = np.array(SETTINGS.first_tangents)[:, None]
+        load = centre + abs(share) * (np.where(share > 0, high, low) - centre)
         # A tangent this close to the central one would add a row and nothing else.
-        apart = (share == 0) | (np.abs(load - centre) > 0.01 * (1 - centre))
+        apart = (share == 0) | (np.abs(load - centre) > SETTINGS.tangents_apart[0] * (1 - centre))
         self._cuts.draw(np.nonzero(apart)[1], load[apart])
 
     def _draw_around_best(self) -> None:
@@ -177,9 +177,9 @@ class TangentModel:
         if not compiled.splits_requests:
             load = compiled.loads(compiled.as_forest(load).misses(self._search.best_in(compiled)))
         least = [self._flows.block.load_parts(link)[1].min(initial=1.0) for link in queues.link]
-        step = np.maximum(least, 0.003 * (1 - load[queues.link]))
-        low, high = queues.min_load - 1e-12, np.minimum(queues.max_load, 0.9999)
-        points = load[queues.link] + step * np.array([-5, -3, -2, -1, 1, 2, 3, 5])[:, None]
+        step = np.maximum(least, SETTINGS.tangents_apart[1] * (1 - load[queues.link]))
+        low, high = queues.min_load - 1e-12, np.minimum(queues.max_load, HIGHEST_PLAIN_LOAD)
+        points = load[queues.link] + step * np.array(SETTINGS.nearby_tangents)[:, None]
         possible = (points >= low) & (points <= high)
         self._cuts.draw(np.nonzero(possible)[1], np.maximum(points[possible], 0.0))
 
