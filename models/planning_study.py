@@ -23,7 +23,7 @@ SITE_PRICE, DISK_PRICE, UPGRADE_PRICE = 20, 4, 10  # thousands of euros; a disk 
 SLOW, FAST = 100 * GBIT, 400 * GBIT
 ARCHIVES = ["Karlsruhe", "Hamburg"]
 INSTITUTES = ["Berlin", "Muenchen", "Koeln", "Leipzig"]
-TARGETS = [100, 80, 60, 40]  # seconds
+TARGETS = [100, 70, 40]  # seconds
 
 # The network and the first year's demand: 8 data sets, whose popularity follows Zipf's law.
 rng = np.random.default_rng(0)
