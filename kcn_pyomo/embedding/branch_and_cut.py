@@ -16,11 +16,9 @@ from typing import Any
 import numpy as np
 
 from kcn_pyomo.arrays import Floats, Ints, Mask
-from kcn_pyomo.embedding.diving import dive, round_at_once
-from kcn_pyomo.embedding.first_order import FirstOrder
+from kcn_pyomo.embedding.diving import dive, place_anew, round_at_once, solve_lone_block
 from kcn_pyomo.embedding.incumbent import Incumbent, Verdict
-from kcn_pyomo.embedding.plain_instances import place_anew, solve_lone_block
-from kcn_pyomo.embedding.relaxation import Box, Relaxation, Relaxed
+from kcn_pyomo.embedding.relaxation import Box, FirstOrder, Relaxation, Relaxed
 from kcn_pyomo.engine.presolve import big_m_ratios
 from kcn_pyomo.engine.program import Program
 from kcn_pyomo.engine.rows import WHOLE, WHOLE_NOISE, Rows
@@ -109,10 +107,13 @@ class BranchAndCut:
         children = [(lowest, below), (below + 1, above - 1), (above, highest)]
         if not self._root.integer[column]:
             children = [(lowest, value), (value, highest)]
+        relaxed = node.relaxed._replace(true=None)
+        if len(self._open) * len(self._root) > SETTINGS.tree_terms:
+            relaxed = relaxed._replace(iterate=None)
         for low, high in children:
             if low <= high:
                 limits, depth = node.limits | {column: (low, high)}, node.minus_depth - 1
-                heapq.heappush(self._open, _Node(False, node.bound, depth, limits, node.relaxed))
+                heapq.heappush(self._open, _Node(False, node.bound, depth, limits, relaxed))
 
     def _relax(self, node: _Node) -> Branch | None:
         """Bound the node by its LP, dive from there, and choose one of the host's integers."""
@@ -127,6 +128,8 @@ class BranchAndCut:
             lp.watcher = lambda bound: incumbent.report("relaxation", self._whole_bound(bound))
             round_at_once(lp, box)
             incumbent.report("rounding")
+            if self._model.chooses_routes:  # a dive's LPs take long
+                place_anew(lp, box)
         split = self._bound(node, lp)
         self._learn(parent, box, node.relaxed.bound)
         if (point := node.relaxed.point) is not None and not self._done(node):
@@ -144,10 +147,8 @@ class BranchAndCut:
         if isinstance(lp, FirstOrder):
             near, fine = SETTINGS.simplex_gaps
             if not len(split) or (incumbent.gap < near and incumbent.target_gap < fine):
-                point = lp.iterate[0] if incumbent.incumbent is None else incumbent.incumbent
-                self._relaxation = lp.core(
-                    (lp.program.lower, lp.program.upper), point + lp.iterate[0]
-                )
+                point = lp.iterate[0] + (0 if incumbent.incumbent is None else incumbent.incumbent)
+                self._relaxation = lp.core((lp.program.lower, lp.program.upper), point)
                 return self._relax(node)
             split = self._probe(node, lp, split)
         return self._best_branch(node, split)
@@ -182,10 +183,8 @@ class BranchAndCut:
             for value in 0.0, 1.0:
                 box, lp.iterate = self._box(node), start.iterate
                 box[0][column] = box[1][column] = value
-                if not self._budget.spent:
-                    self._learn(
-                        start, box, lp.solve(box, self._error, None, SETTINGS.probe_rounds).bound
-                    )
+                child = lp.solve(box, self._error, rounds=SETTINGS.probe_rounds)
+                self._learn(start, box, child.bound)
         return split
 
     def _learn(self, parent: Relaxed, box: Box, bound: float) -> None:

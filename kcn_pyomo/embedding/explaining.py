@@ -19,8 +19,7 @@ from kcn_pyomo.embedding.branch_and_cut import BranchAndCut
 from kcn_pyomo.embedding.incumbent import Incumbent
 from kcn_pyomo.embedding.model_solving import check_model
 from kcn_pyomo.errors import InputError, some_of
-from kcn_pyomo.milp.model import CompiledModel
-from kcn_pyomo.milp.survey import OurBlock
+from kcn_pyomo.milp.model import CompiledModel, OurBlock
 from kcn_pyomo.network.queues import SATURATED
 from kcn_pyomo.settings import SETTINGS
 
@@ -59,9 +58,10 @@ class Explanation:
         others = some_of([other.name for other in self.conflict if other is not row])
         within, give = f" within {others}" if others else "", self.shortfall.get(row)
         if give is None or give == math.inf:
-            also = ", and the model has another conflict besides" if give else ""
+            also = "; the model has another conflict besides" if give else ""
             return f"{row.name} cannot be met{within}{also}"
-        block = row.body.parent_block() if row.body.is_named_expression_type() else None
+        is_cost = row.body.is_named_expression_type() and row.body.local_name == "cost"
+        block = row.body.parent_block() if is_cost else None
         if getattr(getattr(block, "link_costs", block), "cost_function", None) == "delay":
             least = f"the least delay{within} is {(row.ub + give) * 1000:.4g} ms"
         elif row.lb is None or row.ub is None:

@@ -192,6 +192,11 @@ class Formulation(Pairs, ABC):
         """No placement puts more on any row."""
 
     @property
+    def commodity(self) -> Ints:
+        """Per term. Those of one commodity add up to 1 at most."""
+        return np.arange(self.term_count)
+
+    @property
     def load_unit(self) -> Floats:
         """For each row, a unit in which an LP sees even a faint load as about 1."""
         return np.where(self.peak_load > 0, np.minimum(self.peak_load, 1.0), 1.0)

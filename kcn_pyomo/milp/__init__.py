@@ -1,5 +1,5 @@
 """A Pyomo model with our blocks in it as a MILP, for `exact` and `solve_model` alike.
 
-`survey.py` finds the blocks, `model.py` makes arrays of them, `cuts.py` separates their costs, and
+`model.py` finds the blocks and makes arrays of them, `cuts.py` separates their costs, and
 `outer_approximation.py` solves and cuts in turn.
 """

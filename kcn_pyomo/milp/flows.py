@@ -9,7 +9,6 @@ from kcn_pyomo.blocks.loads import LoadBlockData
 from kcn_pyomo.engine.columns import Columns
 from kcn_pyomo.engine.rows import Rows
 from kcn_pyomo.evaluation.evaluator import traffic
-from kcn_pyomo.formulation.choices import Choices
 from kcn_pyomo.formulation.forest import Forest
 from kcn_pyomo.network.instance import tables_of
 
@@ -134,9 +133,6 @@ class Flows:
             columns.bind(block.z.values(), z)
         self.rows = block.rows(columns, z)
         self.derived = np.append(z, self.rows.load)
-        self.request = np.arange(len(z))  # per term
-        if isinstance(self.compiled, Choices):
-            self.request = self.compiled.commodity
         linking = self.rows.linking()
         self.own_terms, first = np.unique(z, return_index=True)
         if not self.has_choice:  # a forest has a row for each term, and a shared one needs no other

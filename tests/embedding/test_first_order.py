@@ -7,8 +7,8 @@ import pytest
 import kcn_pyomo as kcn
 from benchmarks import design_mixed
 from kcn_pyomo.budget import Budget
-from kcn_pyomo.embedding.first_order import FirstOrder
 from kcn_pyomo.embedding.incumbent import Incumbent
+from kcn_pyomo.embedding.relaxation import FirstOrder
 from kcn_pyomo.engine.session import HighsSession
 from kcn_pyomo.milp.model import CompiledModel
 
