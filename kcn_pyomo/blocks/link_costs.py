@@ -22,9 +22,8 @@ from kcn_pyomo.blocks.declaring import (
     read_keyword,
 )
 from kcn_pyomo.blocks.deferred import DeferredRows, DefiningRows, FollowingBlockData, following
-from kcn_pyomo.blocks.loads import LoadBlockData
+from kcn_pyomo.blocks.loads import LoadBlockData, SourceDelay
 from kcn_pyomo.blocks.queues import HIGHEST_BOUND, CandidateQueues, CostRows, spread_tangents
-from kcn_pyomo.blocks.sources import SourceDelay
 from kcn_pyomo.costs.named import Cost, link_costs
 from kcn_pyomo.engine.columns import Columns, relations, values_of
 from kcn_pyomo.errors import InputError, check_number, warn

@@ -20,8 +20,7 @@ from kcn_pyomo.embedding.diving import dive, place_anew, round_at_once, solve_lo
 from kcn_pyomo.embedding.incumbent import Incumbent, Verdict
 from kcn_pyomo.embedding.relaxation import Box, FirstOrder, Relaxation, Relaxed
 from kcn_pyomo.engine.presolve import big_m_ratios
-from kcn_pyomo.engine.program import Program
-from kcn_pyomo.engine.rows import WHOLE, WHOLE_NOISE, Rows
+from kcn_pyomo.engine.rows import WHOLE, WHOLE_NOISE, Program, Rows
 from kcn_pyomo.engine.session import HighsSession
 from kcn_pyomo.errors import InputError
 from kcn_pyomo.milp.outer_approximation import OuterApproximation

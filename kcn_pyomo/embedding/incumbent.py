@@ -8,8 +8,7 @@ import numpy as np
 from kcn_pyomo.algorithms.core.bounds import Bounds
 from kcn_pyomo.arrays import Floats, Mask, sum_by
 from kcn_pyomo.budget import Budget, Progress
-from kcn_pyomo.engine.program import Program
-from kcn_pyomo.engine.rows import ROUNDING
+from kcn_pyomo.engine.rows import ROUNDING, Program
 from kcn_pyomo.engine.scaling import WIDE_INTEGER
 from kcn_pyomo.engine.session import HighsSession
 from kcn_pyomo.errors import SolverError

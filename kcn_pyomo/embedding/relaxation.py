@@ -20,8 +20,7 @@ import numpy as np
 
 from kcn_pyomo.arrays import Floats, Ints, Mask, SparseMatrix, rank_in_group, sum_by
 from kcn_pyomo.embedding.incumbent import Incumbent
-from kcn_pyomo.engine.program import Program
-from kcn_pyomo.engine.rows import WHOLE, Rows, fractional
+from kcn_pyomo.engine.rows import WHOLE, Program, Rows, fractional
 from kcn_pyomo.engine.session import HighsSession
 from kcn_pyomo.errors import InputError
 from kcn_pyomo.kernels import kernel

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from kcn_pyomo.arrays import Floats, Ints, Mask, SparseMatrix
 from kcn_pyomo.budget import Budget, LingeringThread
-from kcn_pyomo.engine.program import INFEASIBLE, Outcome
+from kcn_pyomo.engine.rows import INFEASIBLE, Outcome
 from kcn_pyomo.errors import SolverError
 from kcn_pyomo.settings import SETTINGS
 

@@ -9,8 +9,7 @@ import math
 import numpy as np
 
 from kcn_pyomo.arrays import Floats, Ints, Mask, sum_by
-from kcn_pyomo.engine.program import Program
-from kcn_pyomo.engine.rows import ROUNDING, Rows, whole_bounds
+from kcn_pyomo.engine.rows import ROUNDING, Program, Rows, whole_bounds
 from kcn_pyomo.settings import SETTINGS
 
 ROOMY = 10  # a column with a range of more units can absorb what the rest of its row does

@@ -21,9 +21,9 @@ from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 from kcn_pyomo.arrays import Floats
 from kcn_pyomo.budget import Budget
 from kcn_pyomo.engine.columns import relations, values_of
-from kcn_pyomo.engine.program import Outcome, Program
+from kcn_pyomo.engine.rows import Outcome, Program
 from kcn_pyomo.engine.scaling import ScaledProgram
-from kcn_pyomo.engine.session import HighsSession, Session
+from kcn_pyomo.engine.session import HighsSession
 from kcn_pyomo.errors import InputError, SolverError, warn
 from kcn_pyomo.evaluation.results import finite
 from kcn_pyomo.settings import SETTINGS
@@ -47,11 +47,12 @@ _OPTIONS = {
 _NO_CUTOFF = {"miprelcutoff": 0.0, "mipaddcutoff": 0.0}
 
 
-class PyomoSession(Session):
+class PyomoSession:
     """`solver` is a name for `SolverFactory`, or a solver object with its own options."""
 
     def __init__(self, program: Program, solver: Any) -> None:
-        super().__init__(scaled := ScaledProgram(program, _BIG_M_LIMIT, negligible=_NEGLIGIBLE))
+        self.scaled = scaled = ScaledProgram(program, _BIG_M_LIMIT, negligible=_NEGLIGIBLE)
+        self.watcher: object = None  # these solvers tell no bound before they end
         self._gap_option = _GAP_OPTIONS.get(solver) if isinstance(solver, str) else None
         self._solver = find_solver(solver)
         if solver == "cbc":  # its preprocessing cuts off the optimum of some small, ordinary MILPs
@@ -69,9 +70,9 @@ class PyomoSession(Session):
     def solve(
         self, budget: Budget, *, gap: float, magnitude: float, start: Floats | None = None
     ) -> Outcome:
-        scaled, scale = self.scaled, self._scale_for(magnitude)
+        scaled, scale = self.scaled, self.scaled.scale_for(magnitude)
         self._update(scale)
-        if (obvious := self._obvious_outcome()) is not None:
+        if (obvious := scaled.obvious_outcome()) is not None:
             return obvious
         if self._gap_option is not None:
             self._solver.options[self._gap_option] = gap
@@ -85,7 +86,7 @@ class PyomoSession(Session):
         gave_up = not (report.solved or budget.spent) and self._gap_option is not None
         if gave_up or report.ending == "no optimum":
             # CBC also says "infeasible" when it is stopped early, or the model is unbounded.
-            second_opinion = HighsSession(self.program, big_m_limit=_BIG_M_LIMIT)
+            second_opinion = HighsSession(scaled.program, big_m_limit=_BIG_M_LIMIT)
             return second_opinion.solve(budget, gap=gap, magnitude=magnitude)
         if not report.solved:
             return Outcome("stopped")
@@ -105,11 +106,11 @@ class PyomoSession(Session):
             bound = reached - gap * abs(reached)
         elif report.ending == "optimal" and bound == -np.inf:
             bound = reached - _USUAL_GAP * abs(reached)
-        bound = self._trusted(min(bound, reached) - error)
+        bound = scaled.trusted(min(bound, reached) - error)
         return Outcome("optimal" if finished else "stopped", scaled.expand(values), bound)
 
     def _update(self, scale: float) -> None:
-        self._scale = scale
+        self.scaled.scale = scale
         model, scaled, x = self._model, self.scaled, list(self._model.x.values())
         for relation in relations(scaled.new_rows(), x):
             model.rows.add(relation)

@@ -10,13 +10,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from kcn_pyomo.arrays import Floats, Ints, Mask, sum_by
+from kcn_pyomo.engine.highs import SCALED_OBJECTIVE
 from kcn_pyomo.engine.presolve import ROOMY, big_m_ratios, implied_bounds
-from kcn_pyomo.engine.program import Program
-from kcn_pyomo.engine.rows import ROUNDING, Rows
+from kcn_pyomo.engine.rows import INFEASIBLE, ROUNDING, Outcome, Program, Rows
 from kcn_pyomo.errors import InputError
 from kcn_pyomo.settings import SETTINGS
 
 WIDE_INTEGER = 1e5  # an integer this large is solved as continuous, and rounded afterwards
+_ALLOWANCE = 5e-6  # off a bound on the scaled objective, which comes to half the smallest gap
+# A solver's 0 can be 1e-17. At a price of 1e13 objectives that would show, so prices are capped.
+_LAST_DIGIT, _DEAREST = 1e-16, 1e8
 _FAINTEST_PRICE = 1e-7  # of the highest; solvers still see that, as the objective is scaled up
 _WIDEST_RANGE = 1e18
 _KNAPSACK_GRID = 2.0**-19  # of a row's largest coefficient: well above solvers' tolerances
@@ -52,7 +55,8 @@ class ScaledProgram:
         self._unit = program.unit[same_as]
         self.lower, self.upper = self.shrink(program.lower), self.shrink(program.upper)
         self.integer = (program.integer & (program.unit == 1))[self.columns]
-        self.cap_prices(np.inf)
+        self.objective, self.offset = self.weights(program.objective), program.value(self._shift)
+        self.scale = self._dearest = 0.0  # the solver's factor on the objective; its highest price
         self.infeasible = bool((program.lower > program.upper).any())
         self.rows = np.empty(0, dtype=np.int64)  # the program's number of each row that was sent
         self.row_scale = np.empty(0)
@@ -68,13 +72,27 @@ class ScaledProgram:
         """The coefficients on y of a linear function of x."""
         return sum_by(self.position + 1, per_column * self._unit, len(self.columns) + 1)[1:]
 
-    def cap_prices(self, most: float) -> None:
-        """Set `objective` and `offset`, with no column dearer than this beyond its best bound."""
+    def scale_for(self, magnitude: float) -> float:
+        """The factor for an objective of about this size. Sets `objective` and `offset`, with no
+        column dearer than `_DEAREST` such objectives beyond its best bound."""
         prices = self.weights(self.program.objective)
+        most = _DEAREST * max(magnitude, abs(self.program.box_bound())) or np.inf
         self.objective = prices.clip(-most, most)
-        self.dearest = float(np.abs(self.objective).max(initial=0.0))
+        self._dearest = float(np.abs(self.objective).max(initial=0.0))
         best = np.where(prices > most, self.lower, np.where(prices < -most, self.upper, 0.0))
         self.offset = self.program.value(self._shift) + float((prices - self.objective) @ best)
+        return SCALED_OBJECTIVE / (max(magnitude, self._dearest * 1e-9) or 1.0)
+
+    def trusted(self, scaled_bound: float) -> float:
+        """The bound on the program that follows from a solver's."""
+        bound = (scaled_bound - _ALLOWANCE) / self.scale - _LAST_DIGIT * self._dearest
+        return max(bound, self.program.box_bound()) - ROUNDING * abs(self.program.offset)
+
+    def obvious_outcome(self) -> Outcome | None:
+        """The answer, if there is nothing left for a solver to decide."""
+        if self.infeasible:
+            return INFEASIBLE
+        return None if len(self.columns) else Outcome("optimal", self._shift + 0.0, self.offset)
 
     def new_rows(self) -> Rows:
         """The rows that the program has gained since the last call."""

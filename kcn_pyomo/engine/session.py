@@ -1,6 +1,5 @@
-"""A solver attached to a program, and how far its answer is trusted."""
+"""HiGHS attached to a program."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import partial
 
@@ -9,13 +8,9 @@ import numpy as np
 from kcn_pyomo.arrays import Floats, Ints, Mask
 from kcn_pyomo.budget import Budget
 from kcn_pyomo.engine.highs import AT_LOWER, BASIC, SCALED_OBJECTIVE, Highs, Watcher
-from kcn_pyomo.engine.program import INFEASIBLE, Outcome, Program
-from kcn_pyomo.engine.rows import ROUNDING, Rows
+from kcn_pyomo.engine.rows import Outcome, Program, Rows
 from kcn_pyomo.engine.scaling import ScaledProgram
 
-_ALLOWANCE = 5e-6  # off a bound on the scaled objective, which comes to half the smallest gap
-# A solver's 0 can be 1e-17. At a price of 1e13 objectives that would show, so prices are capped.
-_LAST_DIGIT, _DEAREST = 1e-16, 1e8
 _BIG_M_LIMIT = 1e5  # a higher one leaves more branching to HiGHS, and trusts it further
 # Presolve adds and subtracts bounds. From one this many units away, too few digits come back.
 _FARTHEST_BOUND = 1e7
@@ -26,39 +21,11 @@ _HEURISTICS = [
 ]
 
 
-class Session(ABC):
-    """The program may gain rows between solves. `watcher` is told a MILP's bound as it rises."""
+class HighsSession:
+    """The program may gain rows between solves, and only changes are sent.
 
-    def __init__(self, scaled: ScaledProgram) -> None:
-        self.scaled, self.program = scaled, scaled.program
-        self.watcher: Watcher = lambda _: None
-        self._scale = 0.0  # of the objective; 0 until there is one
-
-    @abstractmethod
-    def solve(
-        self, budget: Budget, *, gap: float, magnitude: float, start: Floats | None = None
-    ) -> Outcome:
-        """Minimise to a relative gap. `magnitude` is about how large the objective will be."""
-
-    def _scale_for(self, magnitude: float) -> float:
-        self.scaled.cap_prices(_DEAREST * max(magnitude, abs(self.program.box_bound())) or np.inf)
-        return SCALED_OBJECTIVE / (max(magnitude, self.scaled.dearest * 1e-9) or 1.0)
-
-    def _trusted(self, scaled_bound: float) -> float:
-        bound = (scaled_bound - _ALLOWANCE) / self._scale - _LAST_DIGIT * self.scaled.dearest
-        return max(bound, self.program.box_bound()) - ROUNDING * abs(self.program.offset)
-
-    def _obvious_outcome(self) -> Outcome | None:
-        """The answer, if there is nothing left for a solver to decide."""
-        if self.scaled.infeasible:
-            return INFEASIBLE
-        if len(self.scaled.columns) == 0:
-            return Outcome("optimal", self.scaled.expand(np.empty(0)), self.scaled.offset)
-        return None
-
-
-class HighsSession(Session):
-    """The program is passed once, and only changes are sent after that."""
+    `watcher` is told a MILP's bound as it rises.
+    """
 
     def __init__(
         self,
@@ -69,7 +36,9 @@ class HighsSession(Session):
         spare_rows: Ints | None = None,
         **options: object,
     ) -> None:
-        super().__init__(scaled := ScaledProgram(program, big_m_limit, same_as, spare_rows))
+        self.scaled = scaled = ScaledProgram(program, big_m_limit, same_as, spare_rows)
+        self.program = program
+        self.watcher: Watcher = lambda _: None
         self._highs = Highs(mip_abs_gap=0.0, mip_feasibility_tolerance=1e-7, **options)
         self._highs.add_columns(np.zeros(len(scaled.columns)), scaled.lower, scaled.upper)
         self._limits, self._hides_far_bounds = np.array([scaled.lower, scaled.upper]), True
@@ -78,7 +47,8 @@ class HighsSession(Session):
     def solve(
         self, budget: Budget, *, gap: float, magnitude: float, start: Floats | None = None
     ) -> Outcome:
-        self._prepare(self._scale_for(magnitude), integral=True)
+        """Minimise to a relative gap. `magnitude` is about how large the objective will be."""
+        self._prepare(self.scaled.scale_for(magnitude), integral=True)
         # Our starts are nearly optimal, and then these take most of the time and find nothing.
         self._highs.set_options(mip_rel_gap=gap, **dict.fromkeys(_HEURISTICS, start is None))
         if start is not None and self.scaled.integer.any():
@@ -89,9 +59,9 @@ class HighsSession(Session):
         self, budget: Budget, magnitude: float, cutoff: float | None = None
     ) -> Outcome:
         """Solve without integrality, from the last basis. With a `cutoff`, nothing is proved."""
-        self._prepare(self._scale_for(magnitude), integral=False)
-        if cutoff is not None and self._obvious_outcome() is None:
-            return self._expanded(self._highs.guess(budget, cutoff * self._scale))
+        self._prepare(self.scaled.scale_for(magnitude), integral=False)
+        if cutoff is not None and self.scaled.obvious_outcome() is None:
+            return self._expanded(self._highs.guess(budget, cutoff * self.scaled.scale))
         return self._run(budget)
 
     def set_bounds(self, lower: Floats, upper: Floats) -> None:
@@ -122,20 +92,20 @@ class HighsSession(Session):
 
         Built to be called thousands of times: it changes the objective and nothing else.
         """
-        if not self._scale:
+        if not self.scaled.scale:
             self._send_bounds(all_from_now=True)
             self._prepare(1.0, integral=False)
         costs = self.scaled.weights(weights)
         # With weights under about 1e-7, HiGHS would call any vertex optimal.
         self._highs.set_objective(costs * (-SCALED_OBJECTIVE / (np.abs(costs).max(initial=0) or 1)))
-        found = self._obvious_outcome() or self._expanded(self._highs.solve(None))
+        found = self.scaled.obvious_outcome() or self._expanded(self._highs.solve(None))
         return Outcome(found.status, found.values)
 
     def duals(self) -> Floats:
         """After a relaxed solve, how fast the objective rises with each of the program's rows."""
         scaled, duals = self.scaled, np.zeros(self.scaled.row_count)
         if len(scaled.columns):
-            duals[scaled.rows] = self._highs.duals() * scaled.row_scale / self._scale
+            duals[scaled.rows] = self._highs.duals() * scaled.row_scale / self.scaled.scale
         return duals
 
     def write(
@@ -156,7 +126,7 @@ class HighsSession(Session):
             self._highs.add_rows(rows.lower, rows.upper, rows.matrix)
         self._highs.set_integer(self.scaled.integer & integral)
         self._highs.set_objective(self.scaled.objective * scale, self.scaled.offset * scale)
-        self._scale = scale
+        self.scaled.scale = scale
 
     def _send_bounds(self, *, all_from_now: bool = False) -> None:
         self._hides_far_bounds &= not all_from_now
@@ -166,9 +136,9 @@ class HighsSession(Session):
 
     def _run(self, budget: Budget) -> Outcome:
         """Without the far bounds, unless they turn out to matter."""
-        if (obvious := self._obvious_outcome()) is not None:
+        if (obvious := self.scaled.obvious_outcome()) is not None:
             return obvious
-        solve = partial(self._highs.solve, budget, lambda at: self.watcher(self._trusted(at)))
+        solve = partial(self._highs.solve, budget, lambda at: self.watcher(self.scaled.trusted(at)))
         found, hidden = solve(), self._hidden.copy()
         if found.values is not None:
             hidden &= (found.values - self._limits) * _OUTWARDS > 0
@@ -179,4 +149,4 @@ class HighsSession(Session):
 
     def _expanded(self, found: Outcome) -> Outcome:
         values = None if found.values is None else self.scaled.expand(found.values)
-        return Outcome(found.status, values, self._trusted(found.bound))
+        return Outcome(found.status, values, self.scaled.trusted(found.bound))

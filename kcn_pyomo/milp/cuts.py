@@ -25,8 +25,8 @@ from scipy import sparse
 
 from kcn_pyomo.arrays import Floats, Ints, Mask, rank_in_group, sum_by
 from kcn_pyomo.blocks.link_costs import LinkCostBlockData
+from kcn_pyomo.blocks.loads import SourceDelay
 from kcn_pyomo.blocks.queues import FAINTEST, STEEPEST, CostRows, spread_tangents
-from kcn_pyomo.blocks.sources import SourceDelay
 from kcn_pyomo.engine.columns import Columns
 from kcn_pyomo.engine.rows import WHOLE, Rows
 from kcn_pyomo.evaluation.evaluator import delays_by_source

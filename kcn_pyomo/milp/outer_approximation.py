@@ -11,11 +11,10 @@ import numpy as np
 from kcn_pyomo.arrays import Floats, Mask
 from kcn_pyomo.budget import Budget
 from kcn_pyomo.engine.presolve import cover_cuts, implied_bounds, switches, with_least_big_m
-from kcn_pyomo.engine.program import INFEASIBLE, Outcome, Program
 from kcn_pyomo.engine.pyomo_solver import PyomoSession
-from kcn_pyomo.engine.rows import Rows
+from kcn_pyomo.engine.rows import INFEASIBLE, Outcome, Program, Rows
 from kcn_pyomo.engine.scaling import column_units, usable_units
-from kcn_pyomo.engine.session import HighsSession, Session
+from kcn_pyomo.engine.session import HighsSession
 from kcn_pyomo.milp.model import CompiledModel
 from kcn_pyomo.settings import SETTINGS
 
@@ -104,7 +103,7 @@ class OuterApproximation:
         program.batches.append(self._tightened)
         self._cuts_sent = {id(cuts): 0 for cuts in model.costs}
         self._highs: HighsSession | None = None
-        self._other: Session | None = None
+        self._other: PyomoSession | None = None
         self._bounds: tuple[Floats, Floats] | None = None
         self._outdated, self._changes, self._gap, self._solved_with = False, 0, 0.0, (0, 0.0, 0)
         self._choose_units()
@@ -146,7 +145,7 @@ class OuterApproximation:
         self._gap = gap
         while not budget.spent:
             first = start()
-            session: Session = self._connected()
+            session: HighsSession | PyomoSession = self._connected()
             if self.solver != "highs":
                 session = self._other = self._other or PyomoSession(self.program, self.solver)
             session.watcher, outcome = self.watcher, INFEASIBLE
