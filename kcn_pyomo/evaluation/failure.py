@@ -47,6 +47,10 @@ class Failure(NamedTuple):
         """Which of these pairs are in caches that still work."""
         return ~np.isin(tables.pair(keys)[0], self.caches)
 
+    def strands_near(self, tables: Tables, keys: Ints) -> Mask:
+        """Which of these pairs share a component with a stranded request for their item."""
+        return np.isin(*_in_components(*rerouted(tables, self), keys)[::-1])
+
     def result(self, tables: Tables, load: Floats, cut_off: dict[Hashable, float]) -> FailureResult:
         """It is named after its first link, or else its first cache."""
 
@@ -152,7 +156,7 @@ def _up_to_failure(routes: Routes, failed: Mask) -> Routes:
     return routes.prefixes(every, np.bincount(route[usable], minlength=len(routes)))
 
 
-def in_components(tables: Tables, requests: Ints, keys: Ints) -> tuple[Ints, Ints]:
+def _in_components(tables: Tables, requests: Ints, keys: Ints) -> tuple[Ints, Ints]:
     """Keys for these requests and pairs, in which all the nodes of a component count as one."""
     part, demand = Router(len(tables.nodes), tables.links, tables.out).components(), tables.demand
     (node, item), source = tables.pair(keys), demand.source[requests]
@@ -161,7 +165,7 @@ def in_components(tables: Tables, requests: Ints, keys: Ints) -> tuple[Ints, Int
 
 def _reach_a_copy(tables: Tables, keys: Ints, stranded: Ints) -> Mask:
     if tables.any_route:
-        return np.isin(*in_components(tables, stranded, keys))
+        return np.isin(*_in_components(tables, stranded, keys))
     demand, others = tables.demand, tables.alternatives
     item, routes = demand.item[stranded], demand.routes.followed_by(others.routes)
     kinds = demand.source[stranded], tables.items.server_set[item]
