@@ -104,7 +104,6 @@ class Settings:
     new_columns: tuple[float, float] = (1.5, 0.5)  # per row and round, for a peak and for a cost,
     column_growth: float = 0.1  # and per old one; more make fewer rounds, and longer ones
     tie_power: int = 4  # of the loads, by which paths of no price are told apart; 2 to 6 do alike
-    averaging_rounds: int = 10  # cheap guesses at the prices, which save the LP most of its columns
     chords: int = 10  # on either side of a link's load; more are truer, and slower
     grace: float = 1.0  # seconds past the time limit, to fill the caches and to route
 

@@ -37,7 +37,8 @@ def best_routing(
     If no routing is stable, it is the one whose busiest link is least loaded.
     """
     options = _options_under(choices, keys, budget)
-    best = _all_on_cheapest(options, _guessed_prices(options, costs) if slope is None else slope)
+    idle = costs.tangents(np.minimum(options.base_load, SETTINGS.comfortable_load)).slope
+    best = _all_on_cheapest(options, idle if slope is None else slope)
     if options.term_count > len(options.rate) or not options.lists_paths:
         best, slope = _lower_peak(options, best, budget, gap, SETTINGS.comfortable_load)
         if math.isfinite(costs.total(best.load)):
@@ -83,15 +84,6 @@ def _options_under(choices: Choices, keys: Ints, budget: Budget) -> Choices:
 def _all_on_cheapest(options: Choices, slope: Floats) -> _Routing:
     options = options.at(slope)
     return _Routing.of(options, options.cheapest(options.path_prices(slope)))
-
-
-def _guessed_prices(options: Choices, costs: LinkCosts) -> Floats:
-    """The method of successive averages."""
-    load = options.base_load
-    for done in range(SETTINGS.averaging_rounds):
-        slope = costs.tangents(np.minimum(load, SETTINGS.comfortable_load)).slope
-        load = load + (_all_on_cheapest(options, slope).load - load) / (done + 1)
-    return costs.tangents(np.minimum(load, SETTINGS.comfortable_load)).slope
 
 
 def _lower_peak(
