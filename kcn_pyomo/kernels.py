@@ -33,10 +33,9 @@ def kernel(*helpers: Callable[..., Any]) -> Callable[[Loop], Loop]:
                 seconds = _SECONDS[loop] + SETTINGS.interpreting * len(arguments[0])
                 if _COMPILED or seconds + sum([*_SECONDS.values()]) >= SETTINGS.loading:
                     with CLOCK.stopped():
-                        compiler, stored, typeof = _compiler(loop, helpers)
+                        compiler, stored = _compiler(loop, helpers)
                         if stored or seconds >= SETTINGS.compiling_a_loop * (1 + len(helpers)):
-                            compiler.compile(tuple(map(typeof, arguments)))
-                            _COMPILED[loop] = compiler
+                            _COMPILED[loop] = _compiled(compiler, stored, arguments)
             if loop in _COMPILED:
                 return _COMPILED[loop](*arguments)
             started, result = time.monotonic(), loop(*arguments)
@@ -49,7 +48,7 @@ def kernel(*helpers: Callable[..., Any]) -> Callable[[Loop], Loop]:
 
 
 @cache
-def _compiler(loop: Any, helpers: tuple[Any, ...]) -> tuple[Any, bool, Callable[[Any], Any]]:
+def _compiler(loop: Any, helpers: tuple[Any, ...]) -> tuple[Any, list[Path]]:
     import numba
 
     for helper in helpers:
@@ -57,8 +56,19 @@ def _compiler(loop: Any, helpers: tuple[Any, ...]) -> tuple[Any, bool, Callable[
     if helpers:  # Numba would not notice that one in another file has changed
         code = marshal.dumps([helper.__code__ for helper in helpers], 2)
         loop.__qualname__ += f"_{zlib.crc32(code):x}"
-    compiler, stored = numba.njit(nogil=True, error_model="numpy")(loop), False
+    compiler, stored = numba.njit(nogil=True, error_model="numpy")(loop), []
     with suppress(RuntimeError):  # there may be no folder in which it can keep the code
         compiler.enable_caching()
-        stored = any(Path(str(compiler.stats.cache_path)).glob(f"*.{loop.__qualname__}-*.nbi"))
-    return compiler, stored, numba.typeof
+        stored = list(Path(str(compiler.stats.cache_path)).glob(f"*.{loop.__qualname__}-*.nbi"))
+    return compiler, stored
+
+
+def _compiled(compiler: Any, stored: list[Path], arguments: tuple[Any, ...]) -> Any:
+    types = tuple(map(compiler.typeof_pyval, arguments))
+    try:
+        compiler.compile(types)
+    except Exception:  # what is stored may be damaged, or name a class of another version
+        for index in stored:
+            index.unlink(missing_ok=True)
+        compiler.compile(types)
+    return compiler

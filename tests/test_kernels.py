@@ -1,4 +1,6 @@
 import math
+import subprocess
+import sys
 
 import pytest
 
@@ -22,3 +24,16 @@ def test_a_solve_gives_the_same_bits_compiled_or_not(paths):
             assert bool(kernels._COMPILED) == (seconds == 0)
         results.append((solution.placement, solution.cost, solution.lower_bound))
     assert results[0] == results[1]
+
+
+def test_a_damaged_store_of_compiled_code_is_made_anew(tmp_path):
+    code = (
+        "from kcn_pyomo.kernels import kernel\n"
+        "@kernel()\ndef count(values):\n    return len(values)\n"
+        "print(count(__import__('numpy').zeros(10**6)))"
+    )
+    (script := tmp_path / "loop.py").write_text(code)
+    for _ in range(2):
+        assert subprocess.check_output([sys.executable, script]).split() == [b"1000000"]
+        (index,) = tmp_path.glob("__pycache__/*.nbi")
+        index.write_bytes(index.read_bytes()[:-20])
