@@ -26,6 +26,7 @@ from benchmarks.measure import PAPER_SIZE, SMALL, both_demands, header, in_child
 from kcn_pyomo.generators.families import HARD, backbone, hierarchy, long_paths, sparse
 
 ROOT, RELEASE = Path(__file__).parents[1], "cb0055e"
+RELEASED = list(HARD)[:13]  # the hard suite of that release
 Draw = Callable[..., kcn.Instance]
 
 
@@ -128,11 +129,11 @@ def repeatable(folder: Path, _: int) -> None:
         row(name, f"{runs[0]['gap']:.3%}", *seconds, runs[0] == runs[1] == runs[2])
 
 
-def hard(gap: float, limit: float) -> dict[str, tuple[Draw, float, float]]:
+def hard(names: list[str], gap: float, limit: float) -> dict[str, tuple[Draw, float, float]]:
     def fixed(name: str, seed: int) -> kcn.Instance:
         return HARD[name]()
 
-    return {name: (partial(fixed, name), gap, limit) for name in HARD}
+    return {name: (partial(fixed, name), gap, limit) for name in names}
 
 
 def backbones() -> dict[str, tuple[Draw, float, float]]:
@@ -200,8 +201,10 @@ PARTS: dict[str, Callable[[Path, int], None]] = {
         {name: (partial(family, name), 1e-3, 60) for name in list(FAMILIES)[1:]},
         repeats=3,
     ),
-    "hard": partial(at_once, hard(1e-4, 15)),
-    "hard-minute": partial(at_once, hard(1e-3, 60)),
+    "hard": partial(at_once, hard(RELEASED, 1e-4, 15)),
+    "hard-minute": partial(at_once, hard(RELEASED, 1e-3, 60)),
+    "hard-seeds": partial(at_once, {name: (HARD[name], 2e-3, 60) for name in RELEASED}),
+    "hard-overloaded": partial(at_once, hard(["hard/germany-overloaded"], 1e-2, 20)),
     "backbones": partial(at_once, backbones()),
     "repeatable": repeatable,
     "ten-million": ten_million,

@@ -243,10 +243,6 @@ class LinkFlows(Formulation):
         fields: list[Any] = [*pairs, *loads, choices, tables, kinds[0], group.ravel()]
         return cls(*fields)
 
-    @property
-    def term_count(self) -> int:
-        return len(self.variable)
-
     @cached_property
     def matrix(self) -> sparse.csc_array:
         group, link = self._flows

@@ -141,10 +141,6 @@ class Choices(Formulation):
     own_prefix: Ints  # per request: the whole of its own path
     commodity_of: Ints  # per request
 
-    @property
-    def term_count(self) -> int:
-        return len(self.prefix)
-
     @cached_property
     def commodity(self) -> Ints:
         """Per option."""

@@ -1,17 +1,14 @@
 """Which traffic each variable can remove, for methods that change a few variables at a time."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from kcn_pyomo.arrays import Floats, Ints, Mask, numbered, offsets, ranges, sum_by
+from kcn_pyomo.costs.link_costs import LinkCosts
 from kcn_pyomo.formulation.forest import Forest
 from kcn_pyomo.kernels import kernel
-
-
-class Priced(Protocol):
-    def value(self, load: Floats, links: Ints | None = None) -> Floats: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +34,12 @@ class Reach:
         return sum_by(self.group_owner, group_values, len(self.variables))
 
 
-class Streams(NamedTuple):
-    """Variable j stops the streams `first[k] : end[k]`, for each k in `start[j] : start[j + 1]`."""
+class Coverage(NamedTuple):
+    """A stream is an entry of B: one term's load on one link. Any variable of its prefix stops it.
+
+    Streams are laid out depth-first, so the whole structure takes linear memory, however long the
+    paths: variable j stops `first[k] : end[k]`, for each k in `start[j] : start[j + 1]`.
+    """
 
     link: Ints
     load: Floats
@@ -48,38 +49,29 @@ class Streams(NamedTuple):
     start: Ints
     first: Ints
     end: Ints
+    rows: int
 
-
-class Coverage:
-    """A stream is an entry of B: one term's load on one link. Any variable of its prefix stops it.
-
-    Streams are laid out depth-first, so those under a term are one range and the whole structure
-    takes linear memory, however long the paths.
-    """
-
-    def __init__(self, forest: Forest) -> None:
-        self.forest, matrix = forest, forest.matrix
-        own = np.diff(matrix.indptr).astype(np.int64)
+    @classmethod
+    def of(cls, forest: Forest) -> "Coverage":
+        matrix, own = forest.matrix, np.diff(forest.matrix.indptr).astype(np.int64)
         first, size = _depth_first(forest.parent, own)
-        stream = np.empty(matrix.nnz, dtype=np.int64)
+        stream, order = np.empty(matrix.nnz, np.int64), np.argsort(forest.variable, kind="stable")
         stream[ranges(first, own)] = np.arange(matrix.nnz)
-        self.link, self.load = matrix.indices[stream].astype(np.int32), matrix.data[stream]
-        self.term = np.repeat(np.arange(forest.term_count), own)[stream]
-        by_variable = np.argsort(forest.variable, kind="stable")
-        start = offsets(np.bincount(forest.variable, minlength=forest.size))
-        spans = start, first[by_variable], first[by_variable] + size[by_variable]
-        self.streams = Streams(
-            self.link, self.load, self.term, forest.parent, forest.variable, *spans
+        link, term = (
+            matrix.indices[stream].astype(np.int32),
+            np.arange(len(own)).repeat(own)[stream],
         )
+        start = offsets(np.bincount(forest.variable, minlength=forest.size))
+        spans = start, first[order], first[order] + size[order], max(len(forest.base_load), 1)
+        return cls(link, matrix.data[stream], term, forest.parent, forest.variable, *spans)
 
     def reach(self, variables: Ints) -> Reach:
-        start, first, end = self.streams[-3:]
+        start, first, end = self.start, self.first, self.end
         terms = ranges(start[variables], counts := start[variables + 1] - start[variables])
         stream = ranges(first[terms], sizes := end[terms] - first[terms])
         owner = np.arange(len(variables)).repeat(counts).repeat(sizes)
-        link_count = max(len(self.forest.base_load), 1)
-        groups, group = numbered(owner * link_count + self.link[stream])
-        group_owner, group_link = np.divmod(groups, link_count)
+        groups, group = numbered(owner * self.rows + self.link[stream])
+        group_owner, group_link = np.divmod(groups, self.rows)
         return Reach(variables, stream, owner, self.load[stream], group, group_owner, group_link)
 
 
@@ -100,10 +92,8 @@ def _depth_first(parent: Ints, own: Ints) -> tuple[Ints, Ints]:
 class Holding:
     """A placement that is being changed, with its loads kept up to date."""
 
-    def __init__(self, coverage: Coverage, held: Mask) -> None:
-        forest = coverage.forest
-        self.held = held.copy()
-        holders = forest.prefix_sums(held.astype(np.float64))
+    def __init__(self, forest: Forest, coverage: Coverage, held: Mask) -> None:
+        self.held, holders = held.copy(), forest.prefix_sums(held.astype(np.float64))
         self.load = forest.loads((holders == 0).astype(np.float64))
         self.holders = holders.astype(np.int32)[coverage.term]
 
@@ -113,7 +103,7 @@ class Holding:
         decisive = self.holders[reach.stream] == held[reach.owner]
         return reach.group_loads(decisive) * np.where(held, 1.0, -1.0)[reach.group_owner]
 
-    def gains(self, reach: Reach, shifts: Floats, costs: Priced) -> Floats:
+    def gains(self, reach: Reach, shifts: Floats, costs: LinkCosts) -> Floats:
         """What flipping each variable alone would save. Removing a copy saves less than nothing."""
         links = reach.group_link
         load = np.maximum(self.load[links], 0.0)

@@ -78,10 +78,6 @@ class Forest(Formulation):
 
     parts: Sequence[tuple[Ints, SparseMatrix]]  # each shard's `parent` and `matrix`
 
-    @property
-    def term_count(self) -> int:
-        return len(self.variable)
-
     @cached_property
     def shards(self) -> list[Shard]:
         ends = offsets(np.array([len(parent) for parent, _ in self.parts])).tolist()
@@ -240,12 +236,9 @@ class Forest(Formulation):
 
     @cached_property
     def _term_after(self) -> dict[tuple[int, int], int]:
-        """By a prefix and the next pair. The first of terms that are equal stands for all."""
-        after, same = dict[tuple[int, int], int](), {-1: -1}
+        """By a prefix and the next pair."""
         pairs = zip(self.parent.tolist(), self.keys[self.variable].tolist(), strict=True)
-        for term, (parent, key) in enumerate(pairs):
-            same[term] = after.setdefault((same[parent], key), term)
-        return after
+        return {pair: term for term, pair in enumerate(pairs)}
 
     def _incidence(self) -> tuple[SparseMatrix, SparseMatrix, SparseMatrix]:
         count, every = self.term_count, np.arange(self.term_count)

@@ -28,6 +28,8 @@ from kcn_pyomo.network.tables import Tables
 if TYPE_CHECKING:
     from kcn_pyomo.formulation.forest import Forest
 
+Columns = Sequence[np.ndarray]
+
 
 @dataclass(frozen=True, eq=False)
 class Pairs:
@@ -86,19 +88,13 @@ class Pairs:
         result[caches] = combine.reduceat(values, self.node_start[caches])
         return result
 
-    def by_nodes(
-        self,
-        loop: Callable[..., None],
-        of_pairs: Sequence[Any],
-        of_nodes: Sequence[Any],
-        *more: Any,
-    ) -> None:
-        """Call `loop(*of_pairs, node_start, *of_nodes, *more)` for some nodes at a time."""
+    def by_nodes(self, loop: Callable[..., None], of_pairs: Columns, of_nodes: Columns) -> None:
+        """Call `loop(*of_pairs, node_start, of_nodes)` for some nodes at a time."""
 
         def visit(nodes: slice) -> None:
             start = self.node_start[nodes.start : nodes.stop + 1]
             own = [column[start[0] : start[-1]] for column in of_pairs]
-            loop(*own, start - start[0], *(column[nodes] for column in of_nodes), *more)
+            loop(*own, start - start[0], tuple(column[nodes] for column in of_nodes))
 
         in_parallel(visit, self._node_spans)
 
@@ -166,8 +162,8 @@ class Formulation(Pairs, ABC):
     variable: Ints  # per term: that of its last node, or -1 if that is sure to have the item
 
     @property
-    @abstractmethod
-    def term_count(self) -> int: ...
+    def term_count(self) -> int:
+        return len(self.variable)
 
     @property
     @abstractmethod

@@ -15,6 +15,9 @@ from kcn_pyomo.formulation.forest import Forest, Shard
 from kcn_pyomo.kernels import kernel
 from kcn_pyomo.settings import SETTINGS
 
+_Options = tuple[Ints, Ints, Floats, Floats]
+_Claims = tuple[Floats, Ints, Ints, Floats, Floats]
+
 
 class Multipliers(ABC):
     """`load` is that of the terms as they stand."""
@@ -184,9 +187,9 @@ class _OfClaims(Multipliers):
             self._scale = _scale(self._choices, self._price)
 
     def _move(self, x: Floats, route_pace: float, rent_pace: float) -> None:
-        options = self._shares, self._choices.start, self._claim, self._price, self._scale
+        options = self._choices.start, self._claim, self._price, self._scale
         claims = self._rent, self._claim_start, self._variable, self._step, self._excess
-        _step_claims(*options, *claims, x, route_pace, rent_pace)
+        _step_claims(self._shares, options, claims, x, route_pace, rent_pace)
 
 
 def _scale(choices: Choices, price: Floats) -> Floats:
@@ -204,21 +207,10 @@ def _rents(choices: Choices, price: Floats, paid: Floats) -> Floats:
 
 @kernel()
 def _step_claims(
-    shares: Floats,
-    start: Ints,
-    claim: Ints,
-    price: Floats,
-    scale: Floats,
-    rent: Floats,
-    claim_start: Ints,
-    variable: Ints,
-    step: Floats,
-    excess: Floats,
-    x: Floats,
-    route_pace: float,
-    rent_pace: float,
+    shares: Floats, options: _Options, claims: _Claims, x: Floats, route_pace: float, pace: float
 ) -> None:
     """Move each commodity's shares to its cheaper options, and raise the rents it overdraws."""
+    (start, claim, price, scale), (rent, claim_start, variable, step, excess) = options, claims
     drawn = np.zeros(len(rent))
     for c in range(len(scale)):
         top = -np.inf
@@ -240,5 +232,5 @@ def _step_claims(
             drawn[claim[o]] += shares[o]
         for k in range(claim_start[c], claim_start[c + 1]):
             over = drawn[k] - x[variable[k]]
-            rent[k] = max(rent[k] + rent_pace * step[k] * (2 * over - excess[k]), 0.0)
+            rent[k] = max(rent[k] + pace * step[k] * (2 * over - excess[k]), 0.0)
             excess[k] = over

@@ -164,25 +164,23 @@ def _of_one_speed(instance: Instance) -> Instance:
 
 # The hard suite. `instances/hard.csv` is about these very draws: add one, and never change one.
 _GEANT, _GERMANY, _TATA = "topozoo/Geant2012", "sndlib/germany50", "topozoo/TataNld"
-_sized_germany = partial(backbone, _GERMANY, 300, 5, size_sigma=1.5)
-HARD: dict[str, Callable[[], Instance]] = {
-    "hard/geant-sizes": lambda: backbone(_GEANT, 100, 3, seed=101, size_sigma=1.5),
-    "hard/geant-routes": lambda: _with_routes(backbone(_GEANT, 100, 3, seed=102)),
-    "hard/geant-both": lambda: _with_routes(backbone(_GEANT, 100, 3, seed=103, size_sigma=1.5)),
-    "hard/germany-sizes": lambda: backbone(_GERMANY, 1000, 20, seed=104, size_sigma=1.5),
-    "hard/germany-routes": lambda: _with_routes(backbone(_GERMANY, 500, 10, seed=105)),
-    "hard/germany-both": lambda: _with_routes(_sized_germany(seed=106)),
-    "hard/germany-refill": lambda: _with_refill(
-        backbone(_GERMANY, 500, 10, seed=113, size_sigma=1.5)
-    ),
-    "hard/tata": lambda: backbone(_TATA, 300, 3, seed=107),
-    "hard/tata-sizes": lambda: backbone(_TATA, 300, 5, seed=108, size_sigma=1.5),
-    "hard/tree-sizes": lambda: hierarchy(2000, 27, 4, 10, seed=109, size_sigma=1.5),
-    "hard/grid": lambda: long_paths(1000, 20_000, 3, seed=110),
-    "hard/grid-sizes": lambda: long_paths(1000, 20_000, 3, seed=111, size_sigma=1.5),
-    "hard/sparse-sizes": lambda: sparse(2000, 30_000, 5, seed=112, size_sigma=1.5),
-    "hard/germany-any": lambda: _sized_germany(seed=114).replace(routing="any"),
-    "hard/germany-overloaded": lambda: _with_routes(_sized_germany(seed=7)).scaled(1.927),
+_sized = partial(backbone, size_sigma=1.5)
+HARD: dict[str, Callable[..., Instance]] = {
+    "hard/geant-sizes": lambda seed=101: _sized(_GEANT, 100, 3, seed=seed),
+    "hard/geant-routes": lambda seed=102: _with_routes(backbone(_GEANT, 100, 3, seed=seed)),
+    "hard/geant-both": lambda seed=103: _with_routes(_sized(_GEANT, 100, 3, seed=seed)),
+    "hard/germany-sizes": lambda seed=104: _sized(_GERMANY, 1000, 20, seed=seed),
+    "hard/germany-routes": lambda seed=105: _with_routes(backbone(_GERMANY, 500, 10, seed=seed)),
+    "hard/germany-both": lambda seed=106: _with_routes(_sized(_GERMANY, 300, 5, seed=seed)),
+    "hard/germany-refill": lambda seed=113: _with_refill(_sized(_GERMANY, 500, 10, seed=seed)),
+    "hard/tata": lambda seed=107: backbone(_TATA, 300, 3, seed=seed),
+    "hard/tata-sizes": lambda seed=108: _sized(_TATA, 300, 5, seed=seed),
+    "hard/tree-sizes": lambda seed=109: hierarchy(2000, 27, 4, 10, seed=seed, size_sigma=1.5),
+    "hard/grid": lambda seed=110: long_paths(1000, 20_000, 3, seed=seed),
+    "hard/grid-sizes": lambda seed=111: long_paths(1000, 20_000, 3, seed=seed, size_sigma=1.5),
+    "hard/sparse-sizes": lambda seed=112: sparse(2000, 30_000, 5, seed=seed, size_sigma=1.5),
+    "hard/germany-any": lambda: _sized(_GERMANY, 300, 5, seed=114).replace(routing="any"),
+    "hard/germany-overloaded": lambda: _with_routes(_sized(_GERMANY, 300, 5, seed=7)).scaled(1.927),
     "hard/germany-failures": lambda: _with_routes(
         _of_one_speed(backbone(_GERMANY, 200, 3, seed=21, origins=1))
     ),

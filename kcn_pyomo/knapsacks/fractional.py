@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kcn_pyomo.arrays import Floats, Ints, Mask
-from kcn_pyomo.formulation.interface import Pairs
+from kcn_pyomo.formulation.interface import Columns, Pairs
 from kcn_pyomo.kernels import kernel
 
 
@@ -37,8 +37,7 @@ class Prices(NamedTuple):
 def best_per_node(pairs: Pairs, score: Floats, held: Mask | None = None) -> Mask:
     """`held`, and then the variables with the highest positive score per size that still fit."""
     chosen = np.zeros(pairs.size, dtype=bool) if held is None else held.copy()
-    columns, (room, refill) = (score, pairs.item_size, pairs.fetched, chosen), pairs.left(chosen)
-    pairs.by_nodes(_fill_whole, columns, (room, refill))
+    pairs.by_nodes(_fill_whole, (score, pairs.item_size, pairs.fetched, chosen), pairs.left(chosen))
     return chosen
 
 
@@ -63,8 +62,9 @@ def _filled(pairs: Pairs, score: Floats) -> tuple[Floats, Floats]:
 
 @kernel()
 def _fill_whole(
-    score: Floats, size: Ints, fetched: Mask, chosen: Mask, start: Ints, room: Ints, refill: Ints
+    score: Floats, size: Ints, fetched: Mask, chosen: Mask, start: Ints, limits: Columns
 ) -> None:
+    room, refill = limits
     for v in range(len(room)):
         while room[v] > 0:
             # Take all up to the first that does not fit, and then look for those that still do.
@@ -87,17 +87,11 @@ def _fill_whole(
 
 @kernel()
 def _fill_fractions(
-    score: Floats,
-    size: Ints,
-    fetched: Mask,
-    x: Floats,
-    start: Ints,
-    room: Floats,
-    refill: Floats,
-    margins: Floats,
+    score: Floats, size: Ints, fetched: Mask, x: Floats, start: Ints, limits: Columns
 ) -> None:
     """A node's `margins` are, for its room and then its refill, the best score per size that the
     limit keeps out, and the worst that it lets in if it is reached."""
+    room, refill, margins = limits
     for v in range(len(room)):
         queue = [(-score[j] / size[j], j) for j in range(start[v], start[v + 1]) if score[j] > 0]
         heapq.heapify(queue)
@@ -110,6 +104,5 @@ def _fill_fractions(
             margin[0] = -negated if amount < allowed else 0.0
             margin[1] = -negated if amount and not left else max(margin[0], margin[1])
             margin[2] = max(margin[2], -negated if allowed < size[j] else 0.0)
-            margin[3] = (
-                -negated if fetched[j] and allowed and not new else max(margin[2], margin[3])
-            )
+            reached = fetched[j] and allowed > 0 and new == 0
+            margin[3] = -negated if reached else max(margin[2], margin[3])

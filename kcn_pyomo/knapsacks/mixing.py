@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
 from kcn_pyomo.arrays import Floats, Ints, SparseMatrix, sum_by
+from kcn_pyomo.formulation.interface import Columns
 from kcn_pyomo.kernels import kernel
 from kcn_pyomo.settings import SETTINGS
 
@@ -52,23 +52,16 @@ class Mix(NamedTuple):
         columns, weight = self.columns, self.weight.copy()
         entries = columns.indices.astype(np.uint32), columns.indptr.astype(np.int64)
         start = np.flatnonzero(np.diff(self.owner, prepend=-1, append=-1))
-        _mix(columns.data, *entries, start, weight, prices, curvature, sweeps)
+        _mix(columns.data, (*entries, start), weight, prices, curvature, sweeps)
         return self._replace(weight=weight)
 
 
 @kernel()
 def _mix(
-    value: Floats,
-    row: NDArray[np.uint32],
-    first: Ints,
-    start: Ints,
-    weight: Floats,
-    price: Floats,
-    curvature: Floats,
-    sweeps: int,
+    value: Floats, layout: Columns, weight: Floats, price: Floats, curvature: Floats, sweeps: int
 ) -> None:
     """Each owner in turn moves weight from its dearest column to its cheapest, until they tie."""
-    change = np.zeros(len(price))
+    (row, first, start), change = layout, np.zeros(len(price))
     for _ in range(sweeps):
         for owner in range(len(start) - 1):
             low, high, cheapest, dearest = np.inf, -np.inf, 0, 0

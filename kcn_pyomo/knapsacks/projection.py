@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from kcn_pyomo.arrays import Floats, Ints, contains
-from kcn_pyomo.formulation.interface import Pairs
+from kcn_pyomo.formulation.interface import Columns, Pairs
 from kcn_pyomo.kernels import kernel
 from kcn_pyomo.knapsacks.mixing import Mix
 from kcn_pyomo.knapsacks.whole import pack
@@ -25,31 +25,25 @@ class Projection:
     """
 
     def __init__(self, pairs: Pairs, tolerance: float = SETTINGS.projection_tolerance) -> None:
-        self._pairs, self._tolerance = pairs, tolerance
         # The refill limit lies inside the capacity, so what it allows is a cap for that.
         sizes = [pairs.item_size] + [pairs.item_size * pairs.fetched] * pairs.limits_refill
-        self._limits = [*zip(sizes, pairs.usable, np.zeros((2, len(pairs.room))), strict=False)]
+        limits = ((limit, tolerance * limit, 0.0 * limit) for limit in pairs.usable)
+        self._pairs, self._limits = pairs, [*zip(sizes, limits, strict=False)]
 
     def __call__(self, target: Floats, step_size: Floats) -> Floats:
         """Distances are weighted by 1 / `step_size`."""
         x = np.ones(len(target))
-        for size, *of_nodes in reversed(self._limits):
-            self._pairs.by_nodes(_onto, (target, step_size, size, x), of_nodes, self._tolerance)
+        for size, of_nodes in reversed(self._limits):
+            self._pairs.by_nodes(_onto, (target, step_size, size, x), of_nodes)
         return x
 
 
 @kernel()
 def _onto(
-    target: Floats,
-    step_size: Floats,
-    size: Ints,
-    x: Floats,
-    start: Ints,
-    limit: Floats,
-    price: Floats,
-    tolerance: float,
+    target: Floats, step_size: Floats, size: Ints, x: Floats, start: Ints, limits: Columns
 ) -> None:
     """x is each variable's cap, and gets the result."""
+    limit, slack, price = limits
     for v in range(len(limit)):
         own, low, high, p = range(start[v], start[v + 1]), 0.0, np.inf, price[v]
         for _ in range(40):
@@ -59,7 +53,7 @@ def _onto(
                 wanted = target[j] - pull * p
                 surplus += size[j] * min(max(wanted, 0.0), x[j])
                 speed += pull * size[j] * ((wanted > 0) & (wanted < x[j]))
-            if surplus <= tolerance * limit[v] and (p == 0 or surplus >= -tolerance * limit[v]):
+            if surplus <= slack[v] and (p == 0 or surplus >= -slack[v]):
                 break
             low, high = (p, high) if surplus > 0 else (low, p)
             if high == np.inf or not speed:

@@ -3,15 +3,16 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from kcn_pyomo.algorithms.core.bounds import Bounds
-from kcn_pyomo.algorithms.core.problem import Problem
 from kcn_pyomo.arrays import Floats, Ints, Mask, contains
 from kcn_pyomo.budget import Budget
-from kcn_pyomo.costs.named import Cost, cost_name
+from kcn_pyomo.costs.meter import Meter
+from kcn_pyomo.costs.named import Cost, cost_name, link_costs
 from kcn_pyomo.errors import InputError, some_of
 from kcn_pyomo.evaluation.evaluator import answering, traffic
 from kcn_pyomo.evaluation.results import (
@@ -24,13 +25,50 @@ from kcn_pyomo.evaluation.results import (
 )
 from kcn_pyomo.evaluation.streams import Streams, shortened
 from kcn_pyomo.formulation.choices import Choices
+from kcn_pyomo.formulation.compiling import Loads, compile_choices, compile_forest
+from kcn_pyomo.formulation.coverage import Coverage
+from kcn_pyomo.formulation.forest import Forest
 from kcn_pyomo.formulation.interface import Pairs, pairs_of
 from kcn_pyomo.knapsacks.fractional import best_per_node
-from kcn_pyomo.network.instance import Instance
+from kcn_pyomo.network.instance import Instance, tables_of
 from kcn_pyomo.network.queues import SATURATED
 from kcn_pyomo.settings import SETTINGS
 
 _EQUAL = 1e-12  # costs this close differ by rounding alone
+
+
+class Problem:
+    """An instance and a cost, with the loads compiled when they are first needed."""
+
+    def __init__(self, instance: Instance, cost: Cost) -> None:
+        self.instance, self.cost_function, self.tables = instance, cost, tables_of(instance)
+        self.link_costs = link_costs(self.tables, cost)
+        self.meter = self._meter()
+        self.costs = self.meter.row_costs(self.link_costs)  # of the compiled loads' rows
+
+    def _meter(self) -> Meter:
+        return Meter(self.tables, self.link_costs)
+
+    @cached_property
+    def forest(self) -> Forest:
+        """The loads on the requests' own paths, which are what the paper's methods know."""
+        return compile_forest(self.tables, self.meter).open_pairs(self.tables)
+
+    @cached_property
+    def choices(self) -> Choices | None:
+        """The loads with a choice of route, if there is one."""
+        if not self.tables.has_choice:
+            return None
+        return compile_choices(self.tables, self.meter).open_pairs(self.tables)
+
+    @property
+    def compiled(self) -> Loads:
+        """The loads with every choice that there is. Bounds must come from these."""
+        return self.choices or self.forest
+
+    @cached_property
+    def coverage(self) -> Coverage:
+        return Coverage.of(self.forest)
 
 
 class Plan(NamedTuple):

@@ -14,7 +14,7 @@ from kcn_pyomo.algorithms.core.search import Search
 from kcn_pyomo.arrays import Floats, Ints, Mask, offsets
 from kcn_pyomo.costs.link_costs import LinkCosts, chords
 from kcn_pyomo.formulation.compiling import Loads
-from kcn_pyomo.formulation.coverage import Holding, Streams
+from kcn_pyomo.formulation.coverage import Coverage, Holding
 from kcn_pyomo.formulation.forest import Forest
 from kcn_pyomo.kernels import kernel
 from kcn_pyomo.knapsacks.fractional import Prices, room_prices
@@ -120,8 +120,9 @@ class _LocalSearch:
     def __init__(
         self, search: Search, forest: Forest, held: Mask, price: Floats, peak: Floats
     ) -> None:
-        self._search, self._costs, coverage = search, search.costs, search.coverage_of(forest)
-        self.holding, self._streams, costs = Holding(coverage, held), coverage.streams, search.costs
+        self._search, costs = search, search.costs
+        self._streams = streams = Coverage.of(forest)
+        self.holding = holding = Holding(forest, streams, held)
         self._usual = abs(costs.total(np.clip(self.holding.load, 0.0, SETTINGS.guessed_peak)))
         self._penalty = max(costs.tangents(np.minimum(peak, _KNEE)).slope.max(), 1e9 * self._usual)
         self._least_price = costs.is_limit * price
@@ -130,8 +131,7 @@ class _LocalSearch:
         )
         self._steepest = np.where(costs.is_limit, gentle, self._penalty or 1.0)
         # Among equal placements, what is in the cache now should stay.
-        bonus, holding = ~forest.fetched * (_TIE * self._usual), self.holding
-        streams = self._streams
+        bonus = ~forest.fetched * (_TIE * self._usual)
         value, size = forest.savings(held, self._curves().price) + bonus, forest.item_size
         rents = Prices(*np.mean(room_prices(forest, value), axis=0))
         reach = np.diff(offsets(streams.end - streams.first)[streams.start]) + 10
@@ -146,7 +146,7 @@ class _LocalSearch:
         search.budget.spend(SETTINGS.sweeping.of(forest.term_count))
 
     def sweep(self) -> None:
-        search, costs = self._search, self._costs
+        search, costs = self._search, self._search.costs
         nodes = np.flatnonzero(np.diff(self._caches.node_start))
         work = SETTINGS.look * self._caches.reach.sum()
         runs = np.array_split(nodes, 1 + int(work / SETTINGS.kicking_run))
@@ -186,7 +186,7 @@ class _LocalSearch:
         """Chords, which are shortest at the present loads."""
         load, count = self.holding.load, SETTINGS.local_chords
         middle = np.clip(load, 0.0, _KNEE)
-        knots, slopes = _pieces(self._costs, middle, count)
+        knots, slopes = _pieces(self._search.costs, middle, count)
         slopes = np.vstack((slopes, np.maximum(self._steepest, slopes[-1]))).T.copy()
         piece = np.where(load > _KNEE, 2 * count + 1, count)
         price = np.maximum(slopes[np.arange(len(load)), piece], self._least_price)
@@ -202,7 +202,7 @@ def _pieces(costs: LinkCosts, load: Floats, count: int) -> tuple[Floats, Floats]
     return knots, np.maximum.accumulate(np.vstack((slope[count - 1 :: -1], slope[count:], last)))
 
 
-def _value(j: int, streams: Streams, curves: _Curves, caches: _Caches) -> float:
+def _value(j: int, streams: Coverage, curves: _Curves, caches: _Caches) -> float:
     """What holding the pair saves, at the present prices."""
     value, own = caches.bonus[j], caches.held[j]
     caches.looks[0] += caches.reach[j]
@@ -212,7 +212,7 @@ def _value(j: int, streams: Streams, curves: _Curves, caches: _Caches) -> float:
     return value
 
 
-def _flip(j: int, streams: Streams, curves: _Curves, caches: _Caches) -> float:
+def _flip(j: int, streams: Coverage, curves: _Curves, caches: _Caches) -> float:
     """Take the pair in or out, and return the rise in cost."""
     own, knots, slopes = caches.held[j], curves.knots, curves.slopes
     sign, caches.held[j] = 1 if own else -1, not own
@@ -250,7 +250,7 @@ def _sort(order: Ints, value: Floats, size: Ints) -> None:
 
 
 def _respond(
-    v: int, fixed: int, streams: Streams, curves: _Curves, caches: _Caches, log: list[int]
+    v: int, fixed: int, streams: Coverage, curves: _Curves, caches: _Caches, log: list[int]
 ) -> float:
     """Let a cache take its best knapsack beside the `fixed` pair, if that lowers the cost or its
     own does not fit. The flips go in the `log`. Returns the rise in cost."""
@@ -277,7 +277,7 @@ def _respond(
     return rise if len(log) > first else 0.0
 
 
-def _wake(j: int, streams: Streams, curves: _Curves, caches: _Caches, queue: list[int]) -> None:
+def _wake(j: int, streams: Coverage, curves: _Curves, caches: _Caches, queue: list[int]) -> None:
     """A copy that came makes its item worth less to the caches on the same paths, and one that went
     more. They respond if its value has moved, and is near the price of its room or past that."""
     held, node, sign = caches.held, caches.node, -1 if caches.held[j] else 1
@@ -298,7 +298,7 @@ def _wake(j: int, streams: Streams, curves: _Curves, caches: _Caches, queue: lis
 
 @kernel(_value, _flip, _sort, _respond, _wake, *KNAPSACK)
 def _iterate(
-    _: Ints, kicks: Ints, slack: Floats, streams: Streams, curves: _Curves, caches: _Caches
+    _: Ints, kicks: Ints, slack: Floats, streams: Coverage, curves: _Curves, caches: _Caches
 ) -> float:
     """A kick is a pair, or ~v for node v to respond. It stays if it costs no more than its `slack`.
 

@@ -7,8 +7,7 @@ from functools import partial
 import numpy as np
 
 from kcn_pyomo.algorithms.core.methods import ContinuousGreedy
-from kcn_pyomo.algorithms.core.problem import Problem
-from kcn_pyomo.algorithms.core.search import Search
+from kcn_pyomo.algorithms.core.search import Problem, Search
 from kcn_pyomo.algorithms.submodular.gradients import gradient_of
 from kcn_pyomo.arrays import Floats, Ints, Mask, rank_in_group, sum_by
 from kcn_pyomo.formulation.coverage import Reach

@@ -19,7 +19,7 @@ import numpy as np
 from scipy import sparse, special
 
 from kcn_pyomo.algorithms.core.methods import ContinuousGreedy
-from kcn_pyomo.algorithms.core.problem import Problem
+from kcn_pyomo.algorithms.core.search import Problem
 from kcn_pyomo.arrays import Floats, Ints
 from kcn_pyomo.errors import InputError
 from kcn_pyomo.formulation.forest import Forest

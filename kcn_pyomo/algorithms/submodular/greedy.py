@@ -26,7 +26,7 @@ def greedy(search: Search) -> Mask:
 class _Greedy:
     def __init__(self, search: Search) -> None:
         self._search, self._forest = search, search.forest
-        self._holding = Holding(search.coverage, np.zeros(self._forest.size, dtype=bool))
+        self._holding = Holding(self._forest, search.coverage, np.zeros(self._forest.size, bool))
         self._room, self._refill = self._forest.room.copy(), self._forest.refill.copy()
         self._ceiling = np.full(self._forest.size, np.inf)  # no gain is higher
 

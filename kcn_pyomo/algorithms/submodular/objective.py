@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kcn_pyomo.algorithms.core.methods import ContinuousGreedy
-from kcn_pyomo.algorithms.core.problem import Problem
+from kcn_pyomo.algorithms.core.search import Problem
 from kcn_pyomo.algorithms.submodular.continuous import dependent_rounding, pipage
 from kcn_pyomo.algorithms.submodular.gradients import Seed, gradient_of
 from kcn_pyomo.arrays import Floats, Ints, Mask, contains
@@ -81,7 +81,7 @@ class Objective:
         held, coverage = self._whole(x), self._problem.coverage
         self._require_stable(held)
         reach = self._every_reach if entries is None else coverage.reach(self._positions(entries))
-        holding = Holding(coverage, held)
+        holding = Holding(self._forest, coverage, held)
         return holding.gains(reach, np.minimum(holding.shifts(reach), 0.0), self._problem.costs)
 
     def fits(self, x: ArrayLike) -> Mask:
