@@ -6,7 +6,7 @@ up to one factor, with sizes and without.
 """
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -165,7 +165,7 @@ def _of_one_speed(instance: Instance) -> Instance:
 # The hard suite. `instances/hard.csv` is about these very draws: add one, and never change one.
 _GEANT, _GERMANY, _TATA = "topozoo/Geant2012", "sndlib/germany50", "topozoo/TataNld"
 _sized = partial(backbone, size_sigma=1.5)
-HARD: dict[str, Callable[..., Instance]] = {
+HARD: dict[str, Any] = {  # each draws its instance, and the first 13 take another seed
     "hard/geant-sizes": lambda seed=101: _sized(_GEANT, 100, 3, seed=seed),
     "hard/geant-routes": lambda seed=102: _with_routes(backbone(_GEANT, 100, 3, seed=seed)),
     "hard/geant-both": lambda seed=103: _with_routes(_sized(_GEANT, 100, 3, seed=seed)),
