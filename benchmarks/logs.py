@@ -1,4 +1,4 @@
-"""Reading a log, beside awk counting the same pairs; and the memory at ten times the lines."""
+"""Reading a log, beside awk counting the same pairs; and the memory at four times the lines."""
 
 import os
 import subprocess
@@ -117,9 +117,9 @@ def speed(folder: Path, seed: int) -> None:
 
 
 def memory(folder: Path, seed: int) -> None:
-    """It writes a log of 5 GB."""
+    """It writes a log of 2 GB."""
     header("log", "lines", "pairs", "read_demand, MB")
-    for (name, items), lines in product(CASES[1:3], (LINES, 10 * LINES)):
+    for (name, items), lines in product(CASES[1:], (LINES, 4 * LINES)):
         in_child(write, folder / "log", name, lines, items, seed)
         *_, peak, pairs = measured(sys.executable, "-c", _READ, folder / "log")
         row(name, f"{lines:,}", f"{int(pairs):,}", peak)
