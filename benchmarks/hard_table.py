@@ -5,8 +5,8 @@ import math
 from pathlib import Path
 
 from kcn_pyomo import Auto, SolverError, solve
-from kcn_pyomo.benchmarking import hard_suite
-from kcn_pyomo.benchmarking.hard_suite import COST, Record, checksum, read_table
+from kcn_pyomo.benchmarking import bench
+from kcn_pyomo.benchmarking.bench import COST, Record, checksum, read_table
 from kcn_pyomo.benchmarking.results import is_below, write_table
 from kcn_pyomo.generators.families import HARD, MAX_LOADS, hard_instance
 
@@ -49,7 +49,7 @@ def main(arguments: list[str] | None = None) -> None:
         given.proofs.mkdir(parents=True, exist_ok=True)
     for name in given.names or HARD:
         record = records[name] = remade(name, records.get(name), given.time_limit, given.proofs)
-        write_table([vars(records[known]) for known in HARD if known in records], hard_suite.TABLE)
+        write_table([vars(records[known]) for known in HARD if known in records], bench.TABLE)
         gap, proved = 1 - record.lower_bound / record.cost, 1 - record.proved_bound / record.cost
         print(f"{name}: cost {record.cost:.6g}, gap {gap:.3%}, proved {proved:.3%}", flush=True)
 

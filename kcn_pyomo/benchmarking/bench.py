@@ -1,6 +1,6 @@
-"""Instances x methods x seeds, each measured against the certified optimum."""
+"""Instances x methods x seeds, each measured against the certified optimum or a known record."""
 
-import dataclasses
+import csv
 import hashlib
 import json
 import math
@@ -8,13 +8,15 @@ import re
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
+from dataclasses import dataclass, replace
 from itertools import chain, count, product
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from kcn_pyomo.algorithms.core.methods import Auto, Method
 from kcn_pyomo.benchmarking import results
-from kcn_pyomo.benchmarking.hard_suite import best_known
 from kcn_pyomo.benchmarking.results import Against, BenchRow, Member, grouped, is_below, suffix
 from kcn_pyomo.benchmarking.trials import (
     Problem,
@@ -26,15 +28,20 @@ from kcn_pyomo.benchmarking.trials import (
     run_on_cluster,
 )
 from kcn_pyomo.budget import Progress
-from kcn_pyomo.costs.named import Cost
+from kcn_pyomo.costs.named import Cost, cost_name
 from kcn_pyomo.errors import InputError, check_choice, check_count, check_number, warn
-from kcn_pyomo.evaluation.results import finite, gain_ratio
+from kcn_pyomo.evaluation.results import finite, gain_ratio, relative_gap
 from kcn_pyomo.generators.built_in import BUILT_IN, generate, load_instance
 from kcn_pyomo.generators.families import HARD, MAX_LOADS
 from kcn_pyomo.io.atomic import check_writable, write_text
 from kcn_pyomo.io.text.source import FilePath
-from kcn_pyomo.network.instance import Instance
+from kcn_pyomo.network.instance import Instance, tables_of
 from kcn_pyomo.proofs.writer import check_provable
+
+COST = "queue-size"
+_IN_CHECKOUT = Path(__file__).parents[2] / "instances" / "hard.csv"
+# In a checkout, the package's file is a link to that one. A wheel gets a copy.
+TABLE = _IN_CHECKOUT if _IN_CHECKOUT.exists() else Path(__file__).with_name("hard.csv")
 
 
 def bench(
@@ -208,7 +215,7 @@ class Bench:
     def _record(self, trial: Trial, result: TrialResult) -> None:
         if result.proof:
             write_text(file := self._proofs[trial.problem.identity], result.proof)
-            result = dataclasses.replace(result, proof=_digest(file))
+            result = replace(result, proof=_digest(file))
         self._results[trial.identity] = result
         if not result.error:
             write_text(self._file(trial), json.dumps(vars(result)))
@@ -293,3 +300,62 @@ def _named(things: Iterable[Member], name_of: Callable[[Member], str]) -> dict[s
         numbered = (name_of(thing) + f" ({n})" * (n > 1) for n in count(1))
         named[next(name for name in numbered if name not in named)] = thing
     return named
+
+
+@dataclass(frozen=True)
+class Record:
+    """A row of the table. `lower_bound` may rest on a solver, and `proved_bound` had a proof."""
+
+    instance: str
+    cost: float
+    lower_bound: float
+    checksum: str
+    proved_bound: float = 0.0
+
+
+def checksum(instance: Instance) -> str:
+    """Of all that the cost depends on, to seven digits, as processors differ in the last ones."""
+    tables = tables_of(instance)
+    links, items, demand, others = tables.links, tables.items, tables.demand, tables.alternatives
+    wholes = (
+        *(tables.capacity, tables.refill, tables.pinned, tables.current),
+        *(items.size, items.cacheable, items.server_set, items.server_start, items.servers),
+        *(links.source, links.target, links.queues.channels, links.queues.deterministic),
+        *(demand.item, demand.source, demand.route, demand.routes.start, demand.routes.links),
+        *(others.routes.start, others.routes.links, others.served_only),
+    )
+    digest = hashlib.sha256(b"any" * tables.any_route)
+    for column in wholes:
+        digest.update(column.astype("<i8").tobytes() + b"|")
+    for reals in links.queues.service_rate, links.latency, links.price, demand.rate:
+        digest.update(reals.astype("<f4").tobytes() + b"|")
+    return digest.hexdigest()[:16]
+
+
+def read_table() -> dict[str, Record]:
+    """The hard suite's best known costs and bounds, which `benchmarks/hard_table.py` finds."""
+    try:
+        with TABLE.open(encoding="utf-8-sig", newline="") as file:
+            rows = list(csv.DictReader(file))
+        texts = "instance", "checksum"
+        values: Any = ({k: v if k in texts else float(v) for k, v in row.items()} for row in rows)
+        return {row["instance"]: Record(**row) for row in values}
+    except (OSError, KeyError, TypeError, ValueError) as error:
+        raise InputError(f"Cannot read {TABLE} ({error!r}). Restore it, or reinstall.") from None
+
+
+def best_known(instance: Instance, cost: Cost) -> TrialResult | None:
+    """What the table says of an instance that bears a hard one's name, if it applies."""
+    name, record = instance.name, read_table().get(str(instance.name))
+    if cost != COST:
+        warn(f"The hard suite's table is for {COST}, so optima for {cost_name(cost)} are sought.")
+    elif record is None or record.checksum != checksum(instance):
+        warn(
+            f"{name} does not match the checksum in the hard suite's table, so its optimum is "
+            "sought anew, and results do not compare with published ones. Unless you changed it, "
+            f"a generator or a library has changed (this is numpy {np.__version__})."
+        )
+    else:
+        closed = relative_gap(record.cost, record.lower_bound) <= Auto().gap
+        return TrialResult("optimal" if closed else "feasible", record.cost, record.lower_bound)
+    return None

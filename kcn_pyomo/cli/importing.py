@@ -150,8 +150,7 @@ def write_and_show(instance: "kcn.Instance", file: Path) -> None:
     from kcn_pyomo.cli.summaries import show_instance
     from kcn_pyomo.evaluation.evaluator import measure
     from kcn_pyomo.network.instance import tables_of
-    from kcn_pyomo.report.comparison import link_name
-    from kcn_pyomo.report.wording import Units, counted, figure, milliseconds
+    from kcn_pyomo.report.wording import Units, counted, figure, link_name, milliseconds
 
     kcn.write_instance(instance, file)
     show_instance(instance, file)

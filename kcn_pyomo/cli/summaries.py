@@ -12,8 +12,7 @@ from kcn_pyomo.evaluation.results import Evaluation, FailureResult, Solution
 from kcn_pyomo.network.instance import Instance, tables_of
 from kcn_pyomo.network.records import Placement
 from kcn_pyomo.report import wording
-from kcn_pyomo.report.comparison import Comparison, caches, known_keys
-from kcn_pyomo.report.wording import counted, figure
+from kcn_pyomo.report.wording import Comparison, caches, counted, figure, known_keys
 
 _STOPS = {
     "time-limit": ", stopped at the time limit",

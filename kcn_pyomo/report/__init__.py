@@ -1,4 +1,4 @@
 """Plots, and the HTML page about a solution.
 
-Start with `report.py`. `comparison.py` and `wording.py` put figures in words, for the terminal too.
+Start with `report.py`. `wording.py` puts figures in words, for the terminal too.
 """

@@ -18,7 +18,7 @@ from kcn_pyomo.io.text.source import FilePath
 from kcn_pyomo.network.instance import Instance, tables_of
 from kcn_pyomo.network.records import Placement, Route
 from kcn_pyomo.network.tables import Tables
-from kcn_pyomo.report.comparison import known_keys
+from kcn_pyomo.report.wording import known_keys
 
 COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#999999", "#f0e442")
 if TYPE_CHECKING:

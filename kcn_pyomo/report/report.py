@@ -24,9 +24,8 @@ from kcn_pyomo.io.atomic import check_writable, write_text
 from kcn_pyomo.io.text.source import FilePath
 from kcn_pyomo.network.instance import Instance, tables_of
 from kcn_pyomo.report import wording
-from kcn_pyomo.report.comparison import Comparison, Row, caches, items_at
 from kcn_pyomo.report.plots import Map, draw_loads, new_figure, rendered
-from kcn_pyomo.report.wording import counted
+from kcn_pyomo.report.wording import Comparison, Row, caches, counted, items_at
 
 _BUSIEST = 12
 _SIDE_BY_SIDE = 12  # nodes; maps of more each take the page's width

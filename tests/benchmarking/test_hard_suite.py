@@ -6,8 +6,8 @@ import pytest
 
 import kcn_pyomo as kcn
 from benchmarks import hard_table
-from kcn_pyomo.benchmarking import hard_suite
-from kcn_pyomo.benchmarking.hard_suite import Record, checksum, read_table
+from kcn_pyomo.benchmarking import bench
+from kcn_pyomo.benchmarking.bench import Record, checksum, read_table
 from kcn_pyomo.benchmarking.results import write_table
 from kcn_pyomo.generators.families import HARD, MAX_LOADS
 
@@ -20,11 +20,11 @@ def small_suite(monkeypatch, tmp_path):
     for name in list(HARD):
         monkeypatch.delitem(HARD, name)
     monkeypatch.setitem(HARD, "hard/path", lambda: kcn.generate("path"))
-    monkeypatch.setattr(hard_suite, "TABLE", tmp_path / "table.csv")
+    monkeypatch.setattr(bench, "TABLE", tmp_path / "table.csv")
 
     def record(cost, bound):
         row = Record("hard/path", cost, bound, checksum(kcn.generate("path")))
-        write_table([vars(row)], hard_suite.TABLE)
+        write_table([vars(row)], bench.TABLE)
 
     return record
 
@@ -92,7 +92,7 @@ def test_one_command_proves_the_bounds_again(small_suite, tmp_path):
 
 def test_the_packaged_table_is_the_same(monkeypatch):
     in_checkout = read_table()
-    monkeypatch.setattr(hard_suite, "TABLE", Path(hard_suite.__file__).with_name("hard.csv"))
+    monkeypatch.setattr(bench, "TABLE", Path(bench.__file__).with_name("hard.csv"))
     assert read_table() == in_checkout
 
 
