@@ -34,7 +34,7 @@ def replay(
     reading: Given,
 ) -> None:
     """Play a log through a placement, and through LRU, LFU and FIFO."""
-    from kcn_pyomo.simulation.logged_requests import open_log
+    from kcn_pyomo.simulation.replaying import open_log
 
     playing |= {"sources": source or (), "seed": seed} | ({"policies": policy} if policy else {})
     with progress_line("reading") as progress:

@@ -9,7 +9,7 @@ from hypothesis import assume, given, settings
 from scipy import optimize
 
 import kcn_pyomo as kcn
-from kcn_pyomo.simulation import logged_requests
+from kcn_pyomo.simulation import replaying
 from kcn_pyomo.simulation.replaying import replay
 from tests import cases
 
@@ -54,7 +54,7 @@ def test_against_the_evaluator_and_a_plain_loop_over_cachetools(rng):
     )
     placement = rng.choice(list(cases.oracle.placements(instance)))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(logged_requests, "_BATCH", rng.choice((7, 30, 1000)))
+        patch.setattr(replaying, "_BATCH", rng.choice((7, 30, 1000)))
         results = replay(
             instance, placement, log_of((r.source, r.item) for r in lines), duration=120
         )
