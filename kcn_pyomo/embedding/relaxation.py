@@ -293,7 +293,7 @@ class FirstOrder(Relaxation):
         moving = (rows := pool.take(used)).touches(lower < upper)
         matrix, active = rows.matrix_of_width(len(x))[moving], np.flatnonzero(used)[moving]
         entries, y, size = abs(matrix), duals[active], sizes[active]
-        layout = matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data
+        layout = matrix.data, matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32)
         for _ in range(SETTINGS.restarts if len(active) else 0):
             span = (abs(x) + SETTINGS.least_span * program.unit) * (lower < upper)
             size = np.maximum(_dual_sizes(entries, cost, y, span), SETTINGS.dual_memory * size)
@@ -301,7 +301,7 @@ class FirstOrder(Relaxation):
             dual = size / (entries @ span) / SETTINGS.primal_pace
             by_row = np.column_stack((rows.lower[moving], rows.upper[moving], dual))
             by_column = np.stack((cost, lower, upper, primal))
-            _steps(x, y, layout, by_column, by_row, SETTINGS.restart_steps)
+            _steps(*layout, x, y, by_column, by_row, SETTINGS.restart_steps)
             self.incumbent.budget.spend(SETTINGS.restarting.of(matrix.nnz + len(x)))
         duals[active], sizes[active] = y, size
         self.iterate = x, duals, sizes
@@ -390,9 +390,10 @@ def _dual_sizes(entries: SparseMatrix, cost: Floats, y: Floats, span: Floats) ->
 
 
 @kernel()
-def _steps(x: Any, y: Any, matrix: Any, by_column: Any, by_row: Any, count: int) -> None:
+def _steps(
+    value: Any, start: Any, column: Any, x: Any, y: Any, by_column: Any, by_row: Any, count: int
+) -> None:
     """Reflected steps, each drawn back to the first point by less than the one before."""
-    start, column, value = matrix
     cost, lower, upper, pace = by_column[0], by_column[1], by_column[2], by_column[3]
     first_x, first_y, ahead, reduced = x.copy(), y.copy(), x.copy(), cost.copy()
     for i in range(len(y)):
