@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from kcn_pyomo.algorithms.core.search import Search
-from kcn_pyomo.algorithms.drivers import certify
+from kcn_pyomo.algorithms.drivers import stages
 from kcn_pyomo.arrays import Floats, Ints, Mask, sum_by
 from kcn_pyomo.blocks.placement import PlacementBlockData, PlacementRows
 from kcn_pyomo.embedding.incumbent import Incumbent
@@ -231,7 +231,7 @@ def solve_lone_block(incumbent: Incumbent) -> float:
 
     search = Search(instance, costs.block.cost_function, incumbent.target_gap, incumbent.budget)
     with incumbent.budget.limited(math.inf, report):
-        certify.auto(search)
+        stages.auto(search)
     if math.isfinite(search.cost):
         point[rows.x] = np.isin(caches.numbers, search.keys)
         # There may be no time left to find the routes again.
@@ -259,7 +259,7 @@ def place_anew(lp: Relaxation, box: Box) -> None:
             search = Search(instance, costs.block.cost_function, gap, budget)
             work = SETTINGS.placing.of(len(point))
             with budget.limited(work, lambda _: incumbent.report("placing")):
-                certify.relax(search)
+                stages.relax(search)
             point[rows.x], placed[rows.x] = np.isin(caches.numbers, search.keys), True
     if placed.any():
         dive(lp, fixed_in(box, placed, np.clip(point, *box)), hasty=model.chooses_routes)

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pyomo.environ as pyo
 
-from kcn_pyomo.algorithms.drivers.certify import refuse_if_too_large
+from kcn_pyomo.algorithms.drivers.stages import refuse_if_too_large
 from kcn_pyomo.blocks.network import CacheNetworkBlock
 from kcn_pyomo.costs.named import Cost
 from kcn_pyomo.engine.session import HighsSession

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from kcn_pyomo.algorithms.core.methods import Auto
-from kcn_pyomo.algorithms.drivers.certify import storage_value
 from kcn_pyomo.algorithms.drivers.evaluating import FailureTrial, evaluate, worst_first
 from kcn_pyomo.algorithms.drivers.solving import solve
+from kcn_pyomo.algorithms.drivers.stages import storage_value
 from kcn_pyomo.budget import Budget
 from kcn_pyomo.costs.named import Cost
 from kcn_pyomo.errors import InputError, warn

@@ -12,7 +12,7 @@ from kcn_pyomo.algorithms.core.search import Search
 from kcn_pyomo.algorithms.core.tree import Tree
 from kcn_pyomo.algorithms.decomposition.dantzig_wolfe import DantzigWolfe, Pricing
 from kcn_pyomo.algorithms.decomposition.facility_location import Parts, locate
-from kcn_pyomo.algorithms.drivers import certify
+from kcn_pyomo.algorithms.drivers import stages
 from kcn_pyomo.algorithms.lagrangian.relaxation import Relaxation
 from kcn_pyomo.budget import Budget
 from kcn_pyomo.generators import families
@@ -110,7 +110,7 @@ def test_the_root_and_its_branches_bound_the_placements_that_they_keep(by_pair, 
 def test_whole_items_and_whole_knapsacks_together_bound_more_than_either():
     instance = families.backbone("sndlib/nobel-us", 12, 1, seed=2, size_sigma=0.5)
     search = Search(instance.with_alternatives(paths=3, nearby=8), "queue-size", 1e-5, Budget())
-    with certify.relaxed(search, finish=False) as relaxation:
+    with stages.relaxed(search, finish=False) as relaxation:
         relaxation.advance(200)
         by_item = DantzigWolfe(search, relaxation)
         by_item.advance(20)
@@ -145,7 +145,7 @@ def test_auto_closes_the_gap_that_the_relaxation_leaves_with_no_milp(abilene, mo
 def test_a_stop_at_any_time_leaves_a_placement_and_a_valid_bound(abilene, checks):
     instance, best = abilene
     search = Search(instance, "queue-size", 1e-4, CountedBudget(checks))
-    certify.auto(search)
+    stages.auto(search)
     assert search.bound <= best.cost <= search.cost * (1 + 1e-6) < math.inf
 
 

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 import kcn_pyomo as kcn
 from kcn_pyomo.algorithms.core.search import Search
 from kcn_pyomo.algorithms.core.stage import schedule
-from kcn_pyomo.algorithms.drivers import certify, stages
+from kcn_pyomo.algorithms.drivers import stages
 from kcn_pyomo.budget import Budget
 from kcn_pyomo.generators.built_in import BUILT_IN
 from tests import cases, oracle
@@ -15,7 +15,7 @@ from tests import cases, oracle
 def milp_alone(instance, cost):
     """On small instances the first stage often closes the gap, and the MILP would go untested."""
     search = Search(instance, cost, 1e-6, Budget())
-    with certify.relaxed(search, finish=False) as relaxation:
+    with stages.relaxed(search, finish=False) as relaxation:
         if relaxation:
             schedule(search, [stages.OuterApproximation(search, relaxation)])
     return search.solution("milp", seeks_gap=True)

@@ -12,9 +12,9 @@ from kcn_pyomo import arrays
 from kcn_pyomo.algorithms.core.methods import as_method
 from kcn_pyomo.algorithms.core.search import Search
 from kcn_pyomo.algorithms.core.tree import Tree
-from kcn_pyomo.algorithms.drivers import certify, stages
+from kcn_pyomo.algorithms.drivers import stages
 from kcn_pyomo.algorithms.drivers.solving import run
-from kcn_pyomo.algorithms.heuristics.local_search import improve
+from kcn_pyomo.algorithms.heuristics.local_search import Kicks, improve
 from kcn_pyomo.algorithms.lagrangian.bound import lagrangian_bound
 from kcn_pyomo.algorithms.lagrangian.relaxation import Relaxation
 from kcn_pyomo.budget import Budget
@@ -113,7 +113,7 @@ def test_each_branch_bounds_the_placements_that_it_keeps(routes, working_set, rn
     instance, cost = drawn(rng, routes, loads=(0.5, 0.9))
     search = Search(instance, cost, 0, Budget())
     search.compiles()
-    start = certify.first_placement(search) if working_set else None
+    start = stages.first_placement(search) if working_set else None
     node, decided = Relaxation(search, start), {}
     while node.run.compiled.size and len(decided) < 3:
         key, held = rng.choice(node.run.compiled.keys.tolist()), rng.random() < 0.5
@@ -125,7 +125,7 @@ def test_each_branch_bounds_the_placements_that_it_keeps(routes, working_set, rn
 def test_branching_and_kicks_close_the_gap_that_half_a_large_item_leaves():
     instance = families.backbone("topozoo/Abilene", 12, 2, seed=3, size_sigma=1.5)
     search = Search(instance, "queue-size", 2e-3, Budget())
-    with certify.relaxed(search) as relaxation:
+    with stages.relaxed(search) as relaxation:
         relaxation.advance(60)
         relaxation.use_knapsacks()
         relaxation.advance(150)
@@ -140,7 +140,7 @@ def test_branching_and_kicks_close_the_gap_that_half_a_large_item_leaves():
     nothing = np.zeros(search.compiled.size, dtype=bool)
     improve(search, nothing)
     assert search.cost > 1.001 * best  # no single cache can do better
-    improve(search, nothing, kicks=(1.0 + nothing, 0.05))
+    improve(search, nothing, kicks=Kicks(0.05, 0.0 * nothing, ~nothing))
     assert search.cost == pytest.approx(best, rel=3e-4)
 
 
@@ -247,7 +247,7 @@ def test_auto_leaves_no_room_that_could_lower_the_cost_however_early_it_stops(ro
     search.compiles()
     search.budget = CountedBudget(int(2 ** rng.uniform(0, 5)))
     with as_if_large():
-        certify.auto(search)
+        stages.auto(search)
     placement = search.tables.placement(search.keys)
     for node in instance.nodes:
         for item in instance.items:
@@ -262,7 +262,7 @@ def test_the_first_placement_on_a_chain_is_the_most_popular_items_from_the_edge_
     search.compiles()
     search.budget = Budget(0)
     with as_if_large():
-        certify.auto(search)
+        stages.auto(search)
     ranked = [request.item for request in sorted(instance.requests, key=lambda r: -r.rate)]
     expected = {f"{level}.0": set(ranked[20 * level :][:20]) for level in range(3)}
     assert {n: set(held) for n, held in search.tables.placement(search.keys).items()} == expected

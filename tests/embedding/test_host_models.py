@@ -3,7 +3,7 @@ import pytest
 
 import kcn_pyomo as kcn
 from benchmarks import design, design_models
-from kcn_pyomo.algorithms.drivers import certify
+from kcn_pyomo.algorithms.drivers import stages
 from kcn_pyomo.budget import Budget
 from tests import cases
 from tests.embedding import hosts
@@ -56,14 +56,14 @@ def test_a_lone_block_whose_capacity_row_was_changed_is_not_left_to_auto(change)
 @hosts.speed_ups()
 def test_a_lone_block_keeps_its_routes_when_the_time_is_up(monkeypatch):
     instance = kcn.generate("sndlib/polska", items=4, requests=16, capacity=1, paths=2, nearby=2)
-    auto = certify.auto
+    auto = stages.auto
 
     def until_the_end(search):
         auto(search)
         monkeypatch.setattr(Budget, "remaining", 0.0)
 
     best = kcn.solve(instance)
-    monkeypatch.setattr(certify, "auto", until_the_end)
+    monkeypatch.setattr(stages, "auto", until_the_end)
     assert best.routes
     assert kcn.solve_model(cases.cost_model(instance)).objective == pytest.approx(best.cost)
 

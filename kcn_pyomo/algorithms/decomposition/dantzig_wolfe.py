@@ -19,7 +19,7 @@ from scipy import sparse
 
 from kcn_pyomo.algorithms.core.search import Search
 from kcn_pyomo.algorithms.decomposition.facility_location import Parts, locate
-from kcn_pyomo.algorithms.heuristics.local_search import kick
+from kcn_pyomo.algorithms.heuristics.local_search import Kicks, improve
 from kcn_pyomo.algorithms.lagrangian.bound import ROUNDING, lines_with_slope
 from kcn_pyomo.algorithms.lagrangian.relaxation import Relaxation
 from kcn_pyomo.arrays import Floats, Ints, Mask, SparseMatrix, numbered, sum_by
@@ -161,7 +161,7 @@ class DantzigWolfe:
         held = best_per_node(choices, x * (1 + stake) * choices.item_size)
         if self._by_pair or choices.meter.limits:
             work = SETTINGS.dive_kicks * SETTINGS.sweeping.of(choices.term_count)
-            kick(search, choices, held, self._x, self._near, work, (slope, load))
+            improve(search, held, choices, (slope, load), Kicks(work, self._x, self._near))
         else:
             search.offer(choices.placement_keys(held), slope)
 

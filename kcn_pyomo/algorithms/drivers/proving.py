@@ -20,7 +20,7 @@ from kcn_pyomo.algorithms.core.stage import Stage, schedule
 from kcn_pyomo.algorithms.core.tree import Branch, Case, Tree
 from kcn_pyomo.algorithms.decomposition.dantzig_wolfe import DantzigWolfe, Pricing
 from kcn_pyomo.algorithms.decomposition.facility_location import Best, lowered
-from kcn_pyomo.algorithms.drivers import certify, stages
+from kcn_pyomo.algorithms.drivers import stages
 from kcn_pyomo.algorithms.drivers.surviving import LimitedSearch, Survival
 from kcn_pyomo.algorithms.heuristics.local_search import improve
 from kcn_pyomo.algorithms.lagrangian.bound import LagrangianBound, lagrangian_bound, obvious_bound
@@ -101,7 +101,7 @@ def _prove(search: Search, prover: Search, draft: Draft, path: FilePath, *, impr
     prover.bound = float(search.costs.idle().sum())
     prover.target_gap *= 1 - SETTINGS.proof_margin
     work = min(SETTINGS.proof_reserve * (budget.elapsed + budget.remaining), SETTINGS.proof_work)
-    with budget.reserving(work), certify.relaxed(prover) as relaxation:
+    with budget.reserving(work), stages.relaxed(prover) as relaxation:
         trees = _trees(prover, relaxation, draft, work) if prover.compiles() else [{}]
     if improves:
         prover.keep_current_items()
@@ -130,7 +130,7 @@ def _trees(
     trees: list[Leaves] = [{(): obvious_bound(loads, search.costs)}]
     if relaxation is None:
         return trees
-    first, *others = certify.every_stage(search, relaxation, provable=True)
+    first, *others = stages.every_stage(search, relaxation, provable=True)
     linear = LinearTree(search, draft, first)
     leaf_work = SETTINGS.checking.of(loads.term_count + len(search.tables.demand))
     search.most_leaves = work / (leaf_work + SETTINGS.subtrees.of(loads.size) * (not linear.suits))

@@ -9,7 +9,7 @@ import numpy as np
 from kcn_pyomo.algorithms.core import methods
 from kcn_pyomo.algorithms.core.methods import Auto, ContinuousGreedy, Exact, Method, as_method
 from kcn_pyomo.algorithms.core.search import Search
-from kcn_pyomo.algorithms.drivers import certify
+from kcn_pyomo.algorithms.drivers import stages
 from kcn_pyomo.algorithms.submodular.continuous import Step, climb
 from kcn_pyomo.algorithms.submodular.greedy import greedy
 from kcn_pyomo.arrays import Ints, Mask
@@ -26,7 +26,7 @@ from kcn_pyomo.network.tables import NO_LIMIT
 from kcn_pyomo.settings import SETTINGS
 
 AUTO_SECONDS = 60.0
-_CERTIFIED = {Auto: certify.auto, Exact: certify.exact, methods.Relax: certify.relax}
+_CERTIFIED = {Auto: stages.auto, Exact: stages.exact, methods.Relax: stages.relax}
 
 
 def solve(
@@ -105,7 +105,7 @@ def add_bound(search: Search) -> None:
     if search.compiled.term_count > SETTINGS.lp_terms:
         certifier.target_gap = max(search.target_gap, when_large)
     with search.stage("bound"):
-        certify.relax(certifier, only_bound=True)
+        stages.relax(certifier, only_bound=True)
         search.prove(certifier.bound)
 
 
@@ -153,7 +153,7 @@ def _climb(method: ContinuousGreedy, search: Search) -> Mask:
     forest, step = search.forest, None
     usual = "highs" if forest.term_count <= SETTINGS.lp_terms else "sort"
     if (method.linear_step or usual) == "highs":
-        certify.refuse_if_too_large(forest, "the HiGHS linear step", "Use the linear step sort.")
+        stages.refuse_if_too_large(forest, "the HiGHS linear step", "Use the linear step sort.")
         step = search.budget.attempt(lambda: _step_in_highs(search))
     return climb(search, method, step, search.rng)[1]
 

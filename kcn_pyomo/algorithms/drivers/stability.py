@@ -10,7 +10,7 @@ import numpy as np
 from kcn_pyomo.algorithms.core.search import Plan, Search
 from kcn_pyomo.algorithms.core.stage import Stage, schedule
 from kcn_pyomo.algorithms.drivers.stages import MOST_MILP_TERMS, fits_an_lp, milp_work
-from kcn_pyomo.algorithms.heuristics.local_search import kick
+from kcn_pyomo.algorithms.heuristics.local_search import Kicks, improve
 from kcn_pyomo.algorithms.lagrangian.pdhg import PDHG
 from kcn_pyomo.arrays import Floats, Ints
 from kcn_pyomo.budget import Budget, Progress, StopReason
@@ -170,7 +170,7 @@ class _SoftPeak(Stage):
         self._prove(run)
         near, at = run.bound().near(SETTINGS.kicked_share), (run.links.lines.slope, run.links.point)
         work *= SETTINGS.kicks_after_penalty[search.compiled.equal_sizes]
-        kick(search, search.compiled, run.rounded(), run.x, near, work, at)
+        improve(search, run.rounded(), at=at, kicks=Kicks(work, run.x, near))
 
     def _prove(self, run: PDHG) -> None:
         """The highest load is no less than any weighted mean of the loads."""

@@ -29,7 +29,7 @@ def first_placement(search: Search) -> Mask:
         savings = forest.savings(held, slope + _FAINT)
         if np.count_nonzero(used := held & (savings != 0)) < SETTINGS.least_used * held.sum():
             # These caches see the same requests, and so pick the same items. They must take turns.
-            held = improve(search, used, forest)
+            held = contains(improve(search, used, forest), forest.keys)
             break
         held = best_per_node(forest, savings * (wave <= turn), used)
     return held if compiled.lists_paths else contains(forest.keys[held], compiled.keys)

@@ -25,54 +25,46 @@ _KNEE = 1 - 1e-6
 _TIE = 1e-12  # of the cost: above rounding, and below any gap
 
 
+class Kicks(NamedTuple):
+    """So much `work` of them, most of all where a relaxation's x differs or is not whole."""
+
+    work: float
+    x: Floats
+    near: Mask  # of the pairs that neither x nor the placement has, only these take part
+
+
 def improve(
     search: Search,
     held: Mask,
     compiled: Loads | None = None,
     at: tuple[Floats, Floats] | None = None,
-    kicks: tuple[Floats, float] | None = None,
-) -> Mask:
-    """Sweep over the caches until a sweep gains next to nothing, and offer the result.
+    kicks: Kicks | None = None,
+) -> Ints:
+    """Sweep over the caches until a sweep gains next to nothing. Offer the result, and return it.
 
     `held` is over `compiled`, by default the search's. With a choice of route, requests choose at
-    the rows' prices and loads in `at`, by default those of the incumbent. `kicks` are each pair's
-    chance of one, and the work for them all.
+    the rows' prices and loads in `at`, by default those of the incumbent.
     """
-    compiled = search.compiled if compiled is None else compiled
+    part = compiled = search.compiled if compiled is None else compiled
     slope, load = at or (search.prices(), search.incumbent.load)
+    if kicks:
+        part = compiled.restricted(held | (kicks.x > 0) | kicks.near)
+        search.budget.spend(SETTINGS.restricting.of(compiled.term_count))
+        held, x = held[own := np.searchsorted(compiled.keys, part.keys)], kicks.x[own]
 
     def set_up() -> _LocalSearch:
-        forest = compiled.as_forest(slope)
-        forest = forest if forest is compiled else forest.anchored(held, load)
-        return _LocalSearch(search, forest, held, slope, compiled.peak_load)
+        forest = part.as_forest(slope)
+        forest = forest if forest is part else forest.anchored(held, load)
+        return _LocalSearch(search, forest, held, slope, part.peak_load)
 
-    if compiled.size and (local := search.budget.attempt(set_up)):
+    if part.size and (local := search.budget.attempt(set_up)):
         local.sweep()
-        if kicks and kicks[1]:
-            local.kick(*kicks)
+        if kicks and kicks.work:
+            local.kick(np.abs(x - held) + x * (1 - x) + SETTINGS.kick_floor, kicks.work)
             local.sweep()
         held = local.holding.held
-    search.offer(compiled.placement_keys(held), slope if at else None)
-    return held
-
-
-def kick(
-    search: Search,
-    loads: Loads,
-    held: Mask,
-    x: Floats,
-    near: Mask,
-    work: float,
-    at: tuple[Floats, Floats] | None = None,
-) -> None:
-    """Kick a placement, most of all where a relaxation's x differs from it or is not whole.
-
-    Of the pairs that neither has, only the `near` ones take part.
-    """
-    part = loads.restricted(held | (x > 0) | near)
-    search.budget.spend(SETTINGS.restricting.of(loads.term_count))
-    own, chance = np.searchsorted(loads.keys, part.keys), np.abs(x - held) + x * (1 - x)
-    improve(search, held[own], part, at, (chance[own] + SETTINGS.kick_floor, work))
+    search.offer(keys := part.placement_keys(held), slope if at else None)
+    return keys
 
 
 class _Curves(NamedTuple):

@@ -12,7 +12,7 @@ import numpy as np
 
 from kcn_pyomo.algorithms.core.search import Search
 from kcn_pyomo.algorithms.heuristics.filling import filled
-from kcn_pyomo.algorithms.heuristics.local_search import kick
+from kcn_pyomo.algorithms.heuristics.local_search import Kicks, improve
 from kcn_pyomo.algorithms.lagrangian.bound import (
     LagrangianBound,
     lagrangian_bound,
@@ -132,7 +132,7 @@ class Relaxation:
         if run and self.run.compiled.term_count > SETTINGS.local_search_terms:
             own, loads = np.searchsorted(loads.keys, run.compiled.keys), run.compiled
             x, near = x[own], near[own]
-        kick(search, loads, contains(keys, loads.keys), x, near, work, at)
+        improve(search, contains(keys, loads.keys), loads, at, Kicks(work, x, near))
 
     def spread(self, values: Floats) -> Floats:
         """From the working set to all the pairs."""

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from scipy.optimize import minimize
 
 import kcn_pyomo as kcn
-from kcn_pyomo.algorithms.drivers.certify import storage_value
+from kcn_pyomo.algorithms.drivers.stages import storage_value
 from tests import cases, oracle
 
 
