@@ -39,7 +39,7 @@ class ScaledProgram:
         big_m_limit: float | None,
         same_as: Ints | None = None,
         spare_rows: Ints | None = None,
-        negligible: float = 1e-11,
+        negligible: float = 1e-9,
     ) -> None:
         self.program, self._big_m_limit, self._negligible = program, big_m_limit, negligible
         self._spare_rows = np.empty(0, dtype=np.int64) if spare_rows is None else spare_rows
