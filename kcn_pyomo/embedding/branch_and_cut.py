@@ -56,7 +56,8 @@ class BranchAndCut:
         if (self._model.objective[self._model.excess] < 0).any():
             raise self._rewards_cost("The objective")
         terms = sum(flows.compiled.term_count for flows in self._model.flows)
-        self._large, mixed = terms >= SETTINGS.large_model, self._model.is_mixed
+        mixed = self._model.is_mixed(rough=incumbent.target_gap >= SETTINGS.simplex_gaps[1])
+        self._large = terms >= SETTINGS.large_model
         self._first_order = mixed and terms >= SETTINGS.first_order_model
         self._large |= bool(self._model.delays)  # only a dive makes up for what their rows miss
         for costs in self._model.costs:

@@ -346,10 +346,12 @@ class CompiledModel:
         disks = self.mask([column[np.abs(value) > least[row]]])
         return self.integer & ~self.x & (disks | (self.upper - self.lower == 1))
 
-    @cached_property
-    def is_mixed(self) -> bool:
-        """Whether the LP ties pairs to binaries, routes or sources' delays, which slows pivots."""
-        tied = (self.design & (self.upper == 1)).any() or self.chooses_routes or self.delays
+    def is_mixed(self, *, rough: bool) -> bool:
+        """Whether the LP ties pairs to routes, to sources' delays, or to both rates and the host's
+        binaries, which slows pivots. For a `rough` answer, either of the last two counts."""
+        rates = self.slowest_of >= 0
+        kinds = int(rates.any()) + int((self.design & (self.upper == 1) & ~rates).any())
+        tied = kinds + rough >= 2 or self.chooses_routes or self.delays
         return bool(tied and self.flows) and len(self.groups) == 1 and not self.rewards_load()
 
     def inputs(self, point: Floats) -> Mask:
