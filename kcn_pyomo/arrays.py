@@ -105,14 +105,6 @@ def in_parallel(work: Callable[[Part], Result], parts: Sequence[Part]) -> list[R
         return list(pool.map(work, parts))
 
 
-def spans(count: int) -> list[slice]:
-    """`range(count)` in parts; one part at least."""
-    return [
-        slice(at, min(at + SETTINGS.part_size, count))
-        for at in range(0, max(count, 1), SETTINGS.part_size)
-    ]
-
-
 def parts_of(first: Ints) -> list[slice]:
     """Consecutive segments, whose elements start here, in parts; one part at least."""
     cuts = np.flatnonzero(np.diff(first // SETTINGS.part_size)) + 1

@@ -288,9 +288,7 @@ class Settings:
     repair_floor: float = 0.01  # added to each fraction; more strays further, to pairs that gain
     repair_rounds: int = 5  # more try more placements near it
     dives_per_free_one: int = 4  # the others stay near the incumbent; fewer explore more
-    small_purchase: float = (
-        0.25  # fractions under this are tried at 0 all at once, which is quicker
-    )
+    small_purchase: float = 0.25  # fractions under this are tried at 0 all at once, to save time
     product_error: float = 4.0  # times the tangents'; less draws more long rows, for little bound
     marginal_pairs: int = 40  # in the MILP that ends a dive; more are much slower, and gain little
     marginal_work: float = 2.0  # for that MILP, at most

@@ -292,9 +292,8 @@ class Sources:
         size, term = share * tables.items.size[tables.demand.item[request]], term % width
         constant = np.isfinite(links.queues.throughput)
         constant[queued] = False
-        seconds = (
-            links.queues.delay(self._formulation.base_load[: len(links)] * constant) * constant
-        )
+        load = self._formulation.base_load[: len(links)] * constant
+        seconds = links.queues.delay(load) * constant
         latency = sum_by(term, share * links.latency[link] + size * seconds[link], width)
         on = np.isin(link, queued)
         return sparse.csr_array((size[on], (link[on], term[on])), (len(links), width)), latency

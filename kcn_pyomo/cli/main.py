@@ -9,7 +9,7 @@ import typer
 
 from kcn_pyomo import __version__
 from kcn_pyomo.budget import work_lingers
-from kcn_pyomo.cli import benchmarking, importing, replaying, simulating, solving
+from kcn_pyomo.cli import benchmarking, importing, simulating, solving
 from kcn_pyomo.cli.terminal import say
 from kcn_pyomo.errors import InputError, InputWarning, SolverError
 
@@ -31,7 +31,7 @@ app.command()(benchmarking.bench)
 app.command()(benchmarking.paper)
 app.command()(benchmarking.worst_case)
 app.command()(simulating.simulate)
-app.command()(replaying.replay)
+app.command()(simulating.replay)
 app.command()(solving.report)
 app.command()(solving.export)
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kcn_pyomo.algorithms.core.bounds import Bounds
+from kcn_pyomo.algorithms.core.search import Bounds
 from kcn_pyomo.arrays import Floats, Mask, sum_by
 from kcn_pyomo.budget import Budget, Progress
 from kcn_pyomo.engine.rows import ROUNDING, Program

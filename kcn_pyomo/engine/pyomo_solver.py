@@ -150,9 +150,8 @@ def run(solver: Any, model: Any, budget: Budget, gap: float) -> Report:
             return Report("stopped")
     try:
         with LoggingIntercept(level=logging.WARNING, module="pyomo"):
-            seconds = (
-                None if budget.remaining == math.inf else max(budget.remaining, SETTINGS.polling)
-            )
+            left = max(budget.remaining, SETTINGS.polling)
+            seconds = None if left == math.inf else left
             interface = _run_appsi if isinstance(solver, appsi.Solver) else _run_legacy
             interface = _run_contrib if isinstance(solver, SolverBase) else interface
             return interface(solver, model, seconds, gap)

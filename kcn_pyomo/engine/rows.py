@@ -72,10 +72,8 @@ class Rows:
 
     def take(self, rows: Ints | Mask | slice) -> Rows:
         matrix, lengths = self.matrix, self.lengths[rows]
-        own, limits = (
-            ranges(matrix.indptr[:-1][rows], lengths),
-            (self.lower[rows], self.upper[rows]),
-        )
+        own = ranges(matrix.indptr[:-1][rows], lengths)
+        limits = self.lower[rows], self.upper[rows]
         return _from_arrays(
             matrix.shape[1], lengths, matrix.indices[own], matrix.data[own], *limits
         )
@@ -225,7 +223,5 @@ def fractional(values: Floats) -> Mask:
 
 def whole_bounds(lower: Floats, upper: Floats, integer: Mask) -> tuple[Floats, Floats]:
     """Integers' bounds rounded inwards. CBC and GLPK mishandle fractional ones."""
-    return (
-        np.where(integer, np.ceil(lower - WHOLE_NOISE) + 0.0, lower),
-        np.where(integer, np.floor(upper + WHOLE_NOISE), upper),
-    )
+    lower = np.where(integer, np.ceil(lower - WHOLE_NOISE) + 0.0, lower)
+    return lower, np.where(integer, np.floor(upper + WHOLE_NOISE), upper)

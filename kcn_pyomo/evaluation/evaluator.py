@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from kcn_pyomo.arrays import Floats, Ints, in_parallel, numbered, spans, sum_by
+from kcn_pyomo.arrays import Floats, Ints, in_parallel, numbered, parts_of, sum_by
 from kcn_pyomo.costs.link_costs import LinkCosts
 from kcn_pyomo.costs.named import Cost, cost_name, link_costs
 from kcn_pyomo.evaluation.results import CacheResult, Evaluation, LinkResult, SourceResult
@@ -132,7 +132,7 @@ def _over_streams(
         requests = span.start + np.flatnonzero(follows_own[span])
         return work(along_own_paths(tables, keys, requests))
 
-    return results + in_parallel(on_own_paths, spans(len(follows_own)))
+    return results + in_parallel(on_own_paths, parts_of(np.arange(len(follows_own))))
 
 
 def _rates_and_sizes(tables: Tables, streams: Streams) -> tuple[Floats, Ints]:

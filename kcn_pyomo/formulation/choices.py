@@ -30,12 +30,11 @@ from kcn_pyomo.arrays import (
     offsets,
     ranges,
     rank_in_group,
-    running_totals,
     sum_by,
 )
 from kcn_pyomo.costs.meter import Meter
 from kcn_pyomo.evaluation.streams import Streams
-from kcn_pyomo.formulation.forest import Forest
+from kcn_pyomo.formulation.forest import Forest, depth_first
 from kcn_pyomo.formulation.interface import Formulation, Linking, pairs_of
 from kcn_pyomo.network.links import LinkTable
 from kcn_pyomo.network.routing import Routes
@@ -90,17 +89,11 @@ def prefixes_of(routes: Routes, links: LinkTable, meter: Meter) -> Prefixes:
         along[at] = count + step
         parents.append(steps // len(links))
         count += len(steps)
-    ends = offsets(np.array([len(level) for level in parents]))
-    levels = [(slice(*ends[at : at + 2]), parent) for at, parent in enumerate(parents)]
-    size, number = np.ones(count, dtype=np.int64), np.full(count + 1, -1)
-    for level, parent in reversed(levels[1:]):
-        np.add.at(size, parent, size[level].copy())
-    for level, parent in levels:
-        number[level] = number[parent] + 1 + running_totals(size[level], parent + 1) - size[level]
+    number, size = depth_first(np.concatenate(parents), np.ones(count, dtype=np.int64))
     along = number[along]
 
     route, hop_count, beyond = np.empty((3, count), dtype=np.int64)
-    beyond[number[:-1]] = number[:-1] + size
+    beyond[number] = number + size[:-1]
     route[along] = np.repeat(np.arange(len(routes)), routes.hop_count + 1)
     hop_count[along] = np.arange(len(along)) - np.repeat(first, routes.hop_count + 1)
     paths = routes.prefixes(route, hop_count)
@@ -305,7 +298,7 @@ class Choices(Formulation):
         by_depth = np.argsort(rank, kind="stable")  # passes are quicker far from a term's parent
         term = np.empty(len(rank), dtype=np.int32)
         term[by_depth] = np.arange(len(rank))
-        paths = self.at(slope)
+        paths, parent = self.at(slope), np.where(rank > 0, np.roll(term, 1), term)[by_depth]
         change = paths.columns(following[by_depth]) - paths.columns(ranked[by_depth])
         shares = np.zeros(self.term_count)
         shares[first] = 1.0
@@ -314,9 +307,7 @@ class Choices(Formulation):
             meter=self.meter,
             base_load=paths.loads(shares),
             variable=self.variable[ranked[by_depth]].astype(np.int32),
-            parts=[
-                (np.where(rank > 0, np.roll(term, 1), term)[by_depth], sparse.csc_array(change))
-            ],
+            parts=[(parent, sparse.csc_array(change))],
         )
 
     def ways(self, options: Ints, share: Floats) -> Streams:

@@ -34,12 +34,9 @@ Loads = Forest | Choices
 
 def compile_loads(tables: Tables, meter: Meter | None = None) -> Loads:
     """The terms are the same, and in the same order, whatever the meter."""
-    every = np.ones(len(tables.nodes), dtype=bool)  # a model may put a cache anywhere
-    return (
-        compile_choices(tables, meter, every)
-        if tables.has_choice
-        else compile_forest(tables, meter)
-    )
+    if not tables.has_choice:
+        return compile_forest(tables, meter)
+    return compile_choices(tables, meter, np.ones(len(tables.nodes), bool))  # any may get a cache
 
 
 def compile_forest(tables: Tables, meter: Meter | None = None) -> Forest:

@@ -7,8 +7,7 @@ import numpy as np
 
 from kcn_pyomo.arrays import Floats, Ints, Mask, numbered, offsets, ranges, sum_by
 from kcn_pyomo.costs.link_costs import LinkCosts
-from kcn_pyomo.formulation.forest import Forest
-from kcn_pyomo.kernels import kernel
+from kcn_pyomo.formulation.forest import Forest, depth_first
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,13 +53,11 @@ class Coverage(NamedTuple):
     @classmethod
     def of(cls, forest: Forest) -> "Coverage":
         matrix, own = forest.matrix, np.diff(forest.matrix.indptr).astype(np.int64)
-        first, size = _depth_first(forest.parent, own)
+        first, size = depth_first(forest.parent, own)
         stream, order = np.empty(matrix.nnz, np.int64), np.argsort(forest.variable, kind="stable")
         stream[ranges(first, own)] = np.arange(matrix.nnz)
-        link, term = (
-            matrix.indices[stream].astype(np.int32),
-            np.arange(len(own)).repeat(own)[stream],
-        )
+        link = matrix.indices[stream].astype(np.int32)
+        term = np.arange(len(own)).repeat(own)[stream]
         start = offsets(np.bincount(forest.variable, minlength=forest.size))
         spans = start, first[order], first[order] + size[order], max(len(forest.base_load), 1)
         return cls(link, matrix.data[stream], term, forest.parent, forest.variable, *spans)
@@ -73,20 +70,6 @@ class Coverage(NamedTuple):
         groups, group = numbered(owner * self.rows + self.link[stream])
         group_owner, group_link = np.divmod(groups, self.rows)
         return Reach(variables, stream, owner, self.load[stream], group, group_owner, group_link)
-
-
-@kernel()
-def _depth_first(parent: Ints, own: Ints) -> tuple[Ints, Ints]:
-    """Where the streams of each term and its descendants start, and how many they are."""
-    size, first = np.zeros(len(own) + 1, np.int64), np.empty(len(own), np.int64)
-    for t in range(len(own) - 1, -1, -1):
-        size[t] += own[t]
-        size[parent[t]] += size[t]
-    free = np.zeros(len(own) + 1, np.int64)
-    for t in range(len(own)):
-        first[t] = free[parent[t]]
-        free[parent[t]], free[t] = first[t] + size[t], first[t] + own[t]
-    return first, size
 
 
 class Holding:

@@ -325,6 +325,20 @@ def _slopes(parent: Ints, variable: Ints, x: Floats | Mask, below: Floats, total
         total[variable[t]] += reaches[t]
 
 
+@kernel()
+def depth_first(parent: Ints, own: Ints) -> tuple[Ints, Ints]:
+    """Lay out each node's `own` places depth-first: where its subtree starts, and its length."""
+    size, first = np.zeros(len(own) + 1, np.int64), np.empty(len(own), np.int64)
+    for t in range(len(own) - 1, -1, -1):
+        size[t] += own[t]
+        size[parent[t]] += size[t]
+    free = np.zeros(len(own) + 1, np.int64)
+    for t in range(len(own)):
+        first[t] = free[parent[t]]
+        free[parent[t]], free[t] = first[t] + size[t], first[t] + own[t]
+    return first, size
+
+
 _ALWAYS, _NEVER = -1, -2  # the images of terms that are 1, and 0
 
 

@@ -34,10 +34,8 @@ class Mix(NamedTuple):
 
     def joined(self, fresh: SparseMatrix, prices: Floats) -> Mix:
         """With each owner's `fresh` column if it is the cheapest, and without those long idle."""
-        total, listed = (
-            sum_by(self.owner, self.weight, fresh.shape[1]),
-            np.full(fresh.shape[1], np.inf),
-        )
+        total = sum_by(self.owner, self.weight, fresh.shape[1])
+        listed = np.full(len(total), np.inf)
         np.minimum.at(listed, self.owner, prices @ self.columns)
         new = np.flatnonzero((prices @ fresh < listed) | (total == 0))
         owner, idle = np.append(self.owner, new), np.append(self.idle + 1, 0 * new)

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from kcn_pyomo.arrays import Floats, Ints, contains
+from kcn_pyomo.arrays import Floats, Ints
 from kcn_pyomo.formulation.interface import Columns, Pairs
 from kcn_pyomo.kernels import kernel
 from kcn_pyomo.knapsacks.mixing import Mix
@@ -101,13 +101,9 @@ class Packings:
     def on(self, pairs: Pairs) -> Packings:
         """These packings over other variables, less those that no longer fit."""
         own, mix = self._pairs, self._mix
-        cells = (
-            np.flatnonzero(contains(own.keys, pairs.keys)),
-            np.flatnonzero(contains(pairs.keys, own.keys)),
-        )
-        columns = (
-            sparse.csc_array((np.ones(len(cells[0])), cells), (pairs.size, own.size)) @ mix.columns
-        )
+        _, *cells = np.intersect1d(pairs.keys, own.keys, assume_unique=True, return_indices=True)
+        shared = sparse.csc_array((np.ones(len(cells[0])), cells), (pairs.size, own.size))
+        columns = shared @ mix.columns
         fits = np.ones(len(mix.owner), dtype=bool)
         for counted, limit in (1, pairs.room), (pairs.fetched, pairs.refill):
             fits &= (pairs.item_size * counted) @ columns <= limit[mix.owner] * (1 + 1e-9)

@@ -108,14 +108,8 @@ def _best_first(
                 j, state[abs(step) - 1] = order[abs(step) - 1], step
                 if step > 0:
                     bound, left, new = bound + score[j], left - size[j], new - size[j] * fetched[j]
-            whole, limits, spare, spare_new, pivot, largest = (
-                bound,
-                (left, min(left, new)),
-                left,
-                new,
-                0,
-                0.0,
-            )
+            whole, spare, spare_new = bound, left, new  # of the filling with whole items
+            limits, pivot, largest = (left, min(left, new)), 0, 0.0
             for k, j in enumerate(order):
                 if state[k] or score[j] <= 0 or size[j] > limits[int(fetched[j])]:
                     continue

@@ -24,7 +24,7 @@ from kcn_pyomo.formulation.forest import Forest
 from kcn_pyomo.formulation.interface import Pairs
 from kcn_pyomo.io.atomic import replacing
 from kcn_pyomo.io.documents import collector_paused
-from kcn_pyomo.io.instance_schema import Network, network_of
+from kcn_pyomo.io.instance_file import Network, network_of
 from kcn_pyomo.io.json_text import encoded
 from kcn_pyomo.io.text.source import FilePath
 from kcn_pyomo.knapsacks.fractional import Prices, room_prices

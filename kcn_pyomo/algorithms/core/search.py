@@ -1,19 +1,18 @@
-"""One run of a method: the best placement so far and the best bound."""
+"""One run of a method: its problem, the one incumbent, and the one proved bound."""
 
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from kcn_pyomo.algorithms.core.bounds import Bounds
 from kcn_pyomo.arrays import Floats, Ints, Mask, contains
 from kcn_pyomo.budget import Budget
 from kcn_pyomo.costs.meter import Meter
 from kcn_pyomo.costs.named import Cost, cost_name, link_costs
-from kcn_pyomo.errors import InputError, some_of
+from kcn_pyomo.errors import InputError, SolverError, some_of
 from kcn_pyomo.evaluation.evaluator import answering, traffic
 from kcn_pyomo.evaluation.results import (
     SMALLEST_GAP,
@@ -33,6 +32,55 @@ from kcn_pyomo.knapsacks.fractional import best_per_node
 from kcn_pyomo.network.instance import Instance, tables_of
 from kcn_pyomo.network.queues import SATURATED
 from kcn_pyomo.settings import SETTINGS
+
+Point = TypeVar("Point")
+
+_CONTRADICTION = 1e-6  # of the cost: a bound this far above it is no rounding error
+
+
+class Bounds(Generic[Point]):
+    """No point costs less than `bound`, and the `incumbent` costs `cost`.
+
+    An infinite cost says that nothing feasible is known, and an infinite bound that nothing is.
+    """
+
+    def __init__(self, incumbent: Point, cost: float, bound: float, gap: float) -> None:
+        self.incumbent, self.cost, self.bound = incumbent, cost, bound
+        self.target_gap = max(gap, SMALLEST_GAP)
+
+    @property
+    def gap(self) -> float:
+        return relative_gap(self.cost, self.bound)
+
+    @property
+    def cutoff(self) -> float:
+        """A bound this high closes the gap."""
+        return self.cost - self.target_gap * abs(self.cost) if self.cost < math.inf else math.inf
+
+    @property
+    def closed(self) -> bool:
+        return self.bound == math.inf or self.gap <= self.target_gap
+
+    def keep(self, point: Point, cost: float, *, preferred: bool = False) -> bool:
+        """Take a point that the evaluator has priced, if it is cheaper or else `preferred`."""
+        if better := cost < self.cost or preferred:
+            self.incumbent, self.cost = point, cost
+            self._check()
+        return better
+
+    def prove(self, bound: float) -> None:
+        if bound > self.bound:
+            self.bound = float(bound)
+            self._check()
+
+    def _check(self) -> None:
+        if self.bound > self.cost + _CONTRADICTION * abs(self.cost) + 1e-300:
+            raise SolverError(
+                f"A lower bound of {self.bound:.9g} was derived, yet a solution costs "
+                f"{self.cost:.9g}, so no certificate is given. If the cost is your own, check "
+                "that it is convex everywhere; if not, please report this instance."
+            )
+
 
 _EQUAL = 1e-12  # costs this close differ by rounding alone
 

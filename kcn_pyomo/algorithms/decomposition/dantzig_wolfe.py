@@ -167,15 +167,12 @@ class DantzigWolfe:
 
     def _descend(self) -> None:
         """Fix the largest fractions, a few at a time, and let the other plans adjust."""
-        search = self._search
-        while (
-            len(split := self._fractions())
-            and self.bound <= search.cost
-            and not search.budget.spent
-        ):
+        while len(split := self._fractions()) and not self._search.budget.spent:
             split = split[np.argsort(-self._x[split], kind="stable")]
             self._decide(split[: math.ceil(SETTINGS.dive_share * len(split))], True)
             self._round()
+            if self.bound > self._search.cost:
+                return
 
     def _fractions(self) -> Ints:
         undecided = ~(self._ones | self._zeros)

@@ -28,8 +28,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from kcn_pyomo.algorithms.core.bounds import Bounds
-from kcn_pyomo.algorithms.core.search import Plan, Search
+from kcn_pyomo.algorithms.core.search import Bounds, Plan, Search
 from kcn_pyomo.algorithms.drivers.evaluating import FailureTrial, Outcome, worst_first
 from kcn_pyomo.algorithms.drivers.stability import lower_peak
 from kcn_pyomo.algorithms.heuristics.local_search import improve

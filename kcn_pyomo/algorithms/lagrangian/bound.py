@@ -89,10 +89,8 @@ def lagrangian_bound(compiled: Loads, lines: Lines, duals: Floats) -> Lagrangian
 
 def obvious_bound(compiled: Loads, costs: LinkCosts) -> LagrangianBound:
     """`least_cost`, and what each request pays at its cheapest, with multipliers that show it."""
-    overloaded = (compiled.base_load >= SATURATED).astype(np.float64)
-    lines = (
-        Lines(-overloaded, overloaded) if overloaded.any() else costs.tangents(compiled.base_load)
-    )
+    over = (compiled.base_load >= SATURATED).astype(np.float64)
+    lines = Lines(-over, over) if over.any() else costs.tangents(compiled.base_load)
     return lagrangian_bound(compiled, lines, duals_of(compiled, None, lines.slope))
 
 
@@ -114,9 +112,7 @@ def lines_with_slope(costs: LinkCosts, slope: Floats, base: Floats, top: Floats)
     low, high = bracket(lambda load: costs.tangents(load).slope <= slope, top)
     left, right = (costs.tangents(np.maximum(load, base)) for load in (low, high))
     turn = right.slope - left.slope
-    share = np.clip(
-        np.divide(slope - left.slope, turn, out=np.ones(len(top)), where=turn > 0), 0, 1
-    )
+    share = np.divide(slope - left.slope, turn, out=np.ones(len(top)), where=turn > 0).clip(0, 1)
     intercept = left.intercept + share * (right.intercept - left.intercept)
     # Turning a line about either end of the allowed loads lowers it everywhere between them.
     extra = slope - (left.slope + share * turn)

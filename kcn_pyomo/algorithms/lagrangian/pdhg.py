@@ -137,10 +137,8 @@ class PDHG:
             SETTINGS.price_pace / (1 + self.steps / SETTINGS.steps_to_half_pace),
             rounding=penalty > 0,
         )
-        if (
-            self.steps < 2 * SETTINGS.steps_per_rescaling
-            or self.steps % SETTINGS.steps_per_rescaling == 0
-        ):
+        every = SETTINGS.steps_per_rescaling
+        if self.steps < 2 * every or self.steps % every == 0:
             self._rescale()
         self.worth = self.multipliers.worth(self.links.lines.slope)
         return self._penalised(penalty)
