@@ -33,7 +33,7 @@ Box = tuple[Floats, Floats]
 
 # Steepest edge would compute its weights anew after each cut, which takes longer than the pivots.
 _DEVEX: dict[str, Any] = {"simplex_dual_edge_weight_strategy": 1}
-_ROUNDING = 1e-11  # of the terms of a cut: more than its long sums can lose
+_ROUNDING = 1e-6  # of a cut's terms: the rows that it adds up hold only to a solver's tolerance
 _DIVERGED = 1e30
 
 
@@ -252,6 +252,8 @@ class FirstOrder(Relaxation):
                 self.iterate = np.zeros(len(x)), y[:0], y[:0]
                 return Relaxed(bound=bound)
             before, bound = bound, max(bound, self._bound(box, rows, used))
+            if bound == self.incumbent.cost == math.inf:  # only the simplex method may say that
+                return Relaxed(bound=before)
             self.watcher(bound)
             if bound >= cutoff:
                 return Relaxed(bound=bound)

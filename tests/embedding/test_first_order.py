@@ -1,5 +1,7 @@
 """PDHG's duals are inexact, and its bound must hold whatever they are."""
 
+import dataclasses
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -11,6 +13,8 @@ from kcn_pyomo.embedding.incumbent import Incumbent
 from kcn_pyomo.embedding.relaxation import FirstOrder
 from kcn_pyomo.engine.session import HighsSession
 from kcn_pyomo.milp.model import CompiledModel
+from tests.fuzzing.checking import check
+from tests.fuzzing.drawing import draw
 
 
 @pytest.mark.parametrize("kind", ["target", "sites", "priced pairs"])
@@ -29,3 +33,7 @@ def test_the_bound_is_near_the_lps_and_never_over_it(kind):
         bound = max(bound, lp.solve(box, 1e-3, rounds=1).bound)
     exact = HighsSession(lp.program).solve_relaxed(Budget(), bound).bound
     assert exact * 0.99 <= bound <= exact * (1 + 1e-7)
+
+
+def test_a_model_that_is_only_just_feasible_is_not_cut_off():
+    check(dataclasses.replace(draw(3087), as_if_large=2, method=None))
