@@ -7,16 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from kcn_pyomo.algorithms.core.methods import ContinuousGreedy, as_method
+from kcn_pyomo.benchmarking import results
 from kcn_pyomo.benchmarking.bench import Bench, families
-from kcn_pyomo.benchmarking.results import (
-    BenchRow,
-    plot_ratios,
-    plot_seconds,
-    plot_sweep,
-    suffix,
-    summarise,
-    write_all,
-)
+from kcn_pyomo.benchmarking.results import BenchRow, plot_ratios, suffix, summarise, write_all
 from kcn_pyomo.benchmarking.trials import Problem, Trial
 from kcn_pyomo.budget import Progress
 from kcn_pyomo.errors import check_count, import_extra
@@ -79,7 +72,7 @@ def _topologies(rows: list[BenchRow]) -> Any:
         own = [row for row in summary if row["instance"] in [name + mark for name in BUILT_IN]]
         plot_ratios(axes, [row | {"instance": row["instance"].removesuffix(mark)} for row in own])
         axes.set_title(f"Gain under {demand} demand")
-    plot_seconds(times, [row for row in summary if row["instance"] in BUILT_IN])
+    results.plot_seconds(times, [row for row in summary if row["instance"] in BUILT_IN])
     times.set_title("Time under power-law demand")
     return figure
 
@@ -88,5 +81,5 @@ def _sweeps(rows: list[BenchRow]) -> Any:
     figure, panels = new_figure(10, 8.5), [(s, name) for s in _SWEEPS for name in _SWEEPS[s]]
     for axes, (sweep, name) in zip(figure.subplots(len(_SWEEPS), 2).flat, panels, strict=True):
         own = [row for row in rows if row.instance.startswith(f"{name} {sweep}=")]
-        plot_sweep(axes, own, sweep, "gain", name)
+        results.plot_sweep(axes, own, sweep, "gain", name)
     return figure

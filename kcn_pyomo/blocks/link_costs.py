@@ -13,14 +13,8 @@ from pyomo.core.base.var import VarData
 from pyomo.core.expr.numvalue import NumericValue
 
 from kcn_pyomo.arrays import Floats, Ints
-from kcn_pyomo.blocks.declaring import (
-    Quantity,
-    declare_block,
-    index_names,
-    link_names,
-    quantity,
-    read_keyword,
-)
+from kcn_pyomo.blocks import declaring
+from kcn_pyomo.blocks.declaring import Quantity, index_names, link_names, quantity, read_keyword
 from kcn_pyomo.blocks.deferred import DeferredRows, DefiningRows, FollowingBlockData, following
 from kcn_pyomo.blocks.loads import LoadBlockData, SourceDelay
 from kcn_pyomo.blocks.queues import HIGHEST_BOUND, CandidateQueues, CostRows, spread_tangents
@@ -35,7 +29,7 @@ LinkCostBlock: Any  # made by the decorator
 Loads = LoadBlockData | dict[int, Any]  # a block, or by link the user's own expressions
 
 
-@declare_block("LinkCostBlock")
+@declaring.declare_block("LinkCostBlock")
 class LinkCostBlockData(FollowingBlockData):
     """Stable links, and the convex cost C of each as the highest of its tangents.
 

@@ -12,14 +12,8 @@ from pyomo.core.base.var import VarData
 from pyomo.core.expr import LinearExpression
 
 from kcn_pyomo.arrays import Floats, Ints, Mask, exact_sum_by, numbered, sum_by
-from kcn_pyomo.blocks.declaring import (
-    KcnBlockData,
-    Quantity,
-    declare_block,
-    index_names,
-    quantity,
-    read_keyword,
-)
+from kcn_pyomo.blocks import declaring
+from kcn_pyomo.blocks.declaring import KcnBlockData, Quantity, index_names, quantity, read_keyword
 from kcn_pyomo.blocks.deferred import DeferredRows
 from kcn_pyomo.engine.columns import Columns, values_of
 from kcn_pyomo.engine.rows import Rows
@@ -33,7 +27,7 @@ PlacementBlock: Any  # made by the decorator
 INTEGRALITY_TOLERANCE = 1e-5
 
 
-@declare_block("PlacementBlock")
+@declaring.declare_block("PlacementBlock")
 class PlacementBlockData(KcnBlockData):
     """Which cache holds which item, within the capacities and with the pinned items.
 

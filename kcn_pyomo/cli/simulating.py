@@ -9,15 +9,8 @@ from typing import Annotated, Any
 import typer
 
 import kcn_pyomo as kcn
-from kcn_pyomo.cli.options import (
-    SOLUTIONS,
-    AsJson,
-    InstanceName,
-    Seed,
-    SolutionFile,
-    argument,
-    option,
-)
+from kcn_pyomo.cli import options
+from kcn_pyomo.cli.options import SOLUTIONS, AsJson, InstanceName, Seed, SolutionFile, option
 from kcn_pyomo.cli.reading import DEMAND, LOGS, Given, flag, log_paths, with_flags
 from kcn_pyomo.cli.terminal import progress_line, say, show, show_json, show_table
 from kcn_pyomo.errors import check_choice
@@ -27,7 +20,7 @@ from kcn_pyomo.network.records import Placement, Route
 def simulate(
     instance: InstanceName,
     solution: Annotated[
-        Path | None, argument("[SOLUTION]", f"{SOLUTIONS} By default, solve.")
+        Path | None, options.argument("[SOLUTION]", f"{SOLUTIONS} By default, solve.")
     ] = None,
     policy: Annotated[
         str | None, option("lru|lfu|fifo", "Set caches that evict beside the placement.")

@@ -20,18 +20,8 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from kcn_pyomo.arrays import (
-    Floats,
-    Ints,
-    Mask,
-    SparseMatrix,
-    contains,
-    numbered,
-    offsets,
-    ranges,
-    rank_in_group,
-    sum_by,
-)
+from kcn_pyomo import arrays
+from kcn_pyomo.arrays import Floats, Ints, Mask, SparseMatrix, numbered, offsets, ranges, sum_by
 from kcn_pyomo.costs.meter import Meter
 from kcn_pyomo.evaluation.streams import Streams
 from kcn_pyomo.formulation.forest import Forest, depth_first
@@ -276,7 +266,7 @@ class Choices(Formulation):
 
     def parts_of(self, paid: Floats, tables: Tables, requests: Ints) -> Floats:
         """These requests' parts of what their commodities pay."""
-        demand, moves = tables.demand, contains(self.requests, requests)
+        demand, moves = tables.demand, arrays.contains(self.requests, requests)
         part = demand.rate[requests] * tables.items.size[demand.item[requests]] * moves
         commodity = self.commodity_of[np.searchsorted(self.requests, requests[moves])]
         part[moves] *= paid[commodity] / self.volume[commodity]
@@ -290,7 +280,7 @@ class Choices(Formulation):
         ranked = np.flatnonzero(price < price[last][commodity])
         ranked = ranked[np.lexsort((price[ranked], commodity[ranked]))]
         ranked = ranked[np.sort(np.unique(self.claims[0][ranked], return_index=True)[1])]
-        rank = rank_in_group(commodity[ranked])
+        rank = arrays.rank_in_group(commodity[ranked])
         following = np.where(np.roll(rank, -1) > 0, np.roll(ranked, -1), last[commodity[ranked]])
         first = last.copy()
         first[commodity[ranked[rank == 0]]] = ranked[rank == 0]

@@ -7,18 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from kcn_pyomo.arrays import (
-    Ints,
-    Mask,
-    SparseMatrix,
-    exact_sum_by,
-    in_parallel,
-    numbered,
-    offsets,
-    parts_of,
-    ranges,
-    running_totals,
-)
+from kcn_pyomo import arrays
+from kcn_pyomo.arrays import Ints, Mask, SparseMatrix, in_parallel, numbered, offsets, ranges
 from kcn_pyomo.costs.meter import Meter
 from kcn_pyomo.formulation.any_route import AnyRoute, Legs
 from kcn_pyomo.formulation.choices import Choices, Prefixes, prefixes_of
@@ -64,9 +54,9 @@ def _by_item(tables: Tables) -> list[Ints]:
     demand = tables.demand
     requests = np.flatnonzero(hop_count := demand.hop_count * (demand.rate > 0))
     order = np.argsort((demand.item * len(tables.nodes) + demand.source)[requests], stable=True)
-    hops_before = offsets(exact_sum_by(demand.item, hop_count, len(tables.items)))
+    hops_before = offsets(arrays.exact_sum_by(demand.item, hop_count, len(tables.items)))
     requests = requests[order]
-    return [requests[part] for part in parts_of(hops_before[demand.item[requests]])]
+    return [requests[part] for part in arrays.parts_of(hops_before[demand.item[requests]])]
 
 
 class _Terms(NamedTuple):
@@ -209,7 +199,7 @@ def _options_of_kinds(
     prefix = prefixes.along[ranges(prefixes.first(path), lengths)]
     owner = np.repeat(np.arange(len(path)), lengths)
     serves = items.served_at(item[kind[owner]], prefixes.node[prefix]).astype(np.int64)
-    reached = running_totals(serves, owner) == serves
+    reached = arrays.running_totals(serves, owner) == serves
     options = np.unique((kind[owner] * len(prefixes) + prefix)[reached])
     option_kind, option_prefix = np.divmod(options, max(len(prefixes), 1))
     return np.searchsorted(option_kind, np.arange(len(route) + 1)), option_prefix

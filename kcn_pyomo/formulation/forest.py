@@ -20,17 +20,8 @@ from typing import Any, Self, cast
 import numpy as np
 from scipy import sparse
 
-from kcn_pyomo.arrays import (
-    Floats,
-    Ints,
-    Mask,
-    SparseMatrix,
-    contains,
-    in_parallel,
-    offsets,
-    parts_of,
-    sum_by,
-)
+from kcn_pyomo import arrays
+from kcn_pyomo.arrays import Floats, Ints, Mask, SparseMatrix, in_parallel, offsets, sum_by
 from kcn_pyomo.evaluation.streams import Streams, along_own_paths
 from kcn_pyomo.formulation.interface import Formulation, Linking
 from kcn_pyomo.kernels import kernel
@@ -196,7 +187,7 @@ class Forest(Formulation):
 
     def marks(self, keys: Ints) -> Floats:
         """A random number for each pair, or 0 if it has no variable. Their sum names a prefix."""
-        return self._marks[np.searchsorted(self.keys, keys)] * contains(self.keys, keys)
+        return self._marks[np.searchsorted(self.keys, keys)] * arrays.contains(self.keys, keys)
 
     def paid_share(self, slope: Floats, duals: Floats) -> Callable[[Floats], Floats]:
         """For prefixes so named, the share of their terms' weight that the duals have."""
@@ -279,7 +270,7 @@ class Forest(Formulation):
             meter=self.meter,
             base_load=self.base_load + sum(fixed),
             variable=np.cumsum(used, dtype=np.int32)[np.concatenate(variables)] - 1,
-            parts=[joined(part.start, part.stop) for part in parts_of(np.array(first[:-1]))],
+            parts=[joined(part.start, part.stop) for part in arrays.parts_of(np.array(first[:-1]))],
         )
         return forest, image
 

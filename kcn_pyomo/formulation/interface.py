@@ -11,16 +11,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from kcn_pyomo.arrays import (
-    Floats,
-    Ints,
-    Mask,
-    SparseMatrix,
-    contains,
-    exact_sum_by,
-    in_parallel,
-    parts_of,
-)
+from kcn_pyomo import arrays
+from kcn_pyomo.arrays import Floats, Ints, Mask, SparseMatrix, contains, exact_sum_by, parts_of
 from kcn_pyomo.costs.meter import Meter
 from kcn_pyomo.evaluation.streams import Streams
 from kcn_pyomo.network.tables import Tables
@@ -96,7 +88,7 @@ class Pairs:
             own = [column[start[0] : start[-1]] for column in of_pairs]
             loop(*own, start - start[0], tuple(column[nodes] for column in of_nodes))
 
-        in_parallel(visit, self._node_spans)
+        arrays.in_parallel(visit, self._node_spans)
 
     @cached_property
     def _node_spans(self) -> list[slice]:

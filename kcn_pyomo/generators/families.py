@@ -17,14 +17,7 @@ import numpy as np
 from kcn_pyomo.arrays import Ints
 from kcn_pyomo.errors import check_choice, check_count
 from kcn_pyomo.generators import recipe
-from kcn_pyomo.generators.recipe import (
-    MOST_ITEMS,
-    MOST_REQUESTS,
-    Recipe,
-    largest_part,
-    named_graph,
-    random_sparse,
-)
+from kcn_pyomo.generators.recipe import MOST_ITEMS, MOST_REQUESTS, Recipe, largest_part, named_graph
 from kcn_pyomo.network.demand import RequestColumns
 from kcn_pyomo.network.instance import Instance, nodes_of_graph
 from kcn_pyomo.network.records import Link
@@ -103,7 +96,7 @@ def sparse(
     size_sigma: float = 0,
 ) -> Instance:
     """The paper's recipe on a random tree of 1,000 nodes with 500 more links, and 200 sources."""
-    graph, rng = random_sparse(1000, 1499, seed)
+    graph, rng = recipe.random_sparse(1000, 1499, seed)
     plan = Recipe(items=items, requests=requests, sources=200, capacity=room, exponent=_EXPONENT)
     return plan.apply(graph, rng, "sparse", None, size_sigma=size_sigma, merged=True)
 

@@ -16,21 +16,10 @@ from msgspec import UNSET, UnsetType
 
 from kcn_pyomo.arrays import Ints, numbered
 from kcn_pyomo.errors import located
-from kcn_pyomo.io import array_file
+from kcn_pyomo.io import array_file, documents
 from kcn_pyomo.io.array_file import Arrays, holds_arrays, is_named_npz, looked_up
 from kcn_pyomo.io.atomic import replacing
-from kcn_pyomo.io.documents import (
-    Count,
-    Document,
-    Id,
-    Record,
-    check_readable,
-    collector_paused,
-    read_document,
-    texts,
-    unless,
-    whole,
-)
+from kcn_pyomo.io.documents import Count, Document, Id, Record, check_readable, texts, unless, whole
 from kcn_pyomo.io.json_text import check_depth, encoded
 from kcn_pyomo.io.text.source import FilePath, Source
 from kcn_pyomo.network.catalogue import Catalogue, Labels
@@ -198,13 +187,13 @@ class _InstanceFile(Network, kw_only=True):
     requests: list[RequestRecord]
 
 
-@collector_paused()
+@documents.collector_paused()
 def read_instance(path: FilePath) -> Instance:
     """Read and check a `kcn-instance` file: JSON, which may be packed, or `.npz`."""
     source = Source(path)
     if holds_arrays(source):
         return _read_arrays(source)
-    file = read_document(source, _InstanceFile)
+    file = documents.read_document(source, _InstanceFile)
     with located(source):
         return file.instance(partial(_columns, file.requests))
 

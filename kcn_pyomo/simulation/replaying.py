@@ -12,20 +12,12 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 import polars as pl
 
+from kcn_pyomo import errors
 from kcn_pyomo.algorithms.drivers.evaluating import routed
 from kcn_pyomo.arrays import Floats, Ints, Mask, contains, numbered, sum_by
 from kcn_pyomo.budget import Progress
 from kcn_pyomo.costs.named import link_costs
-from kcn_pyomo.errors import (
-    InputError,
-    check_choice,
-    check_count,
-    check_number,
-    did_you_mean,
-    located,
-    some_of,
-    warn,
-)
+from kcn_pyomo.errors import InputError, check_count, check_number, located, some_of, warn
 from kcn_pyomo.evaluation.results import finite
 from kcn_pyomo.evaluation.streams import Streams, given_streams
 from kcn_pyomo.io.demand.log import Log, LogPaths, distinct
@@ -98,7 +90,7 @@ def replay(
     """
     policies = [policies] if isinstance(policies, str) else policies
     for policy in policies:
-        check_choice("policy", policy, POLICIES)
+        errors.check_choice("policy", policy, POLICIES)
     check_number("The warm-up, a share of the log,", warm_up, zero=True, below=1)
     check_count("The seed", seed)
     check_number("--reserve, a share up to 1,", reserve or 0, zero=True, below=1 + 1e-9)
@@ -315,7 +307,7 @@ class LoggedRequests:
     def _say_of_sources(self, log: Log, per_source: Floats) -> None:
         unknown = [self._sources[at] for at in np.flatnonzero(self._node == _UNKNOWN)]
         names = some_of(list(map(repr, unknown)), 3)
-        hint = did_you_mean(unknown[0], self._tables.nodes.labels)
+        hint = errors.did_you_mean(unknown[0], self._tables.nodes.labels)
         if not self.count:
             raise InputError(
                 f"No source in {log.name} is a node of the instance: {names}.{hint} Pick the "

@@ -13,15 +13,9 @@ from kcn_pyomo.budget import Budget
 from kcn_pyomo.costs.meter import Meter
 from kcn_pyomo.costs.named import Cost, cost_name, link_costs
 from kcn_pyomo.errors import InputError, SolverError, some_of
+from kcn_pyomo.evaluation import results
 from kcn_pyomo.evaluation.evaluator import answering, traffic
-from kcn_pyomo.evaluation.results import (
-    SMALLEST_GAP,
-    Solution,
-    Status,
-    finite,
-    gain_ratio,
-    relative_gap,
-)
+from kcn_pyomo.evaluation.results import SMALLEST_GAP, Solution, Status, finite, relative_gap
 from kcn_pyomo.evaluation.streams import Streams, shortened
 from kcn_pyomo.formulation.choices import Choices
 from kcn_pyomo.formulation.compiling import Loads, compile_choices, compile_forest
@@ -262,7 +256,7 @@ class Search(Problem, Bounds[Plan]):
             gain=finite(self.baseline - self.cost),
             lower_bound=finite(bound),
             gap=finite(relative_gap(self.cost, bound)),
-            ratio=gain_ratio(self.cost, self.baseline, bound),
+            ratio=results.gain_ratio(self.cost, self.baseline, bound),
             placement=self.tables.placement(self.keys) if stable else None,
             seconds=self.budget.elapsed,
             routes=self.splits.records(self.tables) or None if stable and self.splits else None,
