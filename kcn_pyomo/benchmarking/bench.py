@@ -18,15 +18,7 @@ import numpy as np
 from kcn_pyomo.algorithms.core.methods import Auto, Method
 from kcn_pyomo.benchmarking import results
 from kcn_pyomo.benchmarking.results import Against, BenchRow, Member, grouped, is_below, suffix
-from kcn_pyomo.benchmarking.trials import (
-    Problem,
-    Solver,
-    Trial,
-    TrialResult,
-    as_solver,
-    run_locally,
-    run_on_cluster,
-)
+from kcn_pyomo.benchmarking.trials import Problem, Solver, Trial, TrialResult, as_solver, run_all
 from kcn_pyomo.budget import Progress
 from kcn_pyomo.costs.named import Cost, cost_name
 from kcn_pyomo.errors import InputError, check_choice, check_count, check_number, warn
@@ -158,8 +150,7 @@ class Bench:
         in_turn = ((self._optima.get(problem), *own) for problem, own in self._trials.items())
         trials = {trial.identity: trial for trial in chain(*in_turn) if trial}
         pending = [trial for trial in trials.values() if not self._recall(trial)]
-        running = run_on_cluster(pending, scheduler) if scheduler else run_locally(pending, workers)
-        next_save = 0.0
+        running, next_save = run_all(pending, workers, scheduler), 0.0
         try:
             with closing(running):
                 for trial, result in running:

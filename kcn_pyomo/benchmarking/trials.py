@@ -256,7 +256,11 @@ class Trial:
         return TrialResult("unstable" if cost is None else "feasible", cost, None, seconds)
 
 
-def run_locally(trials: Sequence[Trial], workers: int) -> Finished:
+def run_all(trials: Sequence[Trial], workers: int, scheduler: str | None) -> Finished:
+    return _run_on_cluster(trials, scheduler) if scheduler else _run_locally(trials, workers)
+
+
+def _run_locally(trials: Sequence[Trial], workers: int) -> Finished:
     """Each worker is a pool of its own, so that a crash takes down one trial and no others."""
     waiting = deque(trials)
     slots = [_Slot() for _ in range(min(workers, len(trials)))]
@@ -341,7 +345,7 @@ def _serve(parent: int, to_parent: Connection) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def run_on_cluster(trials: Sequence[Trial], scheduler: str) -> Finished:
+def _run_on_cluster(trials: Sequence[Trial], scheduler: str) -> Finished:
     distributed = import_extra("distributed", "cluster")
     try:
         client = distributed.Client(scheduler, timeout=10, set_as_default=False)

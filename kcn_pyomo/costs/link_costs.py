@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kcn_pyomo.arrays import Floats, Ints, Mask
-from kcn_pyomo.network.queues import SATURATED, Queues
-from kcn_pyomo.network.series import Series
+from kcn_pyomo.network.queues import SATURATED, Queues, Series
 from kcn_pyomo.settings import SETTINGS
+
+ROUNDING = 1e-13
 
 
 class Lines(NamedTuple):
@@ -46,7 +47,7 @@ class LinkCosts(ABC):
     def tangents(self, load: Floats, links: Ints | None = None) -> Lines:
         """Lines that touch the cost at the loads."""
         value, slope = self.taylor(load, 1, links)
-        return Lines(value * (1 - 1e-13) - slope * load, slope)  # lowered by its rounding error
+        return Lines(value * (1 - ROUNDING) - slope * load, slope)  # lowered by its rounding error
 
     def idle(self) -> Floats:
         """The least that each link can cost."""
@@ -59,6 +60,21 @@ class LinkCosts(ABC):
 
     def total(self, load: Floats) -> float:
         return float(self.per_link(load).sum())
+
+    def least(self, base_load: Floats) -> float:
+        """No placement does better than every cache holding everything, which leaves this load."""
+        return self.total(base_load * (1 - ROUNDING / 10)) * (1 - ROUNDING)
+
+    def lines_with_slope(self, slope: Floats, base: Floats, top: Floats) -> Lines:
+        """The highest lines of these slopes under the costs, on the loads from `base` to `top`."""
+        low, high = bracket(lambda load: self.tangents(load).slope <= slope, top)
+        left, right = (self.tangents(np.maximum(load, base)) for load in (low, high))
+        turn = right.slope - left.slope
+        share = np.divide(slope - left.slope, turn, np.ones(len(top)), where=turn > 0).clip(0, 1)
+        intercept = left.intercept + share * (right.intercept - left.intercept)
+        # Turning a line about either end of the allowed loads lowers it everywhere between them.
+        extra = slope - (left.slope + share * turn)
+        return Lines(intercept - extra * np.where(extra > 0, top, base), slope)
 
 
 _EXACT = 1e-13  # well inside the margin between SATURATED and 1

@@ -11,14 +11,9 @@ import numpy as np
 from kcn_pyomo.algorithms.drivers.evaluating import routed
 from kcn_pyomo.arrays import Ints, contains
 from kcn_pyomo.costs.named import Cost
+from kcn_pyomo.evaluation import results
 from kcn_pyomo.evaluation.evaluator import measure
-from kcn_pyomo.evaluation.results import (
-    Evaluation,
-    FailureResult,
-    LinkResult,
-    Solution,
-    SourceResult,
-)
+from kcn_pyomo.evaluation.results import Evaluation, FailureResult, LinkResult, Solution
 from kcn_pyomo.io.text.units import length, moment
 from kcn_pyomo.network.instance import Instance, tables_of
 from kcn_pyomo.network.queues import SATURATED
@@ -141,7 +136,7 @@ def rounded_down(bound: float) -> float:
     return math.floor(bound / unit) * unit
 
 
-def failure_rows(results: Sequence[FailureResult]) -> list[dict[str, str]]:
+def failure_rows(outcomes: Sequence[FailureResult]) -> list[dict[str, str]]:
     return [
         {
             "failure": "link {} - {}".format(*r["link"]) if "link" in r else f"cache {r['cache']}",
@@ -149,15 +144,15 @@ def failure_rows(results: Sequence[FailureResult]) -> list[dict[str, str]]:
             "on link": "{} -> {}".format(*r["bottleneck"]) if r["bottleneck"] else "-",
             "cut off": f"{figure(sum(r['cut_off'].values()), 4)}/s" if r["cut_off"] else "-",
         }
-        for r in results
+        for r in outcomes
     ]
 
 
-def failures(results: Sequence[FailureResult]) -> str:
-    overloading = sum(result["max_load"] >= SATURATED for result in results)
-    cutting = sum(bool(result["cut_off"]) for result in results)
+def failures(outcomes: Sequence[FailureResult]) -> str:
+    overloading = sum(result["max_load"] >= SATURATED for result in outcomes)
+    cutting = sum(bool(result["cut_off"]) for result in outcomes)
     return (
-        f"Of {counted(len(results), 'single failure')}, {overloading or 'none'} would overload a "
+        f"Of {counted(len(outcomes), 'single failure')}, {overloading or 'none'} would overload a "
         f"link, and {cutting or 'none'} would cut requests off."
     )
 
@@ -344,7 +339,7 @@ def link_name(link: LinkResult) -> str:
     return f"{link.source} -> {link.target}"
 
 
-def _answerers(source: SourceResult, most: int) -> str:
+def _answerers(source: results.SourceResult, most: int) -> str:
     ranked = sorted(source.answered_by.items(), key=lambda entry: -entry[1])
     shares = [f"{node}: {rate / source.request_rate:.0%}" for node, rate in ranked[:most]]
     return ", ".join(shares + ["..."] * (len(ranked) > most))

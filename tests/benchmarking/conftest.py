@@ -15,5 +15,5 @@ def no_plots(monkeypatch):
 def no_workers(monkeypatch):
     """So does starting a process, for a test that is not about those."""
     monkeypatch.setattr(
-        bench, "run_locally", lambda trials, _: ((t, t.run(nullcontext)) for t in trials)
+        bench, "run_all", lambda trials, *_: ((t, t.run(nullcontext)) for t in trials)
     )

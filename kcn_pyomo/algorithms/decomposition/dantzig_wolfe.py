@@ -20,12 +20,12 @@ from scipy import sparse
 from kcn_pyomo.algorithms.core.search import Search
 from kcn_pyomo.algorithms.decomposition.facility_location import Parts, locate
 from kcn_pyomo.algorithms.heuristics.local_search import Kicks, improve
-from kcn_pyomo.algorithms.lagrangian.bound import ROUNDING, lines_with_slope
 from kcn_pyomo.algorithms.lagrangian.relaxation import Relaxation
 from kcn_pyomo.arrays import Floats, Ints, Mask, SparseMatrix, numbered, sum_by
+from kcn_pyomo.costs.link_costs import ROUNDING
 from kcn_pyomo.formulation.choices import Choices
 from kcn_pyomo.knapsacks.fractional import Prices, best_per_node
-from kcn_pyomo.knapsacks.mixing import Mix
+from kcn_pyomo.knapsacks.projection import Mix
 from kcn_pyomo.knapsacks.whole import pack
 from kcn_pyomo.settings import SETTINGS
 
@@ -82,7 +82,7 @@ class Pricing:
             items, self._held, ones, zeros, slack * self.stake, self._search.budget
         )
         top = np.minimum(choices.peak_load, 1.0)
-        lines = lines_with_slope(self._search.costs, slope, choices.base_load, top)
+        lines = self._search.costs.lines_with_slope(slope, choices.base_load, top)
         terms = np.concatenate((lines.intercept, slope * choices.base_load, served, -most))
         taken, at = choices.cheapest_with(self._held, price), np.flatnonzero(self._held)
         held = sparse.csc_array((np.ones(len(at)), (at, self.item[at])), (choices.size, self.items))

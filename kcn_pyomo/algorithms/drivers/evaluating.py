@@ -12,16 +12,9 @@ from kcn_pyomo.budget import Budget
 from kcn_pyomo.costs.meter import Meter
 from kcn_pyomo.costs.named import Cost, link_costs
 from kcn_pyomo.errors import InputError
+from kcn_pyomo.evaluation import failure
 from kcn_pyomo.evaluation.evaluator import link_loads, measure
-from kcn_pyomo.evaluation.failure import (
-    TOLERANCE,
-    Ends,
-    Failure,
-    after_failure,
-    loads_after,
-    only,
-    single_failures,
-)
+from kcn_pyomo.evaluation.failure import TOLERANCE, Ends, Failure, after_failure, loads_after
 from kcn_pyomo.evaluation.results import Evaluation, FailureResult
 from kcn_pyomo.evaluation.streams import Streams, given_streams
 from kcn_pyomo.formulation.compiling import compile_choices
@@ -52,21 +45,20 @@ def evaluate(
     """
     tables = tables_of(instance)
     keys, given = tables.keys(placement, lenient=True), Failure.of(tables, fail, down)
-    singles = None if each_failure is None else single_failures(tables, each_failure)
+    singles = None if each_failure is None else failure.single_failures(tables, each_failure)
     if routes is not None and any(given):
         raise InputError("Requests are routed anew around a failure. Give routes or fail and down.")
     if routes is not None:
         result = measure(tables, cost, keys, given_streams(tables, keys, routes))
     else:
-        broken, held, cut_off = (
-            after_failure(tables, keys, given) if any(given) else (tables, keys, {})
-        )
+        intact: tuple[Tables, Ints, dict[Hashable, float]] = tables, keys, {}
+        broken, held, cut_off = after_failure(tables, keys, given) if any(given) else intact
         result = measure(broken, cost, held, routed(broken, cost, held))
         result = dataclasses.replace(result, cut_off=cut_off)
     if singles is None:
         return result
     trial = FailureTrial(tables, keys, Budget())
-    outcomes = (trial.after(failure, given) for failure in singles)
+    outcomes = (trial.after(single, given) for single in singles)
     return dataclasses.replace(result, failures=worst_first(outcomes))
 
 
@@ -115,8 +107,8 @@ class FailureTrial:
         first: dict[tuple[int, ...], int] = {}
         return np.array([first.setdefault((*at,), i) for i, at in enumerate(places)], np.int64)
 
-    def after(self, failure: Failure, given: Failure = Failure()) -> Outcome:  # noqa: B008
-        tables, every, prices = self._tables, failure.besides(given), None
+    def after(self, single: Failure, given: Failure = Failure()) -> Outcome:  # noqa: B008
+        tables, every, prices = self._tables, single.besides(given), None
         self._budget.spend(SETTINGS.failing.of(len(tables.demand)))
         if tables.has_choice:
             from kcn_pyomo.algorithms.core.routing import least_peak_routing
@@ -127,14 +119,14 @@ class FailureTrial:
             load = link_loads(broken, held, splits)
         else:
             load, cut_off = loads_after(tables, self._keys, self._load, every)
-        return Outcome(failure.result(tables, load, cut_off), load, prices)
+        return Outcome(single.result(tables, load, cut_off), load, prices)
 
     def _merged(self, tables: Tables, keys: Ints) -> Tables:
         """The same loads from fewer requests: items that are at the same nodes count as one."""
         demand, item = tables.demand, self._like[tables.demand.item]
         away = np.flatnonzero(~contains(keys, tables.key(demand.source, item)))
         _, first, kind = np.unique(tables.key(demand.route, item)[away], True, True)
-        merged = only(tables, away[first])
+        merged = failure.only(tables, away[first])
         merged.demand.item = item[away[first]]
         volume = sum_by(kind, demand.volume[away], len(first))
         merged.demand.rate = volume / tables.items.size[merged.demand.item]

@@ -18,7 +18,7 @@ from kcn_pyomo.algorithms.core.tree import Tree
 from kcn_pyomo.algorithms.decomposition.dantzig_wolfe import DantzigWolfe
 from kcn_pyomo.algorithms.heuristics.filling import fill_incumbent, first_placement
 from kcn_pyomo.algorithms.heuristics.local_search import improve
-from kcn_pyomo.algorithms.lagrangian.bound import least_cost, obvious_bound
+from kcn_pyomo.algorithms.lagrangian.bound import obvious_bound
 from kcn_pyomo.algorithms.lagrangian.relaxation import Relaxation
 from kcn_pyomo.algorithms.submodular.greedy import greedy
 from kcn_pyomo.budget import Budget
@@ -139,7 +139,8 @@ def _prove_the_obvious(search: Search) -> None:
     if search.choices:
         search.budget.spend(SETTINGS.bounding.of(compiled.term_count))
         search.prove(obvious_bound(compiled, costs).value)
-    search.prove(least_cost(compiled, costs) if compiled.size or search.choices else search.cost)
+    is_open = compiled.size or search.choices
+    search.prove(costs.least(compiled.base_load) if is_open else search.cost)
 
 
 def storage_value(

@@ -7,12 +7,7 @@ import pyomo.environ as pyo
 
 from kcn_pyomo.algorithms.core.search import Search
 from kcn_pyomo.algorithms.heuristics.local_search import improve
-from kcn_pyomo.algorithms.lagrangian.bound import (
-    LagrangianBound,
-    lagrangian_bound,
-    lines_with_slope,
-    routing_bound,
-)
+from kcn_pyomo.algorithms.lagrangian.bound import LagrangianBound, lagrangian_bound, routing_bound
 from kcn_pyomo.arrays import Floats, Ints, Mask, contains
 from kcn_pyomo.blocks.link_costs import LinkCostBlock
 from kcn_pyomo.blocks.loads import LoadBlock
@@ -190,7 +185,7 @@ class TangentModel:
         slope[rows.varying] = np.maximum(duals[flows.sum_rows] / rows.unit, 0.0)
         top = compiled.peak_load.copy()
         top[self._queues.link] = self._queues.max_load
-        lines = lines_with_slope(self._search.costs, slope, compiled.base_load, top)
+        lines = self._search.costs.lines_with_slope(slope, compiled.base_load, top)
         folding = self._model.groups[0].terms.folded(np.zeros(len(self._model.lower), dtype=bool))
         (own,) = multipliers([flows], [compiled.term_weights(slope)], duals, folding)
         return lagrangian_bound(compiled, lines, own)

@@ -12,15 +12,13 @@ import numpy as np
 
 from kcn_pyomo.arrays import Floats, Mask
 from kcn_pyomo.budget import Budget
-from kcn_pyomo.costs.link_costs import Lines, LinkCosts, bracket
+from kcn_pyomo.costs.link_costs import ROUNDING, Lines, LinkCosts
 from kcn_pyomo.formulation.compiling import Loads
 from kcn_pyomo.formulation.multipliers import duals_of
 from kcn_pyomo.knapsacks.fractional import Prices, room_prices
 from kcn_pyomo.knapsacks.whole import pack
 from kcn_pyomo.network.queues import SATURATED
 from kcn_pyomo.settings import SETTINGS
-
-ROUNDING = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +86,7 @@ def lagrangian_bound(compiled: Loads, lines: Lines, duals: Floats) -> Lagrangian
 
 
 def obvious_bound(compiled: Loads, costs: LinkCosts) -> LagrangianBound:
-    """`least_cost`, and what each request pays at its cheapest, with multipliers that show it."""
+    """`costs.least`, and what each request pays at its cheapest, with multipliers that show it."""
     over = (compiled.base_load >= SATURATED).astype(np.float64)
     lines = Lines(-over, over) if over.any() else costs.tangents(compiled.base_load)
     return lagrangian_bound(compiled, lines, duals_of(compiled, None, lines.slope))
@@ -98,22 +96,5 @@ def routing_bound(rest: Loads, costs: LinkCosts, load: Floats, slope: Floats) ->
     """On the one placement that is left, from the loads and the prices of its best routing."""
     lines = Lines(-slope, slope)  # under 0 at every stable load: Farkas's lemma
     if math.isfinite(costs.total(load)):
-        lines = lines_with_slope(costs, slope, rest.base_load, rest.peak_load)
+        lines = costs.lines_with_slope(slope, rest.base_load, rest.peak_load)
     return lagrangian_bound(rest, lines, np.full(1, np.inf))
-
-
-def least_cost(compiled: Loads, costs: LinkCosts) -> float:
-    """No placement does better than every cache holding everything."""
-    return costs.total(compiled.base_load * (1 - ROUNDING / 10)) * (1 - ROUNDING)
-
-
-def lines_with_slope(costs: LinkCosts, slope: Floats, base: Floats, top: Floats) -> Lines:
-    """The highest lines of these slopes under the costs, on the loads from `base` to `top`."""
-    low, high = bracket(lambda load: costs.tangents(load).slope <= slope, top)
-    left, right = (costs.tangents(np.maximum(load, base)) for load in (low, high))
-    turn = right.slope - left.slope
-    share = np.divide(slope - left.slope, turn, out=np.ones(len(top)), where=turn > 0).clip(0, 1)
-    intercept = left.intercept + share * (right.intercept - left.intercept)
-    # Turning a line about either end of the allowed loads lowers it everywhere between them.
-    extra = slope - (left.slope + share * turn)
-    return Lines(intercept - extra * np.where(extra > 0, top, base), slope)

@@ -13,12 +13,7 @@ import numpy as np
 from kcn_pyomo.algorithms.core.search import Search
 from kcn_pyomo.algorithms.heuristics.filling import filled
 from kcn_pyomo.algorithms.heuristics.local_search import Kicks, improve
-from kcn_pyomo.algorithms.lagrangian.bound import (
-    LagrangianBound,
-    lagrangian_bound,
-    least_cost,
-    routing_bound,
-)
+from kcn_pyomo.algorithms.lagrangian.bound import LagrangianBound, lagrangian_bound, routing_bound
 from kcn_pyomo.algorithms.lagrangian.pdhg import PDHG, LinkPrices
 from kcn_pyomo.arrays import Floats, Ints, Mask, contains
 from kcn_pyomo.evaluation.results import SMALLEST_GAP
@@ -36,7 +31,7 @@ class Relaxation:
         self._search, self.loads = search, search.compiled
         self._image: Ints | None = None  # of each term in the working set, if there is one
         self.on_knapsacks = False  # whether x is a mix of whole knapsacks, and so is the bound
-        self._is_branch, self._floor = False, least_cost(self.loads, search.costs)
+        self._is_branch, self._floor = False, search.costs.least(self.loads.base_load)
         if start is None:
             self.run = PDHG.cold(self.loads, search.costs)
             self.best = self._latest = self._tightened(self.run.bound())
@@ -171,7 +166,8 @@ class Relaxation:
         state = run.multipliers.state_on(before, image, slope)
         rest, image = before.restriction(~pair, pair & held)
         self._search.budget.spend(SETTINGS.restricting.of(before.term_count))
-        self.loads, self._is_branch, self._floor = rest, True, least_cost(rest, self._search.costs)
+        self.loads, self._is_branch = rest, True
+        self._floor = self._search.costs.least(rest.base_load)
         members, x = contains(run.compiled.keys, rest.keys), np.zeros(rest.size)
         x[members] = run.x[contains(rest.keys, run.compiled.keys)]
         state, age = restricted_state(before, rest, state, image, slope), SETTINGS.branch_age
