@@ -291,7 +291,8 @@ class CompiledModel:
         self.upper[self.mask(delays.unbounded for delays in self.delays)] = np.inf
         self.derived = self.mask([f.derived for f in self.flows] + [c.derived for c in self.costs])
         # Bound tightening rounds inwards, and a floor under a cost would pass for a reward.
-        self.lower[self.derived] = np.maximum(self.lower - 1e-13, 0.0)[self.derived]
+        slack = np.where(self.lower > 1 - 1e-9, 1e-13, 1e-9)  # more would show near saturation
+        self.lower[self.derived] = np.maximum(self.lower - slack, 0.0)[self.derived]
         self.lower[self.excess] = 0.0
         narrowed = self.derived & (self.upper > 0) & (self.upper < 1)
         self.upper[narrowed] = np.minimum(self.upper[narrowed] + 1e-9, 1.0)

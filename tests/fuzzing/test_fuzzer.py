@@ -315,6 +315,7 @@ FOUND = {
     "a limit on a delay beyond the steepest tangent": draw(30607),
     "a stall near saturation was taken for a rewarded cost": draw(31162),
     "highs misread a term of 1e-10 of its row": draw(116562),
+    "fbbt put a floor of 5e-10 under an idle load": draw(113135),
 }
 
 
