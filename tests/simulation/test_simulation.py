@@ -139,7 +139,7 @@ def test_a_latency_far_longer_than_the_run_is_waited_out():
 
 def test_split_routes_whether_found_or_given():
     instance, placement = cases.diamond(rate=1.1, capacity=1), {"b": ["x"]}  # stable only if split
-    runs = {"requests": 1800, "replications": 8, "confidence": 0.99}
+    runs = {"requests": 3000, "replications": 8, "confidence": 0.99}
     best = kcn.simulate(instance, placement, **runs)
     routes = [
         {"request": 0, "path": ["u", "a", "s"], "share": 0.6},
