@@ -241,12 +241,13 @@ def usable_units(unit: Floats, program: Program) -> Floats:
 def _constant_sizes(rows: Rows, program: Program) -> tuple[Floats, Floats]:
     """Per row, the size of its constant apart from any big-M, and of its largest binary term."""
     row, column, value = rows.entries
-    limit = np.where(np.isfinite(rows.upper), rows.upper, np.nan_to_num(rows.lower, neginf=0.0))
-    limit = limit - rows.activity(np.where(program.free, 0.0, program.lower))
+    written = np.where(np.isfinite(rows.upper), rows.upper, np.nan_to_num(rows.lower, neginf=0.0))
+    limit = written - rows.activity(np.where(program.free, 0.0, program.lower))
     constant, binary = np.abs(limit), program.binary[column]
     np.minimum.at(constant, row[binary], np.abs(limit[row] - value)[binary])
     # A row of one free column is a bound, and may be a big-M whose binary has been fixed.
     constant *= np.bincount(row[program.free[column]], minlength=len(rows)) > 1
+    constant *= constant > 1e-9 * np.abs(written)  # else it is what rounding left of a big-M
     return constant, rows.largest(np.abs(value) * binary)
 
 

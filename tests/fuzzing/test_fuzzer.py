@@ -316,6 +316,7 @@ FOUND = {
     "a stall near saturation was taken for a rewarded cost": draw(31162),
     "highs misread a term of 1e-10 of its row": draw(116562),
     "fbbt put a floor of 5e-10 under an idle load": draw(113135),
+    "what rounding left of a big-M was taken for a variable's size": draw(200618),
 }
 
 
