@@ -29,7 +29,8 @@ class Explanation:
     """`conflict` cannot hold, and if `irreducible`, the rest of it can without any one member.
 
     `shortfall` is how far each member alone must give for the whole model to have a solution. It is
-    infinite if no amount would do, and missing if a limit came first. The busiest link comes first.
+    infinite if no amount would do, and missing if a limit came first. Unless `precise`, it may be
+    up to 5% too high. The busiest link comes first.
     """
 
     status: Literal["feasible", "infeasible", "unknown"]
@@ -38,6 +39,7 @@ class Explanation:
     irreducible: bool = True
     links: list[tuple[Hashable, Hashable]] = field(default_factory=list)
     caches: list[Hashable] = field(default_factory=list)
+    precise: bool = True
 
     def __str__(self) -> str:
         if self.status != "infeasible":
@@ -52,6 +54,8 @@ class Explanation:
             lines += [f"{title} involved: {some_of(names)}"] if names else []
         if not self.irreducible:
             lines.append("The search was cut short, so this set may be larger than it need be.")
+        if not self.precise:
+            lines.append("The search was cut short, so 5% less give than this may be enough.")
         return "\n".join(lines)
 
     def _line(self, row: ConstraintData) -> str:
@@ -110,10 +114,11 @@ def explain(
         for gap in SETTINGS.shortfall_gaps:  # all roughly first, in case the time runs out
             for written in why.conflict:
                 with suppress(InputError):  # an equality may give way by rewarding a cost
-                    best = _solved(model, budget, rows[written], gap)
-                    if best is not None and best.closed:
+                    if (best := _solved(model, budget, rows[written], gap)) and best.closed:
                         why.shortfall[written] = best.cost
                         nearest = nearest or (best if best.cost < math.inf else None)
+                        continue
+                why.precise &= why.shortfall.get(written, math.inf) == math.inf
     _name_the_network(why, whole.model, [row for c in why.conflict for row in rows[c]], nearest)
     return why
 

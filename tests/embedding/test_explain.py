@@ -8,6 +8,7 @@ from pyomo.gdp import Disjunction
 
 import kcn_pyomo as kcn
 from tests import cases, oracle
+from tests.fuzzing import drawing, hosts
 
 
 def planned(target):
@@ -48,6 +49,14 @@ def test_a_limit_leaves_a_larger_set_and_says_so():
     why = next(why for why in tries if why.status == "infeasible")
     assert (len(why.conflict), why.irreducible) == (3, False)
     assert "larger than it need be" in str(why)
+
+
+def test_a_rough_shortfall_says_so():
+    why = kcn.explain(hosts.build(drawing.draw(206787)).model, work_limit=0.5)
+    assert why.irreducible
+    assert not why.precise
+    assert "5% less give" in str(why)
+    assert kcn.explain(planned(0.5)).precise
 
 
 @pytest.mark.parametrize("name", ["gdp.bigm", "gdp.hull"])

@@ -31,9 +31,14 @@ def check(case):
         warnings.simplefilter("ignore", kcn.InputWarning)
         if case.method:
             check_solve(case)
-        if case.parts:
+        try:
             with speed_ups(case.as_if_large):
-                check_model(case)
+                if case.parts:
+                    check_model(case)
+        except kcn.InputError as error:
+            # As when an idle link's delay is 1e100, and a row ties it to the other links' costs.
+            require("no solver can hold apart" not in str(error), "model: refused", str(error))
+            raise
 
 
 def check_solve(case):
@@ -63,12 +68,7 @@ def check_model(case):
     written, values = _as_written(model), [v.value for v in _own(model, pyo.Var)]
     work = DELAY_WORK * max(case.as_if_large, 1) ** 2  # PDHG's rounds weigh on a tiny model
     limits = {"time_limit": case.time_limit, "work_limit": work if host.has_delay else None}
-    try:
-        result = kcn.solve_model(model, gap=GAP, solver=case.solver, **limits)
-    except kcn.InputError as error:
-        # As when an idle link's delay is 1e100, and a row ties it to the other links' costs.
-        require("no solver can hold apart" not in str(error), "model: refused", str(error))
-        raise
+    result = kcn.solve_model(model, gap=GAP, solver=case.solver, **limits)
     require(_as_written(model) == written, "model: changed")
     noise = 1e-8 * abs(case.factor) * host.price + (1e-7 * abs(best) if best < math.inf else 0)
     require(result.status != "infeasible" or best == math.inf, "model: false infeasible", best)
@@ -114,7 +114,8 @@ def _check_explanation(case, host, why):
         best = min((rule.measure(at) - rule.limit for at in allowed), default=math.inf)
         noise = 1e-3 * best + 2e-6 * rule.limit if allowed else 0
         require(give is not None, "explain: left open", row.name)
-        require(give <= best + noise, "explain: false shortfall", row.name, give, best)
+        least = give if why.precise else 0.95 * give
+        require(least <= best + noise, "explain: false shortfall", row.name, give, best)
         if not host.world.alternatives:  # then the states are all that there are
             require(give >= best - noise, "explain: false shortfall", row.name, give, best)
             require(can_hold(set(names) - {row.name}, 2e-6), "explain: reducible", names)

@@ -317,6 +317,7 @@ FOUND = {
     "highs misread a term of 1e-10 of its row": draw(116562),
     "fbbt put a floor of 5e-10 under an idle load": draw(113135),
     "what rounding left of a big-M was taken for a variable's size": draw(200618),
+    "a rough shortfall was given as the least": draw(206787),
 }
 
 
