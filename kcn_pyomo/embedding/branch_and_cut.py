@@ -92,7 +92,7 @@ class BranchAndCut:
     def _raise_bound(self, node: _Node | None, bound: float = -math.inf) -> None:
         """That of the node under way, if there is one, and so the whole model's."""
         if node is not None:
-            node.bound = max(node.bound, bound)
+            node.bound = max(node.bound, self._incumbent.rounded_up(bound))
         self._incumbent.prove(self._whole_bound(node.bound if node else math.inf))
 
     def _box(self, node: _Node) -> Box:
@@ -132,7 +132,10 @@ class BranchAndCut:
                 place_anew(lp, box)
         split = self._bound(node, lp)
         self._learn(parent, box, node.relaxed.bound)
-        if (point := node.relaxed.point) is not None and not self._done(node):
+        point, rough = node.relaxed.point, incumbent.target_gap >= SETTINGS.careful_dive[0]
+        if point is not None and rough and not (node.limits or len(split)):
+            round_at_once(lp, box, point)
+        if point is not None and not self._done(node):
             if self._diving_work <= SETTINGS.diving_share * budget.work or not len(split):
                 self._diving_work -= budget.work
                 dive(lp, self._neighbourhood(box, point) if len(split) else box)

@@ -25,14 +25,15 @@ from kcn_pyomo.network.instance import Instance, tables_of
 from kcn_pyomo.settings import SETTINGS
 
 
-def round_at_once(lp: Relaxation, box: Box) -> None:
-    """A first plan: round the pairs of a rough LP, and dive for the rest."""
-    # The first working set may be too small to meet the host's constraints.
-    rough = lp.guess(box, SETTINGS.hasty_error, math.inf, SETTINGS.hasty_rounds).point
-    if rough is None:
-        rough = lp.solve(box, SETTINGS.hasty_error).point
-    for packed in () if rough is None else _packings(lp, rough, box, 1.0):
-        if lp.incumbent.incumbent is None:
+def round_at_once(lp: Relaxation, box: Box, point: Floats | None = None) -> None:
+    """A quick plan: round the pairs of this point or of a rough LP, and dive for the rest."""
+    if point is None:
+        point = lp.guess(box, SETTINGS.hasty_error, math.inf, SETTINGS.hasty_rounds).point
+    if point is None:  # the first working set may be too small to meet the host's constraints
+        point = lp.solve(box, SETTINGS.hasty_error).point
+    cost = lp.incumbent.cost
+    for packed in () if point is None else _packings(lp, point, box, 1.0):
+        if lp.incumbent.cost == cost:
             dive(lp, packed, hasty=True)
 
 
@@ -41,8 +42,7 @@ def dive(lp: Relaxation, box: Box, *, hasty: bool = False) -> None:
 
     PDHG settles the binaries only, and leaves the rest to the simplex method.
     """
-    placed = (box[0] == box[1])[lp.model.x].all()
-    lp = lp.core(box, box[0]) if isinstance(lp, FirstOrder) and placed else lp.copy()
+    lp = lp.core(box, box[0]) if (box[0] == box[1])[lp.model.x].all() else lp.copy()
     model, incumbent, lp.cuts_delays = lp.model, lp.incumbent, False
     kinds = lp.program.binary & ~model.x, model.design, model.x, lp.program.integer
     error, batch = SETTINGS.hasty_dive if hasty else SETTINGS.careful_dive

@@ -58,6 +58,14 @@ class Incumbent(Bounds[Floats | None]):
     def closed(self) -> bool:
         return self.bound >= self.cutoff
 
+    def rounded_up(self, bound: float) -> float:
+        """Where whole things are bought at whole prices, so is the least that can be spent."""
+        prices, offset = self.model.objective, self.model.offset
+        if math.isinf(bound) or (prices % 1).any() or prices[~self.model.integer].any():
+            return bound
+        doubt = _SOLVER_ERROR * (1 + abs(bound) + abs(offset))
+        return max(bound, math.ceil(bound - offset - doubt) + offset)
+
     def offer(self, values: Floats) -> Verdict:
         """Judge a solver's point, and keep it if it is the best solution so far."""
         self.budget.spend(SETTINGS.judging.of(len(values)))

@@ -98,12 +98,19 @@ class Relaxation(OuterApproximation):
         vars(twin := super().copy()).update(_outside=self._outside.copy())
         return twin
 
-    def shrink_to(self, point: Floats) -> None:
-        """Keep the point's pairs, and at each of its caches a few of the next in `worth`."""
-        self._outside, self._priority = self._is_x & (point == 0), self.worth
-        held = self._per_cache(point * self._is_x)
-        wanted = self._outside & (self.program.upper > 0) & (held > 0)
-        self._admit(wanted, SETTINGS.spare_pairs * held)
+    def core(self, box: Box, point: Floats, easing: float = 0.0) -> "Relaxation":
+        """The simplex method anew within these bounds, on the point's pairs and, at each of its
+        caches, a few of the next in `worth`."""
+        program = replace(self._in_use(easing), lower=box[0], upper=box[1])
+        vars(core := object.__new__(Relaxation)).update(vars(self.copy()), program=program)
+        vars(core).update(_outside=self._is_x & (point == 0), _priority=self.worth, _highs=None)
+        held = self._per_cache(np.where(self._is_x, point, 0.0))
+        wanted = self._is_x & (point == 0) & (box[1] > 0) & (held > 0)
+        Relaxation._admit(core, wanted, SETTINGS.spare_pairs * held)
+        return core
+
+    def _in_use(self, _easing: float, /) -> Program:
+        return replace(self.program, batches=[self.program.rows])
 
     def by_margin(self, point: Floats) -> Ints:
         """The whole pairs inside, from the least reduced cost in the last LP to the greatest."""
@@ -217,20 +224,16 @@ class FirstOrder(Relaxation):
         vars(twin := super().copy()).update(_master=None)
         return twin
 
-    def core(self, box: Box, point: Floats, easing: float = 0.0) -> Relaxation:
-        """The simplex method within these bounds: on the point's pairs and the next best, and the
-        cuts in use. With `easing`, room that a purchase leaves goes to the dearest limits."""
+    def _in_use(self, easing: float, /) -> Program:
+        """No idle cuts. With `easing`, room that a purchase leaves goes to the dearest limits."""
         program, (x, y, _), users = self.program, self.iterate, len(self.user_rows)
         used = _padded(y == 0, program.row_count) == 0
         used[: self.stated_rows] = True
         used |= ~program.rows.touches(self._inner)  # tangents, which are drawn only once
         prices = -_padded(y[:users], users) @ self.user_rows.matrix_of_width(len(x))
         extra = easing * np.maximum(prices, 0.0) * self.model.excess
-        goal = program.objective + extra, program.offset - float(extra @ x)
-        program = Program(*goal, *box, program.integer, program.unit, [program.rows.take(used)])
-        vars(core := object.__new__(Relaxation)).update(vars(self.copy()), program=program)
-        core.shrink_to(point)
-        return core
+        goal = {"objective": program.objective + extra, "offset": program.offset - extra @ x}
+        return replace(program, **goal, batches=[program.rows.take(used)])
 
     def solve(
         self, box: Box, error: float, cutoff: float | None = None, rounds: int | None = None

@@ -174,6 +174,7 @@ def test_rounding_in_a_constraint_of_fixed_variables_is_no_proof_of_infeasibilit
 
 
 @needs_cbc
+@pytest.mark.filterwarnings("ignore:The gap cannot be closed")
 def test_cbc_saying_infeasible_is_no_proof():
     model = cases.model_of(PATH)
     model.y = pyo.Var(domain=pyo.NonNegativeReals)

@@ -134,6 +134,7 @@ def sized_line(capacity, **options):
     return kcn.Instance(nodes, line.links, items, line.requests, **options)
 
 
+@pytest.mark.filterwarnings("ignore:The gap cannot be closed")
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("domain", [pyo.Reals, pyo.Integers, None])
 @pytest.mark.parametrize(("short", "held"), [(0, ["0", "1"]), (1, ["0"])])

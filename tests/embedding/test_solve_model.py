@@ -130,6 +130,17 @@ def test_the_fewest_copies_that_meet_a_limit_on_the_cost(rng):
     )
 
 
+@pytest.mark.parametrize(("price", "whole"), [(1, True), (1.001, False)])
+def test_whole_prices_have_a_whole_bound(price, whole):
+    instance = kcn.generate("sndlib/polska", items=40, requests=200, sources=8, capacity=2)
+    model = design_models.cost_target(instance)()
+    model.goal.expr = price * model.goal.expr + 0.25
+    with speed_ups():
+        rough = kcn.solve_model(model, gap=0.5)
+    assert (rough.bound % 1 == 0.25) == whole
+    assert rough.bound <= kcn.solve_model(model).objective
+
+
 @few
 @given(cases.randoms)
 def test_scenarios_share_one_placement(rng):
@@ -229,7 +240,9 @@ def test_a_work_limit_gives_the_same_result_on_a_slow_machine():
 
     def solved(progress):
         with speed_ups():
-            result = kcn.solve_model(model := build(), work_limit=0.3, progress=progress)
+            model = build()
+            model.goal.expr *= 1.001  # at whole prices it would be solved too soon
+            result = kcn.solve_model(model, work_limit=0.3, progress=progress)
         return result.stop_reason, result.objective, result.bound, model.cache.placement()
 
     quick, slow = solved(None), solved(lambda _: time.sleep(0.02))
