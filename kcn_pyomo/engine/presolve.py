@@ -73,8 +73,7 @@ def with_least_big_m(rows: Rows, lower: Floats, upper: Floats, binary: Mask) -> 
     tightened = np.where(cut, np.copysign(enough[row], value), value)
     taken = sum_by(row, np.where(value > 0, value - tightened, 0.0), len(rows))
     taken *= sign * (1 - ROUNDING)
-    entries = row, column, tightened * sign[row]
-    return Rows.of(len(rows), entries, lower=rows.lower - taken, upper=rows.upper - taken)
+    return rows.with_values(tightened * sign[row], rows.lower - taken, rows.upper - taken)
 
 
 def switches(rows: Rows, program: Program, candidates: Mask) -> Ints:

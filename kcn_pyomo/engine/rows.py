@@ -78,6 +78,13 @@ class Rows:
             matrix.shape[1], lengths, matrix.indices[own], matrix.data[own], *limits
         )
 
+    def with_values(self, per_entry: Floats, lower: Floats, upper: Floats) -> Rows:
+        rows = _from_arrays(
+            self.matrix.shape[1], self.lengths, self.matrix.indices.copy(), per_entry, lower, upper
+        )
+        rows.matrix.eliminate_zeros()
+        return rows
+
     def activity(self, x: Floats) -> Floats:
         return self.matrix @ x[: self.matrix.shape[1]]
 

@@ -98,11 +98,10 @@ class ScaledProgram:
         """The rows that the program has gained since the last call."""
         if self.row_count == self.program.row_count:
             return Rows.of(0)
-        written = self.program.rows.take(slice(self.row_count, None))
-        rows = self._substituted(written)
+        new = np.arange(self.row_count, self.program.row_count)
+        new, self.row_count = new[~np.isin(new, self._spare_rows)], self.program.row_count
+        rows = self._substituted(written := self.program.rows.take(new))
         wanted = np.isfinite(rows.lower) | np.isfinite(rows.upper)
-        spare = self._spare_rows - self.row_count
-        wanted[spare[(spare >= 0) & (spare < len(rows))]] = False
         if self._big_m_limit is not None:
             # A column's bounds can say as much as its row, as when a pair's x has been left out.
             always_met = np.isinf(rows.lower) & (rows.highest(self.lower, self.upper) <= rows.upper)
@@ -115,9 +114,8 @@ class ScaledProgram:
         kept = np.flatnonzero(wanted & ~empty)
         rows = rows.take(kept)
         scale = _row_scale(rows, ~self.integer & (self.upper - self.lower > ROOMY))
-        self.rows = np.append(self.rows, self.row_count + kept)
+        self.rows = np.append(self.rows, new[kept])
         self.row_scale = np.append(self.row_scale, scale)
-        self.row_count += len(written)
         rows.matrix.data *= scale[rows.entries[0]]
         return Rows(rows.matrix, rows.lower * scale, rows.upper * scale)
 
@@ -137,7 +135,7 @@ class ScaledProgram:
         """
         binary = self.integer & (self.lower == 0) & (self.upper == 1)
         knapsack = ~rows.touches(~binary) & (np.isinf(rows.lower) != np.isinf(rows.upper))
-        row, column, value = rows.entries
+        row, _, value = rows.entries
         largest = rows.largest(np.abs(value))
         grid = _KNAPSACK_GRID * np.exp2(np.ceil(np.log2(np.where(largest > 0, largest, 1.0))))
         grid *= np.where(np.isinf(rows.upper), -1.0, 1.0)
@@ -146,7 +144,7 @@ class ScaledProgram:
             np.where(knapsack & (largest > 0), np.floor(limit / grid + 1e-3) * grid, limit)
             for limit in (rows.lower, rows.upper)
         )
-        return Rows.of(len(rows), (row, column, value), lower=lower, upper=upper)
+        return rows.with_values(value, lower, upper)
 
     def _without_tiny_terms(self, rows: Rows, wanted: Mask) -> Rows:
         """Solvers drop them unasked. We do it first, and widen the row by all they could add."""
@@ -164,7 +162,7 @@ class ScaledProgram:
                 f"A constraint mixes terms of about {size[bad]:g} and {widest[bad]:g}, which no "
                 "solver can hold apart. Bound the smaller term's variable, or leave the term out."
             )
-        return Rows.of(len(rows), (row, column, value * ~tiny), lower=lower, upper=upper)
+        return rows.with_values(value * ~tiny, lower, upper)
 
 
 def _row_scale(rows: Rows, roomy: Mask) -> Floats:
