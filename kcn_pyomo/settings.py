@@ -276,6 +276,7 @@ class Settings:
     hasty_dive: tuple[float, float] = (5e-3, 1.0)
     dive_depth: int = 300
     diving_share: float = 0.4  # of the work; more finds solutions sooner, and bounds later
+    dive_fading: float = 0.85  # what each failure in a row leaves of that; more keeps trying
     prior_gain: float = 0.3  # of its price, that a first branch is hoped to gain; more explores
     prior_weight: float = 0.01  # of that hope, beside what branches have gained
     finest_error: float = 3e-6  # of an LP; the MILP does the rest

@@ -50,7 +50,7 @@ class BranchAndCut:
         self._overstated = False
         self._relaxation: Relaxation | None = None
         self._error = max(incumbent.target_gap * SETTINGS.relaxation_error, SETTINGS.finest_error)
-        self._diving_work, self._dives = 0.0, 0
+        self._diving_work, self._dives, self._failed_dives = 0.0, 0, 0
         # Pseudo-costs: for each column, down and up, the bounds gained and the distances moved.
         self._gained, self._moved = np.zeros((2, 2, len(self._root)))
         if (self._model.objective[self._model.excess] < 0).any():
@@ -136,10 +136,12 @@ class BranchAndCut:
         if point is not None and rough and not (node.limits or len(split)):
             round_at_once(lp, box, point)
         if point is not None and not self._done(node):
-            if self._diving_work <= SETTINGS.diving_share * budget.work or not len(split):
+            share = SETTINGS.diving_share * SETTINGS.dive_fading**self._failed_dives
+            if self._diving_work <= share * budget.work or not len(split):
                 self._diving_work -= budget.work
                 dive(lp, self._neighbourhood(box, point) if len(split) else box)
                 self._diving_work += budget.work
+                self._failed_dives = (self._failed_dives + 1) * (incumbent.cost == cost)
             incumbent.report("diving")
             if not (node.limits or self._done(node)):
                 place_anew(lp, box)
