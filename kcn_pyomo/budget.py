@@ -10,7 +10,10 @@ import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
+from functools import cache
 from typing import Literal, TypeVar
+
+from threadpoolctl import ThreadpoolController
 
 from kcn_pyomo.errors import check_number
 
@@ -20,6 +23,7 @@ Span = AbstractContextManager[None]
 Result = TypeVar("Result")
 
 _POLL_SECONDS = 0.01  # how late abandonable work may notice that the budget is spent
+_thread_pools = cache(ThreadpoolController)  # to find them takes milliseconds
 
 
 class _Abandoned(KeyboardInterrupt):
@@ -175,8 +179,11 @@ class Budget:
             log.removeFilter(in_time)
 
     @contextmanager
-    def catching_interrupt(self) -> Iterator[None]:
-        """Let the first Ctrl-C spend the budget. A second one raises, as it normally does."""
+    def running(self) -> Iterator[None]:
+        """Let the first Ctrl-C spend the budget. A second one raises, as it normally does.
+
+        BLAS gets one thread meanwhile. More gain nothing, and wait for each other on busy cores.
+        """
         in_main_thread = threading.current_thread() is threading.main_thread()
         if not in_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
             yield
@@ -188,7 +195,8 @@ class Budget:
 
         signal.signal(signal.SIGINT, interrupt)
         try:
-            yield
+            with _thread_pools().limit(limits=1, user_api="blas"):
+                yield
         finally:
             signal.signal(signal.SIGINT, signal.default_int_handler)
 

@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pyomo.environ as pyo
 import pytest
 from pyomo.core.expr import identify_variables
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from kcn_pyomo.budget import Budget
 
@@ -16,11 +17,22 @@ def forever():
 
 def test_the_first_ctrl_c_abandons_work_and_the_second_raises():
     budget = Budget()
-    with budget.catching_interrupt():
+    with budget.running():
         assert budget.attempt(lambda: (signal.raise_signal(signal.SIGINT), forever())) is None
         assert budget.stop_reason(closed=False) == "interrupted"
         with pytest.raises(KeyboardInterrupt):
             signal.raise_signal(signal.SIGINT)
+
+
+def test_blas_has_one_thread_for_the_run_and_no_longer():
+    def threads():
+        return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+
+    with threadpool_limits(2, "blas"):
+        before = threads()
+        with Budget().running():
+            assert min(threads(), default=1) == 1
+        assert threads() == before
 
 
 def test_the_time_limit_abandons_work_in_any_thread():

@@ -210,7 +210,7 @@ def find_worst_case(
     check_writable(proof)
     judge, rng = _Judge(method, cost), np.random.default_rng(seed)
     limit = min(budget.remaining, 600)
-    with budget.catching_interrupt():
+    with budget.running():
         with budget.reserving(_FINISHING[0] * limit):
             ratio, worst = _climbed(judge, size, rng, budget)
         if ratio == math.inf:

@@ -46,7 +46,7 @@ def continuous_greedy(
     everything = int(tables_of(caches.instance).items.size.sum())
     room = [int(n) if n < math.inf else everything for n in caches.known_limits().tolist()]
     instance = caches.instance.replace(capacity=dict(zip(caches.instance.nodes, room, strict=True)))
-    with budget.catching_interrupt():
+    with budget.running():
         search = Search(instance, cost, chosen.gap, budget)
         search.require_stable_start(chosen.name)
         step = LinearStep(caches, search.forest)

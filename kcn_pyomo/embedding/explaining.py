@@ -85,7 +85,7 @@ def explain(
     """
     check_model(model)
     budget = Budget(time_limit, work_limit=work_limit)
-    with budget.catching_interrupt():
+    with budget.running():
         whole = _solved(model, budget, [])
         if whole is None or whole.incumbent is not None or not whole.closed:
             return Explanation("feasible" if whole and whole.cost < math.inf else "unknown")

@@ -61,7 +61,7 @@ def solve_model(
     if solver != "highs":
         find_solver(solver)
     held = _read_start(start)
-    with budget.catching_interrupt():
+    with budget.running():
         best = budget.attempt(lambda: Incumbent(CompiledModel(model), gap, budget, progress))
         if best is None:
             reason = budget.stop_reason(closed=False)

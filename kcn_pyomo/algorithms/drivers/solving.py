@@ -66,7 +66,7 @@ def solve(
     max_load, facts = checked_max_load(survive, max_load), {}
     if survive is not None and not certifies:
         raise InputError(f"{method.name} cannot plan for failures. Use auto, exact or relax.")
-    with budget.catching_interrupt():
+    with budget.running():
         search = Search(instance, cost, method.gap, budget)
         find = partial(run, method, rng=np.random.default_rng(seed))
         survival = None

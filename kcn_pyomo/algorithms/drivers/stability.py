@@ -58,7 +58,7 @@ def stability(
     """The largest factor by which all request rates can grow before no placement is stable."""
     check_number("The gap", gap, zero=True, below=1)
     budget, tables = Budget(time_limit, progress, work_limit), tables_of(instance)
-    with budget.catching_interrupt():
+    with budget.running():
         keys, splits, bound = tables.pinned, None, 0.0
         # Loads scale with demand, so we may work on links that are fast enough for any placement.
         speedup = 2 * float(link_loads(tables, keys).max(initial=0.0)) or 1.0
