@@ -65,6 +65,7 @@ class BranchAndCut:
 
     def run(self) -> None:
         incumbent = self._incumbent
+        self._dives += incumbent.incumbent is not None  # the first stays near what the user gave
         if self._large and self._solver == "highs":
             self._raise_bound(self._open[0], solve_lone_block(incumbent))
         while self._open and not (incumbent.closed or self._budget.spent):
