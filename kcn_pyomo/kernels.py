@@ -3,7 +3,7 @@
 A loop gives the same result to the last bit whether it is compiled or not.
 """
 
-import marshal
+import linecache
 import time
 import zlib
 from collections import defaultdict
@@ -54,8 +54,8 @@ def _compiler(loop: Any, helpers: tuple[Any, ...]) -> tuple[Any, list[Path]]:
     for helper in helpers:
         numba.extending.register_jitable(helper)
     if helpers:  # Numba would not notice that one in another file has changed
-        code = marshal.dumps([helper.__code__ for helper in helpers], 2)
-        loop.__qualname__ += f"_{zlib.crc32(code):x}"
+        sources = [linecache.getlines(helper.__code__.co_filename) for helper in helpers]
+        loop.__qualname__ += f"_{zlib.crc32(repr(sources).encode()):x}"
     compiler, stored = numba.njit(nogil=True, error_model="numpy")(loop), []
     with suppress(RuntimeError):  # there may be no folder in which it can keep the code
         compiler.enable_caching()
