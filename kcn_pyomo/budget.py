@@ -133,9 +133,6 @@ class Budget:
             self._ran_out |= self.remaining == 0
             self._time_limit, self._work_limit, self._progress = outer
 
-    def importing(self) -> Span:
-        return CLOCK.stopped()
-
     def stop_reason(self, *, closed: bool) -> StopReason:
         """Why the work ended; `closed` says that it reached the gap it aimed for."""
         if self.interrupted:

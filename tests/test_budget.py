@@ -7,7 +7,7 @@ import pytest
 from pyomo.core.expr import identify_variables
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from kcn_pyomo.budget import Budget
+from kcn_pyomo.budget import CLOCK, Budget
 
 
 def forever():
@@ -51,7 +51,7 @@ def test_work_that_ends_in_time_gives_its_result_or_its_error():
 
 def test_an_import_is_not_on_the_clock_and_what_follows_is():
     budget = Budget(0.3)
-    with budget.importing():
+    with CLOCK.stopped():
         time.sleep(0.4)
         assert not budget.spent
     assert not budget.spent

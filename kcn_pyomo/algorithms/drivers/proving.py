@@ -66,9 +66,7 @@ def prove(search: Search, path: FilePath, heuristic: Callable[[], None] | None) 
     _prove(search, copy.copy(search), draft, path, improves=not heuristic)
 
 
-def prove_survival(
-    survival: Survival, kind: str, max_load: float, path: FilePath
-) -> dict[str, Any]:
+def prove_survival(survival: Survival, max_load: float, path: FilePath) -> dict[str, Any]:
     """`Survival.solve` in half of the budget and the gap, and a proof with the limits found."""
     search, budget, gap = survival.plain, survival.plain.budget, survival.plain.target_gap
     cost = check_provable(search.cost_function)
@@ -85,7 +83,7 @@ def prove_survival(
         link = tables.links.records[limit.prices.argmax()]
         names = [str(tables.nodes.labels[node]) for node in failed]
         limits.append({"failure": names, "source": str(link.source), "target": str(link.target)})
-    survive = {"survive": kind, "max_load": max_load, "limits": limits}
+    survive = {"survive": survival.kind, "max_load": max_load, "limits": limits}
     draft = Draft(search.instance, cost, prover.meter, **survive)
     _prove(search, prover, draft, path, improves=False)
     return facts

@@ -13,7 +13,7 @@ from kcn_pyomo.algorithms.drivers import stages
 from kcn_pyomo.algorithms.submodular.continuous import Step, climb
 from kcn_pyomo.algorithms.submodular.greedy import greedy
 from kcn_pyomo.arrays import Ints, Mask
-from kcn_pyomo.budget import Budget, Progress
+from kcn_pyomo.budget import CLOCK, Budget, Progress
 from kcn_pyomo.costs.named import Cost
 from kcn_pyomo.errors import InputError, check_count, warn
 from kcn_pyomo.evaluation.failure import checked_max_load
@@ -77,8 +77,8 @@ def solve(
         if proof is not None:
             from kcn_pyomo.algorithms.drivers import proving  # only this needs HiGHS at once
 
-            if survival and survive:
-                facts = proving.prove_survival(survival, survive, max_load, proof)
+            if survival:
+                facts = proving.prove_survival(survival, max_load, proof)
             else:
                 proving.prove(search, proof, None if certifies else partial(find, search))
         elif survival:
@@ -159,7 +159,7 @@ def _climb(method: ContinuousGreedy, search: Search) -> Mask:
 
 
 def _step_in_highs(search: Search) -> Step:
-    with search.budget.importing():
+    with CLOCK.stopped():
         from kcn_pyomo.algorithms.drivers.tangent_model import placement_model
         from kcn_pyomo.algorithms.submodular.linear_step import LinearStep
 

@@ -1,9 +1,8 @@
 """How far all demand can grow: the placement whose busiest link is least loaded."""
 
-import dataclasses
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from kcn_pyomo.algorithms.drivers.stages import MOST_MILP_TERMS, fits_an_lp, mil
 from kcn_pyomo.algorithms.heuristics.local_search import Kicks, improve
 from kcn_pyomo.algorithms.lagrangian.pdhg import PDHG
 from kcn_pyomo.arrays import Floats, Ints
-from kcn_pyomo.budget import Budget, Progress, StopReason
+from kcn_pyomo.budget import CLOCK, Budget, Progress, StopReason
 from kcn_pyomo.costs.link_costs import Lines, LinkCosts
 from kcn_pyomo.errors import check_number
 from kcn_pyomo.evaluation.evaluator import answering, link_loads
@@ -42,9 +41,9 @@ class Stability:
     gap: float
     max_load: float
     bottleneck: tuple[Hashable, Hashable] | None
-    placement: dict[Hashable, list[Hashable]] = dataclasses.field(repr=False)
+    placement: dict[Hashable, list[Hashable]] = field(repr=False)
     seconds: float
-    routes: list[Route] | None = dataclasses.field(default=None, repr=False)
+    routes: list[Route] | None = field(default=None, repr=False)
 
 
 def stability(
@@ -60,12 +59,12 @@ def stability(
     budget, tables = Budget(time_limit, progress, work_limit), tables_of(instance)
     with budget.running():
         keys, splits, bound = tables.pinned, None, 0.0
-        # Loads scale with demand, so we may work on links that are fast enough for any placement.
-        speedup = 2 * float(link_loads(tables, keys).max(initial=0.0)) or 1.0
-        search = budget.attempt(lambda: _PeakSearch(_faster(instance, speedup), gap, budget))
+        # Loads scale with demand, so we may work on one that is small enough for any placement.
+        unit = 2 * float(link_loads(tables, keys).max(initial=0.0)) or 1.0
+        search = budget.attempt(lambda: _PeakSearch(instance.scaled(1 / unit), "load", gap, budget))
         if search and search.compiles():
             lower_peak(search)
-            keys, splits, bound = search.keys, search.splits, search.bound * speedup
+            keys, splits, bound = search.keys, search.splits, search.bound * unit
         load = link_loads(tables, keys, splits)
         peak = float(load.max(initial=0.0))
         busiest = instance.links[load.argmax()] if peak else None
@@ -95,17 +94,8 @@ def lower_peak(search: Search) -> None:
     schedule(search, [soft, _LeastPeak(search, soft)])
 
 
-def _faster(instance: Instance, factor: float) -> Instance:
-    rates = [link.service_rate and link.service_rate * factor for link in instance.links]
-    links = zip(instance.links, rates, strict=True)
-    return instance.replace(links=[dataclasses.replace(e, service_rate=r) for e, r in links])
-
-
 class _PeakSearch(Search):
     """A search whose cost is the highest load."""
-
-    def __init__(self, instance: Instance, gap: float, budget: Budget) -> None:
-        super().__init__(instance, "load", gap, budget)
 
     def _routed(
         self, choices: Choices, keys: Ints, slope: Floats | None, gap: float | None
@@ -193,7 +183,7 @@ class _LeastPeak(Stage):
 
     def run(self, work: float) -> None:
         search, scale = self.search, self.search.cost
-        with search.budget.importing():
+        with CLOCK.stopped():
             from kcn_pyomo.algorithms.drivers.tangent_model import least_peak
 
         with search.budget.limited(max(work, SETTINGS.least_milp_run)):

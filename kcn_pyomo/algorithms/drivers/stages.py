@@ -21,7 +21,7 @@ from kcn_pyomo.algorithms.heuristics.local_search import improve
 from kcn_pyomo.algorithms.lagrangian.bound import obvious_bound
 from kcn_pyomo.algorithms.lagrangian.relaxation import Relaxation
 from kcn_pyomo.algorithms.submodular.greedy import greedy
-from kcn_pyomo.budget import Budget
+from kcn_pyomo.budget import CLOCK, Budget
 from kcn_pyomo.costs.named import Cost
 from kcn_pyomo.errors import InputError
 from kcn_pyomo.formulation.compiling import Loads
@@ -387,7 +387,7 @@ class LinearRelaxation(_OnRelaxation):
     def solved_model(self) -> "TangentModel | None":
         """Solve the LP, and again on what its reduced costs leave, while that is much less."""
         search, load = self.search, self.relaxation.run.links.point
-        with search.budget.importing():
+        with CLOCK.stopped():
             from kcn_pyomo.algorithms.drivers.tangent_model import TangentModel
 
         rest = self._open or self.relaxation.best.narrowed(search.cost)

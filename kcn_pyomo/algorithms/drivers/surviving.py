@@ -186,7 +186,7 @@ class Survival:
     """`plain` is the search without limits. `safest` has the least `peak` so far."""
 
     def __init__(self, plain: Search, kind: str, method: Callable[[Search], None]) -> None:
-        self.plain, self._kind, self._method, self._budget = plain, kind, method, plain.budget
+        self.plain, self.kind, self._method, self._budget = plain, kind, method, plain.budget
         self.root = Subproblem(plain.tables.pinned, plain.tables.pinned[:0], [])
         self.peak, self.safest = math.inf, plain.keys
         self.floor = 0.0  # no placement has a lower peak
@@ -207,7 +207,7 @@ class Survival:
             violated = self.violations(plain, max_load, best)
             self._after(self.root, plain.tables, plain.keys, violated, max_load)
         self._close(best, max_load, plain.keys)
-        facts: dict[str, Any] = {"survive": self._kind, "max_load": max_load}
+        facts: dict[str, Any] = {"survive": self.kind, "max_load": max_load}
         facts["plain_cost"] = finite(min(plain.cost, best.cost))
         if best.cost == math.inf > self.peak:
             ruled_out = self._descend(max_load) if best.closed else None
