@@ -144,11 +144,8 @@ def spread_tangents(queues: CandidateQueues, tolerance: float) -> tuple[Ints, Fl
     links, points, worst = [link, link], [low, high], 0.0
     for halvings_left in range(SETTINGS.tangent_halvings, -1, -1):
         left, right = costs.tangents(low, link), costs.tangents(high, link)
-        turn = right.slope - left.slope
-        crossing = np.divide(
-            left.intercept - right.intercept, turn, out=high.copy(), where=turn > 0
-        )
-        crossing = np.clip(crossing, low, high)
+        turn, drop = right.slope - left.slope, left.intercept - right.intercept
+        crossing = np.divide(drop, turn, out=high.copy(), where=turn > 0).clip(low, high)
         value = costs.value(crossing, link)
         drawn = np.maximum(*(line.intercept + line.slope * crossing for line in (left, right)))
         missed = value - np.maximum(drawn, queues.idle[link])

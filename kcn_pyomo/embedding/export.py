@@ -67,9 +67,7 @@ def export_model(
         HighsSession(program, big_m_limit=None).write(str(scratch), names, scale, row_names)
         if scratch.is_file() and not _is_whole(scratch):
             raise OSError(errno.ENOSPC, "the write was cut short, as on a full disk")
-        rows = (
-            (name, str(node), str(item)) for name, (node, item) in zip(names, pairs, strict=False)
-        )
+        rows = ((names[at], str(node), str(item)) for at, (node, item) in enumerate(pairs))
         write_csv(column_map, ("column", "node", "item"), rows)
     return Export(column_map, model.cache.tangent_error, scale)
 

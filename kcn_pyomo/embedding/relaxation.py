@@ -359,9 +359,8 @@ class FirstOrder(Relaxation):
         reduced = (program.objective - weight) * inner
         # A pair earns only as far as its site is open.
         held = (reduced < 0) & self.model.x & (self.switch >= 0) & (program.upper <= 1)
-        weight = np.append(
-            weight * ~inner - sum_by(self.switch[held], reduced[held], len(inner)), 1
-        )
+        earned = sum_by(self.switch[held], reduced[held], len(inner))
+        weight = np.append(weight * ~inner - earned, 1)
         best = np.where(reduced < 0, program.upper, program.lower)[inner & ~held]
         terms, used = np.append(paid, best * reduced[inner & ~held]), np.flatnonzero(weight)
         least = terms.sum() - _ROUNDING * abs(terms).sum()

@@ -125,9 +125,7 @@ def relations(rows: Rows, variables: Sequence[VarData]) -> Iterator[Any]:
     """The rows in Pyomo, on the variable of each column."""
     starts, values = rows.matrix.indptr.tolist(), rows.matrix.data.tolist()
     terms = [variables[column] for column in rows.matrix.indices.tolist()]
-    for row, (lower, upper) in enumerate(
-        zip(rows.lower.tolist(), rows.upper.tolist(), strict=True)
-    ):
+    for row, (lower, upper) in enumerate(np.column_stack((rows.lower, rows.upper)).tolist()):
         own = slice(starts[row], starts[row + 1])
         body = LinearExpression(linear_coefs=values[own], linear_vars=terms[own])
         yield body == lower if lower == upper else (finite(lower), body, finite(upper))

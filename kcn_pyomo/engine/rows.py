@@ -79,11 +79,9 @@ class Rows:
         )
 
     def with_values(self, per_entry: Floats, lower: Floats, upper: Floats) -> Rows:
-        rows = _from_arrays(
-            self.matrix.shape[1], self.lengths, self.matrix.indices.copy(), per_entry, lower, upper
-        )
-        rows.matrix.eliminate_zeros()
-        return rows
+        (matrix := self.matrix.copy()).data[:] = per_entry
+        matrix.eliminate_zeros()
+        return Rows(matrix, lower, upper)
 
     def activity(self, x: Floats) -> Floats:
         return self.matrix @ x[: self.matrix.shape[1]]

@@ -43,10 +43,8 @@ def compile_forest(tables: Tables, meter: Meter | None = None) -> Forest:
         own, end = slice(end, end + len(node)), end + len(node)
         variable[own] = rank = rank + first[:, at].take(node)
         keys[rank] = tables.key(node.astype(np.int64), item)
-    fields = pairs_of(tables, keys).fields()
-    return Forest(
-        **fields, meter=rows, base_load=np.zeros(len(rows)), variable=variable, parts=parts
-    )
+    fields, empty = pairs_of(tables, keys).fields(), np.zeros(len(rows))
+    return Forest(**fields, meter=rows, base_load=empty, variable=variable, parts=parts)
 
 
 def _by_item(tables: Tables) -> list[Ints]:

@@ -163,13 +163,11 @@ class Packings:
             score = (target - mix.use) / step_size
             _, held, self._packing_work = pack(pairs, score, SETTINGS.filling)
             at, shape = np.flatnonzero(held), (pairs.size, len(pairs.room))
-            mix = mix.joined(
-                sparse.csc_array((np.ones(len(at)), (at, pairs.node[at])), shape), -score
-            )
+            packings = sparse.csc_array((np.ones(len(at)), (at, pairs.node[at])), shape)
+            mix = mix.joined(packings, -score)
         self._calls += 1
-        self._mix = mix.settled(
-            (mix.use - target) / step_size, 1 / step_size, SETTINGS.packing_moves
-        )
+        gradient = (mix.use - target) / step_size
+        self._mix = mix.settled(gradient, 1 / step_size, SETTINGS.packing_moves)
         return self._mix.use
 
     def on(self, pairs: Pairs) -> Packings:

@@ -73,6 +73,5 @@ def _difference(proved: dict[str, Any], instance: Instance | FilePath) -> str | 
         return [{key: record[key] for key in record.keys() - _NOTES} for record in part]
 
     ours = as_checked(instance if isinstance(instance, Instance) else read_instance(instance))
-    return next(
-        (k for k in ours if k not in _NOTES and content(ours[k]) != content(proved[k])), None
-    )
+    compared = (key for key in ours if key not in _NOTES)
+    return next((key for key in compared if content(ours[key]) != content(proved[key])), None)

@@ -25,9 +25,7 @@ class _Fifo:
     """
 
     def __init__(self, capacity: int) -> None:
-        self.held = OrderedDict[
-            Hashable, int
-        ]()  # from item to size; the first is the next to leave
+        self.held = OrderedDict[Hashable, int]()  # from item to size, in order of leaving
         self.use: Callable[[Hashable], object] = self.held.get
         self.has_evicted = False
         self._capacity = self._free = capacity

@@ -228,9 +228,7 @@ class Search(Problem, Bounds[Plan]):
         if self.stable_on_own_paths:
             return
         load = self._own_paths_load
-        overloaded = sorted(
-            np.flatnonzero(load >= SATURATED).tolist(), key=lambda link: -load[link]
-        )
+        overloaded = np.argsort(-load, kind="stable")[: (load >= SATURATED).sum()].tolist()
         names = [f"{self.tables.links.name(link)} (load {load[link]:.3g})" for link in overloaded]
         raise InputError(
             f"{method} needs a network that is stable with only the pinned items, but on "

@@ -62,12 +62,10 @@ class Stage(ABC):
         cost, bound, started = search.cost, search.bound, search.budget.work
         with search.stage(self.name):
             self.run(min(work, search.budget.work_left))
-        found = search.bound - bound
+        found, gap = search.bound - bound, open_gap(search)
         if self.counts_placements and search.cost < cost:
             found += cost - search.cost
-        self._found = min(
-            found + SETTINGS.memory * min(self._found, open_gap(search)), open_gap(search)
-        )
+        self._found = min(found + SETTINGS.memory * min(self._found, gap), gap)
         self.runs, self.work = self.runs + 1, self.work + search.budget.work - started
 
 

@@ -55,11 +55,10 @@ class TangentModel:
 
     def __init__(self, search: Search, compiled: Forest | Choices, expected_load: Floats) -> None:
         self._search, self._compiled, self._limit = search, compiled, search.cost
-        model, meter = load_model(search, compiled), compiled.meter
+        model = load_model(search, compiled)
         self._queues = CandidateQueues(search.tables, search.cost_function, model.loads, {})
         self._queues.keep_under(search.cost)
-        self._row_prices = meter.prices
-        parts = search.instance, model.loads, self._queues, self._row_prices
+        parts = search.instance, model.loads, self._queues, compiled.meter.prices
         model.links = LinkCostBlock(rule=lambda block: block.formulate(*parts))
         model.goal = pyo.Objective(expr=model.links.cost)
         self._model = CompiledModel(model)
@@ -181,7 +180,7 @@ class TangentModel:
     def _bound_from(self, duals: Floats) -> LagrangianBound:
         """`duals` are those of the rows of the block `loads`."""
         compiled, flows, rows = self._compiled, self._flows, self._flows.rows
-        slope = self._row_prices.astype(np.float64)
+        slope = compiled.meter.prices.astype(np.float64)
         slope[rows.varying] = np.maximum(duals[flows.sum_rows] / rows.unit, 0.0)
         top = compiled.peak_load.copy()
         top[self._queues.link] = self._queues.max_load

@@ -112,9 +112,8 @@ class Relaxation:
         if cost <= worthwhile * (1 + 1e-9):
             if closes and self._image is not None:  # it would be filled and priced again at the end
                 forest = self.loads.as_forest(slope)
-                keys = forest.placement_keys(
-                    filled(search, forest, contains(keys, forest.keys), slope)
-                )
+                held = filled(search, forest, contains(keys, forest.keys), slope)
+                keys = forest.placement_keys(held)
             search.offer(keys)
 
     def improve(self, run: PDHG | None, work: float) -> None:
