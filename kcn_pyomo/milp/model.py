@@ -296,6 +296,9 @@ class CompiledModel:
         self.lower[self.excess] = 0.0
         narrowed = self.derived & (self.upper > 0) & (self.upper < 1)
         self.upper[narrowed] = np.minimum(self.upper[narrowed] + 1e-9, 1.0)
+        terms = self.mask(flows.rows.z for flows in self.flows)  # far more so for a faint one
+        self.lower[terms & (self.lower < 1e-5)] = 0.0
+        self.upper[terms & (self.upper > 1 - 1e-5)] = 1.0
         for costs in self.groups[0].costs:
             np.minimum.at(self.upper, *costs.slivers())
         self.derived |= self.mask(rows.is_open[rows.is_open >= 0] for _, rows in self.placements)

@@ -318,6 +318,7 @@ FOUND = {
     "fbbt put a floor of 5e-10 under an idle load": draw(113135),
     "what rounding left of a big-M was taken for a variable's size": draw(200618),
     "a rough shortfall was given as the least": draw(206787),
+    "fbbt took 1e-6 off the term of a faint request": draw(309650),
 }
 
 
