@@ -233,6 +233,12 @@ class LoadRows:
             upper=base,
         )
 
+    def reading(self, rows: Ints) -> tuple[Rows, Floats]:
+        """These loads, as multiples of their columns and as constants."""
+        _, row, at = np.intersect1d(rows, self.varying, return_indices=True)
+        constant = self.compiled.base_load[rows] * ~np.isin(rows, self.varying)
+        return Rows.of(len(rows), (row, self.load[at], self.unit[at])), constant
+
     def _on_columns(self, linking: Linking) -> Rows:
         on_z, on_x = linking.on_terms.tocoo(), linking.on_pairs.tocoo()
         entries = (on_z.row, self.z[on_z.col], on_z.data), (on_x.row, self.x[on_x.col], on_x.data)

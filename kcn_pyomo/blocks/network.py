@@ -115,7 +115,7 @@ def _surviving(
     caches, tables = loads.placement_block, copy(tables_of(loads.listed))
     room = dict(zip(caches.instance.nodes, caches.known_limits().tolist(), strict=True))
     tables.capacity = np.array([room.get(node, 0) > 0 for node in tables.nodes.labels], np.int64)
-    failures = single_failures(tables, kind)
+    failures, factors = single_failures(tables, kind), loads.factors
 
     def state(block: Any, number: int) -> None:
         failure = failures[number].besides(loads.down)
@@ -124,9 +124,7 @@ def _surviving(
         broken.demand.rate[stranded] = 0.0
         vars(instance := copy(loads.listed)).update(_tables=broken)
         down = [tables.nodes.labels[node] for node in failure.caches]
-        block.loads = LoadBlock(
-            instance=instance, placement=caches, demand=loads.factors, down=down
-        )
+        block.loads = LoadBlock(instance=instance, placement=caches, demand=factors, down=down)
         block.limit = pyo.ConstraintList()
         for link, (throughput, unit) in costs.throughputs().items():
             carried = block.loads.volume_at(link) + volume[link]

@@ -22,7 +22,7 @@ from kcn_pyomo.arrays import Floats, Ints, Mask, SparseMatrix, rank_in_group, su
 from kcn_pyomo.embedding.incumbent import Incumbent
 from kcn_pyomo.engine.rows import WHOLE, Program, Rows, fractional
 from kcn_pyomo.engine.session import HighsSession
-from kcn_pyomo.errors import InputError
+from kcn_pyomo.errors import InputError, SolverError
 from kcn_pyomo.kernels import kernel
 from kcn_pyomo.milp.flows import KEY_BASE, multipliers
 from kcn_pyomo.milp.outer_approximation import OuterApproximation, Round
@@ -338,7 +338,7 @@ class FirstOrder(Relaxation):
         self._master.set_bounds(outer(box[0], -most), outer(box[1], most))
         try:
             return self._master.solve_relaxed(self.incumbent.budget, self.scale.magnitude).bound
-        except InputError:  # the cut's coefficients are too far apart
+        except (InputError, SolverError):  # the cut's coefficients are too far apart
             self._master = None
             return -math.inf
 

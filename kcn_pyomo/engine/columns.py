@@ -91,6 +91,8 @@ class Columns:
         lower[self._columns], upper[self._columns] = -np.inf, np.inf
         np.maximum.at(lower, self._columns, low)
         np.minimum.at(upper, self._columns, high)
+        rounding = 1e-13 * np.minimum(upper, 1.0) * np.isfinite(upper)
+        lower[(lower > 0) & (lower < rounding)] = 0.0  # what tightening has made of a 0
         integer = np.zeros(self._count, dtype=bool)
         integer[self._columns] = [_is_integer(variable) for variable in self.variables]
         return (*whole_bounds(*_uncrossed(lower, upper), integer), integer)

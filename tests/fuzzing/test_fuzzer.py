@@ -319,6 +319,32 @@ FOUND = {
     "what rounding left of a big-M was taken for a variable's size": draw(200618),
     "a rough shortfall was given as the least": draw(206787),
     "fbbt took 1e-6 off the term of a faint request": draw(309650),
+    "highs refused a Benders cut": draw(311300),
+    "a load that was fixed at 0 hid a faint request": Case(
+        nodes=((0, 0, None), (1, 2000000000000, None), (2, 0, None)),
+        links=((0, 1, 3.55e-08, "M/M/1", 0, 0), (2, 1, None, "M/M/1", 0, 0)),
+        items=(("a", (0,), 1), ("b", (0,), 1000000000000)),
+        requests=(("b", 1, 0.278, None), ("a", 2, 0.133, None)),
+        parts=(("copies", 157),),
+        transformation="bounds",
+    ),
+    "fbbt put a floor of 1e-16 under a variable of the hull": Case(
+        nodes=((0, 0, None), (1, 0, None), (2, 4, None)),
+        links=(
+            (0, 1, None, "M/M/1", 0, 0),
+            (1, 2, 300003000.03000027, "M/M/1", 0, 0.36363636363636365),
+        ),
+        items=(("b", (0,), 6), ("c", (1,), 1)),
+        requests=(
+            ("b", 2, 30000000.0, None),
+            ("b", 2, 20000000.0, None),
+            ("c", 2, 20000000.0, None),
+        ),
+        cost="price",
+        parts=(("target_or_fine", 477),),
+        gdp="gdp.hull",
+        transformation="fbbt",
+    ),
 }
 
 
