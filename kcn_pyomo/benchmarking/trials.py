@@ -187,9 +187,8 @@ class Problem:
         records = tables.node_records, tables.links.records, tables.item_records
         notes = demand.meta, instance.meta, instance.unit, instance.routing, cost_name(self.cost)
         digest = hashlib.sha256(repr((*records, instance.alternatives, *notes)).encode())
-        curves = [
-            costs.value(np.full(len(tables.links), x)) for x in 1 - np.geomspace(1, 1e-4, 200)
-        ]
+        loads = 1 - np.geomspace(1, 1e-4, 200)
+        curves = [costs.value(np.full(len(tables.links), load)) for load in loads]
         columns = demand.item, demand.source, demand.rate, demand.first_hop, demand.hop_count
         for array in (*columns, demand.routes.links, tables.pinned, tables.current, *curves):
             digest.update(array.tobytes() + b"|")

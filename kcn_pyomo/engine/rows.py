@@ -73,10 +73,8 @@ class Rows:
     def take(self, rows: Ints | Mask | slice) -> Rows:
         matrix, lengths = self.matrix, self.lengths[rows]
         own = ranges(matrix.indptr[:-1][rows], lengths)
-        limits = self.lower[rows], self.upper[rows]
-        return _from_arrays(
-            matrix.shape[1], lengths, matrix.indices[own], matrix.data[own], *limits
-        )
+        entries = lengths, matrix.indices[own], matrix.data[own]
+        return _from_arrays(matrix.shape[1], *entries, self.lower[rows], self.upper[rows])
 
     def with_values(self, per_entry: Floats, lower: Floats, upper: Floats) -> Rows:
         (matrix := self.matrix.copy()).data[:] = per_entry

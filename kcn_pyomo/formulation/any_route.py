@@ -55,9 +55,7 @@ class Legs:
     def number(self, source: Ints, size: Ints, counts: Ints, node: Ints) -> Ints:
         """The legs of options. Each request has `counts`, whose nodes count on from its source."""
         count, sizes = max(len(self.tables.nodes), 1), np.arange(len(self.sizes))[:, None]
-        cells, leg = numbered(
-            np.repeat(np.searchsorted(self.sources, source) * count, counts) + node
-        )
+        cells, leg = numbered((np.searchsorted(self.sources, source) * count).repeat(counts) + node)
         self.tree = (cells // count + sizes * len(self.sources)).ravel()
         self.node = (np.tile(cells, len(sizes)) + self.roots[self.tree]) % count
         return leg + np.repeat(self.between(size)[0] * len(cells), counts)

@@ -202,10 +202,8 @@ class Choices(Formulation):
     def group_loads(self, taken: Ints, group: Ints, groups: int) -> SparseMatrix:
         """A column for each group of commodities, when each commodity takes this option."""
         cells, shape = (group, self.prefix[taken]), (groups, len(self.prefixes))
-        first, *rest = (
-            sparse.csr_array((a[taken], cells), shape) @ per for a, per in self._per_unit()
-        )
-        return sum(rest, first).T.tocsc()
+        parts = [sparse.csr_array((a[taken], cells), shape) @ per for a, per in self._per_unit()]
+        return sum(parts[1:], parts[0]).T.tocsc()
 
     def loads(self, z: Floats) -> Floats:
         load = self.base_load

@@ -118,9 +118,7 @@ class _LocalSearch:
         self._usual = abs(costs.total(np.clip(self.holding.load, 0.0, SETTINGS.guessed_peak)))
         self._penalty = max(costs.tangents(np.minimum(peak, _KNEE)).slope.max(), 1e9 * self._usual)
         self._least_price = costs.is_limit * price
-        gentle = SETTINGS.limit_penalty[0] * np.maximum(
-            price, SETTINGS.least_limit_price * price.max()
-        )
+        gentle = SETTINGS.limit_penalty[0] * price.clip(SETTINGS.least_limit_price * price.max())
         self._steepest = np.where(costs.is_limit, gentle, self._penalty or 1.0)
         # Among equal placements, what is in the cache now should stay.
         bonus = ~forest.fetched * (_TIE * self._usual)

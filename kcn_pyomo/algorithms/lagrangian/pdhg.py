@@ -65,12 +65,9 @@ class PDHG:
         """Each cache starts with what would be best if it were the only one."""
         point = np.minimum((compiled.base_load + compiled.peak_load) / 2, 0.5)
         links, nothing = LinkPrices(costs, point, compiled.peak_load), np.zeros(compiled.size)
-        state = first_state(compiled, nothing > 0, links.lines.slope)
-        held = best_per_node(
-            compiled, multipliers(compiled, nothing, state).worth(links.lines.slope)
-        )
-        state = first_state(compiled, held, links.lines.slope)
-        return cls(compiled, links, held.astype(np.float64), state)
+        state = first_state(compiled, nothing > 0, slope := links.lines.slope)
+        held = best_per_node(compiled, multipliers(compiled, nothing, state).worth(slope))
+        return cls(compiled, links, held.astype(np.float64), first_state(compiled, held, slope))
 
     def fork(self, free: Mask | None = None, ones: Mask | None = None) -> "PDHG":
         """A copy whose steps leave this one as it is, over all the pairs or the `free` ones."""
