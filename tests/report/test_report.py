@@ -114,6 +114,16 @@ def test_the_same_limits_give_the_certificate_back(kcn_command, tmp_path):
     assert "Optimal: no placement within the refill limits" in Page(tmp_path / "r.html").text
 
 
+def test_a_plan_that_kept_to_its_own_paths_keeps_its_certificate(tmp_path):
+    instance = kcn.generate("topozoo/Abilene", items=4, requests=20, capacity=1, load=0.5, paths=2)
+    best = kcn.solve(instance)
+    own = kcn.evaluate(instance, best.placement, routes=[]).cost
+    assert own > 1.001 * best.cost
+    rough = dataclasses.replace(best, routes=None, cost=own)
+    kcn.write_report(instance, rough, tmp_path / "r.html")
+    assert "no placement and routing costs less" in Page(tmp_path / "r.html").text
+
+
 def test_the_estimate_for_more_storage_is_near_what_solving_again_saves(tmp_path):
     instance = cases.line(*(0.1 / rank for rank in range(1, 61)), capacity=20)
     best, roomier = (kcn.solve(instance.replace(capacity={"u": room})) for room in (20, 21))
