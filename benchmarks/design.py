@@ -2,8 +2,8 @@
 
     python -m benchmarks.design [germany50 | pioro40 | large | sizes | routes] [MODEL ...]
 
-The two run side by side, as two processes. Times include building the model. A plain solve is
-ended once it has taken half as long again as its time limit.
+The two run side by side, as two processes. Times include building the model, and not loading
+Pyomo or Numba. A plain solve is ended once it has taken half as long again as its time limit.
 """
 
 import math
@@ -64,14 +64,15 @@ def instance_of(suite: Suite) -> kcn.Instance:
 
 
 def ours(suite: Suite, design: Design) -> list[object]:
+    kcn.solve_model(designs.block_alone(kcn.load_instance("er")))  # loads code, off the clock
     build, first_plan = designs.builder(design, instance_of(suite)), [math.inf]
-    solve_model, started = kcn.solve_model, time.perf_counter()
+    started = time.perf_counter()
 
     def watch(line: str) -> None:
         if "incumbent" in line:
             first_plan.append(time.perf_counter() - started)
 
-    result = solve_model(build(), gap=suite.gap, time_limit=suite.seconds, progress=watch)
+    result = kcn.solve_model(build(), gap=suite.gap, time_limit=suite.seconds, progress=watch)
     total = time.perf_counter() - started
     if result.objective is None or result.gap is None:
         return ["none", "", "", total, peak_gigabytes()]
