@@ -64,7 +64,7 @@ def instance_of(suite: Suite) -> kcn.Instance:
 
 
 def ours(suite: Suite, design: Design) -> list[object]:
-    kcn.solve_model(designs.block_alone(kcn.load_instance("er")))  # loads code, off the clock
+    kcn.solve_model(designs.block_alone(instance_of(SUITES["germany50"])))  # to load the code
     build, first_plan = designs.builder(design, instance_of(suite)), [math.inf]
     started = time.perf_counter()
 
