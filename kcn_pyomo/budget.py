@@ -181,8 +181,7 @@ class Budget:
 
         BLAS gets one thread meanwhile. More gain nothing, and wait for each other on busy cores.
         """
-        in_main_thread = threading.current_thread() is threading.main_thread()
-        if not in_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        if threading.current_thread() is not threading.main_thread():  # both are the process's
             yield
             return
 
@@ -190,12 +189,14 @@ class Budget:
             self.interrupted = True
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
-        signal.signal(signal.SIGINT, interrupt)
+        if catches := signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+            signal.signal(signal.SIGINT, interrupt)
         try:
             with _thread_pools().limit(limits=1, user_api="blas"):
                 yield
         finally:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
+            if catches:
+                signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 class _Watchdog(threading.Thread):

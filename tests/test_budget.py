@@ -24,7 +24,11 @@ def test_the_first_ctrl_c_abandons_work_and_the_second_raises():
             signal.raise_signal(signal.SIGINT)
 
 
-def test_blas_has_one_thread_for_the_run_and_no_longer():
+@pytest.mark.parametrize("handler", [signal.default_int_handler, signal.SIG_IGN])
+def test_blas_has_one_thread_for_the_run_and_no_longer(handler, request):
+    usual = signal.signal(signal.SIGINT, handler)  # a bench's workers ignore Ctrl-C
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, usual))
+
     def threads():
         return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
 
@@ -33,6 +37,7 @@ def test_blas_has_one_thread_for_the_run_and_no_longer():
         with Budget().running():
             assert min(threads(), default=1) == 1
         assert threads() == before
+    assert signal.getsignal(signal.SIGINT) == handler
 
 
 def test_the_time_limit_abandons_work_in_any_thread():
