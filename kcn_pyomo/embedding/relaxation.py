@@ -103,10 +103,9 @@ class Relaxation(OuterApproximation):
         caches, a few of the next in `worth`."""
         program = replace(self._in_use(easing), lower=box[0], upper=box[1])
         vars(core := object.__new__(Relaxation)).update(vars(self.copy()), program=program)
-        vars(core).update(_outside=self._is_x & (point == 0), _priority=self.worth, _highs=None)
-        held = self._per_cache(np.where(self._is_x, point, 0.0))
-        wanted = self._is_x & (point == 0) & (box[1] > 0) & (held > 0)
-        Relaxation._admit(core, wanted, SETTINGS.spare_pairs * held)
+        outside, held = self._is_x & (point == 0), self._per_cache(np.where(self._is_x, point, 0.0))
+        vars(core).update(_outside=outside, _priority=self.worth, _highs=None)
+        Relaxation._admit(core, outside & (box[1] > 0) & (held > 0), SETTINGS.spare_pairs * held)
         return core
 
     def _in_use(self, _easing: float, /) -> Program:

@@ -238,9 +238,10 @@ class Cuts:
         queues = self.queues
         links, self._link_row = np.unique(queues.link, return_inverse=True)
         self.expressions = [block.listed_load(link) for link in links.tolist()]
-        self.link_loads, self._constant = columns.linear(self.expressions, [block] * len(links))
         if flows:  # a load that a transformation has fixed is still the evaluator's to set
             self.link_loads, self._constant = flows.rows.reading(links)
+        else:
+            self.link_loads, self._constant = columns.linear(self.expressions, [block] * len(links))
         self.total = columns.linear([block.cost.expr], [block])  # its row and its constant
         self.understated = self.rows.excess
         self.derived = np.append(self.rows.excess, self.rows.load)
